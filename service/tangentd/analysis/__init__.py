@@ -1,0 +1,1 @@
+"""Judging a bank: summaries and the HTML report."""

@@ -1,0 +1,47 @@
+"""What the filters say of each record."""
+
+import enum
+
+import numpy as np
+
+EVENT_DTYPE = np.dtype(
+    [
+        ("channel", "<u4"),
+        ("channel_index", "<u2"),
+        ("frame", "<i8"),
+        ("time_ns", "<i8"),
+        ("energy", "<f4"),
+        ("energy_optimal", "<f4"),
+        ("energy_sigma", "<f4"),
+        ("arrival", "<f4"),
+        ("baseline", "<f4"),
+        ("residual_rms", "<f4"),
+        ("flags", "<u4"),
+    ]
+)
+COLUMNS: tuple[str, ...] = EVENT_DTYPE.names or ()
+MEASURED = tuple(name for name in COLUMNS if EVENT_DTYPE[name].kind == "f")
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+class Flag(enum.IntFlag):
+    """Reasons to doubt an event. The values are part of the event format."""
+
+    PILEUP = 1
+    TAIL = 2
+    CLIPPED = 4
+    FLUX_SLIP = 8
+    NO_PULSE = 16
+    OUT_OF_RANGE = 32
+    CROSSTALK = 64
+    MISTIMED = 128
+    UNFILTERED = 256
+    UNCONFIRMED_CHANNEL = 512
+
+
+def count_flags(flags: np.ndarray) -> dict[str, int]:
+    """How many events carry each flag, for the flags that occur."""
+    doubted = flags[flags != 0]
+    counts = {str(flag.name).lower(): int(np.count_nonzero(doubted & flag.value)) for flag in Flag}
+    return {name: count for name, count in counts.items() if count}

@@ -1,0 +1,1 @@
+"""Bank + records -> events. Needs numpy alone."""

@@ -1,0 +1,63 @@
+"""Naming what is wrong with a suspect record, from its samples."""
+
+import numpy as np
+
+from tangentd.events import Flag
+from tangentd.records import Array, fold
+
+_FLAT_TOP_SAMPLES = 6
+_END_SAMPLES = 8
+
+
+def reaches_rail(raw: Array, signed: bool) -> Array:
+    """Which uint16 records (n, N) touch or wrap past an end of the range, read as signed or not."""
+    levels = raw ^ np.uint16(0x8000) if signed else raw
+    low, high = levels.min(axis=1), levels.max(axis=1)
+    found = (low == 0) | (high == 0xFFFF)
+    wide = np.flatnonzero(high - low > 0x8000)
+    found[wide] |= (np.abs(np.diff(levels[wide].astype(np.int32))) > 0x8000).any(axis=1)
+    return found
+
+
+def diagnose(raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_quantum: Array) -> Array:
+    """Flags for uint16 records (n, N). `misfit` marks those whose residual is over its limit.
+
+    LJH files do not say whether samples are signed, so a record has wrapped only if it has done so both
+    as its header reads and as the calibration run read.
+    """
+    railed = reaches_rail(raw, False)
+    if signed.any() or bank_signed.any():
+        as_signed = reaches_rail(raw, True)
+        railed = np.where(signed, as_signed, railed) & np.where(bank_signed, as_signed, railed)
+        railed |= np.where(signed | bank_signed, _rests_on_rail(raw ^ np.uint16(0x8000)), False)
+    steps = np.diff(raw).view(np.int16)
+    clipped = railed | (misfit & _flat_topped(raw))
+    slipped = misfit & _slipped(steps, flux_quantum)
+    piled = misfit & ~clipped & ~slipped
+    return (clipped * Flag.CLIPPED.value + slipped * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype("<u4")
+
+
+def _rests_on_rail(levels: Array) -> Array:
+    at_rail = (levels == 0) | (levels == 0xFFFF)
+    return (at_rail[:, :-2] & at_rail[:, 1:-1] & at_rail[:, 2:]).any(axis=1)
+
+
+def _flat_topped(raw: Array) -> Array:
+    """Saturation short of the 16-bit rails: the farthest level from the start repeats exactly."""
+    excursion = np.abs((raw - raw[:, :1]).view(np.int16))
+    return np.count_nonzero(excursion == excursion.max(axis=1, keepdims=True), axis=1) >= _FLAT_TOP_SAMPLES
+
+
+def _slipped(steps: Array, quantum: Array) -> Array:
+    """A lone jump of about a flux quantum, or a record that settles whole quanta from where it began."""
+    if steps.shape[1] < 2 * _END_SAMPLES:
+        return np.zeros(len(steps), bool)
+    rows = np.arange(len(steps))
+    at = np.abs(steps).argmax(axis=1)
+    before, jump, after = (steps[rows, (at + shift) % steps.shape[1]].astype(np.float32) for shift in (-1, 0, 1))
+    lone = jump - (before + after) / 2
+    sudden = (abs(lone) > 0.8 * quantum) & (abs(fold(lone, quantum)) < 0.1 * quantum)
+    sudden &= abs(before - after) < 0.25 * quantum
+    net = steps.sum(axis=1, dtype=np.int32)
+    settled = abs(steps[:, -_END_SAMPLES:].sum(axis=1, dtype=np.int32)) < 0.02 * quantum
+    return sudden | (settled & (abs(net) > 0.5 * quantum) & (abs(fold(net, quantum)) < 0.2 * quantum))

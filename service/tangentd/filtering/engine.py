@@ -1,0 +1,157 @@
+"""Records in, events out. `serve`, `apply` and `build` all use this one computation."""
+
+import dataclasses
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from tangentd import bank
+from tangentd.bank import ChannelFilter, Limits
+from tangentd.events import EVENT_DTYPE, Flag
+from tangentd.filtering.defects import diagnose
+from tangentd.filtering.projection import Projector, stack
+from tangentd.filtering.surfaces import Surfaces, pad
+from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records, fold
+
+_PIECE = 2048  # records whose intermediate arrays fit the cache
+_DIAGNOSE_ROWS = 256
+_ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
+_LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
+
+
+def correction_terms(energy: Array, arrival: Array, baseline: Array, limits: Any) -> Array:
+    """(CORRECTION_TERMS, n): what the gain may depend on. Nothing is extrapolated far beyond the build."""
+    drift = fold(baseline - limits.baseline, limits.flux_quantum)
+    terms = np.empty((3, 2, len(energy)), np.float32)
+    terms[0, 0] = np.minimum(np.maximum(drift, limits.drift_low), limits.drift_high)
+    terms[1, 0] = arrival
+    terms[2, 0] = arrival * arrival
+    across = (2 * energy - limits.energy_low - limits.energy_high) / (limits.energy_high - limits.energy_low)
+    np.multiply(terms[:, 0], np.minimum(np.maximum(across, -1), 1), out=terms[:, 1])
+    return terms.reshape(bank.CORRECTION_TERMS, -1)
+
+
+def _look_up(table: Array, slots: Array, position: Array) -> Array:
+    """Interpolate stacked tables (slots * nodes, columns) over 0..1, continuing straight past the ends."""
+    scaled = position * bank.TABLE_CELLS
+    cell = np.fmin(np.fmax(np.floor(scaled), 0), bank.TABLE_CELLS - 1)
+    row = slots * (bank.TABLE_CELLS + 1) + cell.astype(np.intp)
+    left = table.take(row, axis=0).T
+    return left + (scaled - cell) * (table.take(row + 1, axis=0).T - left)
+
+
+class Engine:
+    """Channels' filters, stacked for mixed batches. A *slot* is a position in `numbers`."""
+
+    def __init__(self, channels: Sequence[ChannelFilter]) -> None:
+        self.numbers = np.array([channel.channel for channel in channels], np.uint32)
+        self.limits = np.array([[getattr(c.limits, name) for name in _LIMITS] for c in channels], np.float32).T.copy()
+        self._surfaces = Surfaces([channel.surface for channel in channels])
+        components = self._surfaces.components
+        self._project = Projector(channels, components)
+        self._samples = np.array([channel.geometry.samples for channel in channels])
+        self._presamples = np.array([channel.geometry.presamples for channel in channels])
+        self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
+        self._lengths = sorted(set(self._samples.tolist()))
+        self._norms = np.array([pad(channel.norms, components) for channel in channels])
+        self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
+        self._by_size = np.concatenate([channel.by_size for channel in channels], dtype=np.float32)
+        self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[:, None]
+        self._corrections = np.array([channel.corrections for channel in channels], np.float32)
+
+    def limits_of(self, slots: Array) -> SimpleNamespace:
+        """The fields of `Limits`, each as an array over `slots`."""
+        return SimpleNamespace(**dict(zip(_LIMITS, self.limits.take(slots, axis=1), strict=True)))
+
+    def fits(self, slots: Array, headers: Array) -> Array:
+        """Which records have the geometry that their filter was made for."""
+        shift = abs(headers["presamples"] - self._presamples.take(slots))
+        with np.errstate(invalid="ignore"):
+            period_error = abs(headers["sample_period_s"] / self._period_s.take(slots) - 1)
+        return (
+            (headers["samples"] == self._samples.take(slots))
+            & ((shift == 0) | (shift == PRESAMPLE_CONVENTION))
+            & (period_error < PERIOD_TOLERANCE)
+        )
+
+    def filter(self, slots: Array, records: Records) -> tuple[Array, Array]:
+        """Events for records that fit, in their order, and each residual as a multiple of the build's."""
+        headers, count = records.headers, len(records)
+        measured = np.empty((8, count), np.float32)
+        signed = headers["sample_type"] == INT16
+        order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
+        for samples in self._lengths:
+            alike = order if len(self._lengths) == 1 else order[self._samples[slots[order]] == samples]
+            for start in range(0, len(alike), _PIECE):
+                rows = alike[start : start + _PIECE]
+                payloads = list(map(records.payloads.__getitem__, rows.tolist()))
+                with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
+                    columns = self._measure(slots.take(rows), payloads, signed.take(rows), samples)
+                for target, column in zip(measured, columns, strict=True):
+                    target[rows] = column
+        events = np.empty(count, EVENT_DTYPE)
+        events["channel"] = self.numbers.take(slots)
+        events["channel_index"] = headers["index"]
+        events["frame"] = headers["frame"]
+        events["time_ns"] = headers["time_ns"]
+        for name, column in zip(_MEASURES, measured, strict=False):
+            events[name] = column
+        return events, measured[-1]
+
+    def _measure(self, slots: Array, payloads: list[Any], signed: Array, samples: int) -> tuple[Array, ...]:
+        """The `_MEASURES`, then the relative residual, for records sorted by slot."""
+        limits = self.limits_of(slots)
+        seen = self._project(slots, payloads, samples)
+        size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
+        table = _look_up(self._by_size, slots, size)
+        within = _look_up(self._by_size, slots, np.clip(size, 0, 1)) if (abs(size - 0.5) > 0.5).any() else table
+
+        inside = seen.along_basis - model * self._norms.take(slots, axis=0)
+        residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples)
+
+        # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
+        modelled_height = np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
+        optimal = _look_up(self._by_height, slots, seen.height - modelled_height + table[bank.HEIGHT])[0]
+
+        baseline = seen.baseline - 65536 * np.floor(seen.baseline / 65536 + np.float32(0.5) * (signed | (limits.signed > 0)))
+        earliest, latest = self._surfaces.arrival_range(slots)
+        held_arrival = np.fmin(np.fmax(arrival, earliest), latest)
+        terms = correction_terms(table[bank.ENERGY], held_arrival, baseline, limits)
+        gain = 1 + np.einsum("nij,jn->in", self._corrections.take(slots, axis=0), terms)
+        energy = table[bank.ENERGY] * gain[0]
+
+        no_pulse = size < limits.no_pulse_size
+        in_range = (energy >= limits.energy_low) & (energy <= limits.energy_high)
+        flags = (
+            no_pulse * Flag.NO_PULSE.value
+            + ~in_range * Flag.OUT_OF_RANGE.value
+            + (seen.slope > limits.tail_slope) * Flag.TAIL.value
+            + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
+        )
+        misfit = ~(residual <= within[bank.RESIDUAL_LIMIT])
+        suspects = np.flatnonzero(misfit | _near_rail(baseline, table[bank.PEAK], residual, signed | (limits.signed > 0)))
+        for start in range(0, len(suspects), _DIAGNOSE_ROWS):
+            rows = suspects[start : start + _DIAGNOSE_ROWS]
+            raw = stack([payloads[row] for row in rows.tolist()])
+            flags[rows] |= diagnose(raw, misfit[rows], signed[rows], limits.signed[rows] > 0, limits.flux_quantum[rows])
+        return (
+            energy,
+            optimal * gain[1],
+            within[bank.SIGMA],
+            np.where(no_pulse, 0, arrival),
+            baseline,
+            residual,
+            flags,
+            residual / within[bank.RESIDUAL_TYPICAL],
+        )
+
+
+_MEASURES = ("energy", "energy_optimal", "energy_sigma", "arrival", "baseline", "residual_rms", "flags")
+
+
+def _near_rail(baseline: Array, peak: Array, residual: Array, signed: Array) -> Array:
+    """Whether the fitted pulse comes close enough to an end of the range to be worth a look."""
+    middle = baseline + peak / 2 - np.where(signed, np.float32(0), np.float32(32768))
+    return abs(middle) + 0.52 * abs(peak) + 6 * residual > 32767

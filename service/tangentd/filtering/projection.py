@@ -1,0 +1,84 @@
+"""The only pass over the samples: from records to a few numbers each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tangentd.bank import BASELINE_ROW, BASIS_ROW, OPTIMAL_ROW, PEAK, SLOPE_ROW, ChannelFilter
+from tangentd.records import Array
+
+BLOCK_SAMPLES = 1 << 16  # two float32 blocks of this size stay in a core's own cache
+_TALL_PULSE = 20000
+
+
+class Projections(NamedTuple):
+    coefficients: Array  # (n, K), whitened
+    along_basis: Array  # (n, K), raw lengths along the orthonormal basis
+    outside: Array  # (n,), the sum of squares that the basis and a constant leave
+    height: Array  # (n,), the constrained optimal filter's output
+    baseline: Array  # (n,), reading the samples as unsigned
+    slope: Array  # (n,), of the pretrigger samples
+
+
+def stack(payloads: Sequence[Any]) -> Array:
+    """Equally long buffers as uint16 (n, N)."""
+    return np.frombuffer(b"".join(payloads), "<u2").reshape(len(payloads), -1)
+
+
+class Projector:
+    """The channels' weights, used where they lie, and scratch space. For one thread at a time."""
+
+    def __init__(self, channels: Sequence[ChannelFilter], components: int) -> None:
+        self._components = components
+        self._plans = []
+        for channel in channels:
+            own = channel.surface.components
+            columns = slice(components - own, components + own + 4)
+            basis_columns = slice(components + BASIS_ROW, columns.stop)
+            self._plans.append((channel.weights.T, columns, channel.weights[own + BASIS_ROW :], basis_columns))
+        peaks = np.array([channel.by_size[-1, PEAK] for channel in channels]).clip(-65535, 65535)
+        # Samples are taken relative to the first, in 16-bit arithmetic. That removes the baseline before
+        # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.
+        self._centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
+        size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
+        self._scratch = np.empty(size, np.uint16), np.empty(size, np.float32), np.empty(size, np.float32)
+
+    def __call__(self, slots: Array, payloads: Sequence[Any], samples: int) -> Projections:
+        """Project records of `samples` samples each, sorted by slot."""
+        count, components = len(slots), self._components
+        block = max(1, BLOCK_SAMPLES // samples)
+        whole, data, fitted = (array[: block * samples].reshape(block, samples) for array in self._scratch)
+        products = np.zeros((count, 2 * components + 4), np.float32)
+        outside = np.empty(count, np.float32)
+        origin = self._centre.take(slots)
+        last_of_run = np.append(slots[1:] != slots[:-1], True)
+        last_of_run[block - 1 :: block] = True
+        ends = np.flatnonzero(last_of_run)
+        runs = zip((ends % block + 1).tolist(), slots.take(ends).tolist(), strict=True)
+        plans, matmul = self._plans, np.matmul
+        for start in range(0, count, block):
+            rows = slice(start, start + block)
+            raw = stack(payloads[rows])
+            size, out, first = len(raw), products[rows], origin[rows]
+            first += raw[:, 0]
+            np.subtract(raw, first[:, None], out=whole[:size])
+            data[:size] = whole[:size].view(np.int16)
+            begin = 0
+            while begin < size:
+                end, slot = next(runs)
+                weights, columns, basis, basis_columns = plans[slot]
+                matmul(data[begin:end], weights, out[begin:end, columns])
+                matmul(out[begin:end, basis_columns], basis, fitted[begin:end])
+                begin = end
+            # Subtracting sums of squares would be quicker, but in float32 it loses the residual altogether.
+            left = np.subtract(data[:size], fitted[:size], out=data[:size])
+            np.vecdot(left, left, out=outside[rows])
+        return Projections(
+            coefficients=np.ascontiguousarray(products[:, components - 1 :: -1]),
+            along_basis=products[:, components + BASIS_ROW + 1 :],
+            outside=outside,
+            height=products[:, components + OPTIMAL_ROW],
+            baseline=origin + products[:, components + BASELINE_ROW],
+            slope=products[:, components + SLOPE_ROW],
+        )

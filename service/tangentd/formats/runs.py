@@ -1,0 +1,129 @@
+"""Runs on disk: which files a path means, and the experiment states beside them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tangentd.errors import FormatError, TangentdError, suggestion
+from tangentd.formats.ljh import CHANNEL_IN_NAME, LjhFile, open_ljh
+from tangentd.formats.text import read_text
+from tangentd.records import Array
+
+_STATE_SUFFIX = "_experiment_state.txt"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One file for each channel. `stem` is their common path, up to `_chan`."""
+
+    stem: Path
+    files: dict[int, Path]
+
+
+def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
+    """The runs that `path` could mean: a file, a folder, or a folder and the start of the files' names.
+
+    Where `.ljh` and `.noi` files lie together, `noise` chooses between them.
+    """
+    if path.is_file():
+        return [Run(_stem(path), {_channel(path): path})]
+    folder, prefix = (path, "") if path.is_dir() else (path.parent, path.name)
+    listing = sorted(folder.iterdir()) if folder.is_dir() else []
+    # Names that start with a dot are editors' and macOS's side files.
+    found = [p for p in listing if p.name.startswith(prefix) and not p.name.startswith(".") and not p.is_dir()]
+    for suffix in (".noi", ".ljh") if noise else (".ljh", ".noi"):
+        runs: dict[Path, dict[int, Path]] = {}
+        for file in (p for p in found if p.suffix.lower() == suffix):
+            other = runs.setdefault(_stem(file), {}).setdefault(_channel(file), file)
+            if other != file:
+                raise TangentdError(f"{other.name} and {file.name} in {folder} are the same channel")
+        if runs:
+            exact = [Run(stem, files) for stem, files in runs.items() if stem.name == prefix]
+            return exact or _merge_if_disjoint([Run(stem, files) for stem, files in runs.items()])
+    if path.is_dir():
+        raise TangentdError(f"{path} holds no LJH files (*.ljh or *.noi)")
+    raise TangentdError(f"{path}: no such file or folder")
+
+
+def _merge_if_disjoint(runs: list[Run]) -> list[Run]:
+    files = {channel: file for run in runs for channel, file in run.files.items()}
+    return [Run(runs[0].stem, files)] if len(files) == sum(len(run.files) for run in runs) else runs
+
+
+def only_run(runs: Sequence[Run]) -> Run:
+    if len(runs) > 1:
+        names = ", ".join(run.stem.name for run in runs)
+        raise TangentdError(f"{runs[0].stem.parent} holds several runs ({names}): name one, as in {runs[-1].stem}")
+    return runs[0]
+
+
+def open_run(path: Path) -> tuple[list[LjhFile], list[str]]:
+    """The files of a run that hold records, in channel order, and warnings about the others."""
+    files, faults = [], []
+    for _, name in sorted(only_run(find_runs(path)).files.items()):
+        try:
+            file = open_ljh(name)
+        except FormatError as error:
+            faults.append(str(error))
+            continue
+        if file.count:
+            files.append(file)
+        else:
+            faults.append(f"{name}: no records")
+    if not files:
+        raise FormatError("; ".join(faults[:3]))
+    return files, faults + [file.warning for file in files if file.warning]
+
+
+def _stem(file: Path) -> Path:
+    named = CHANNEL_IN_NAME.search(file.name)
+    return file.parent / ((file.name[: named.start()] if named else file.stem) or "chan")
+
+
+def _channel(file: Path) -> int:
+    named = CHANNEL_IN_NAME.search(file.name)
+    return int(named[1]) if named else open_ljh(file).channel
+
+
+@dataclass(frozen=True)
+class States:
+    """Each label holds from its time until the next one's."""
+
+    time_ns: tuple[int, ...]
+    labels: tuple[str, ...]
+
+    def label_at(self, time_ns: int) -> str:
+        position = int(np.searchsorted(self.time_ns, time_ns, side="right"))
+        return self.labels[position - 1] if position else ""
+
+    def within(self, chosen: Sequence[str], time_ns: Array) -> Array:
+        """Which of the times fall in any of the chosen states."""
+        wanted = np.array([False, *(label in chosen for label in self.labels)])
+        return wanted[np.searchsorted(self.time_ns, time_ns, side="right")]
+
+    def check(self, chosen: Sequence[str]) -> None:
+        for label in chosen:
+            if label not in self.labels:
+                known = ", ".join(dict.fromkeys(self.labels))
+                raise TangentdError(f"the run has no state {label!r}{suggestion(label, self.labels)}; it has {known}")
+
+
+def read_states(stem: Path) -> States | None:
+    """A run's experiment states, if it has a file of them."""
+    path = stem.with_name(stem.name + _STATE_SUFFIX)
+    if not path.is_file():
+        others = list(stem.parent.glob("*" + _STATE_SUFFIX))
+        if len(others) != 1 or any(stem.parent.glob(others[0].name.removesuffix(_STATE_SUFFIX) + "_chan*")):
+            return None
+        path = others[0]
+    rows = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if line.strip() and not line.lstrip().startswith("#"):
+            time, comma, label = (part.strip() for part in line.partition(","))
+            if not (comma and time.isascii() and time.isdigit() and len(time) < 20 and int(time) < 1 << 63):
+                raise FormatError(f"{path}, line {number}: expected 'time in ns, label', found {line[:60]!r}")
+            rows.append((int(time), label))
+    rows.sort(key=lambda row: row[0])
+    return States(tuple(time for time, _ in rows), tuple(label for _, label in rows))

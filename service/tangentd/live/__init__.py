@@ -1,0 +1,1 @@
+"""Everything with a socket: the service, its clients, and a stand-in for Dastard."""

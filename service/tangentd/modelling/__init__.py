@@ -1,0 +1,1 @@
+"""Noise, pulses and calibration lines -> a bank."""

@@ -1,0 +1,118 @@
+"""Laying a pulse model out as the arrays that the filtering engine runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tangentd import bank
+from tangentd.bank import ChannelFilter, Limits
+from tangentd.events import FWHM_PER_SIGMA
+from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
+from tangentd.modelling.calibration import Measures
+from tangentd.modelling.filters import Metric, optimal_filter
+from tangentd.modelling.model import PulseModel
+from tangentd.modelling.noise import Noise
+from tangentd.modelling.pulses import Pulses
+from tangentd.modelling.subspace import Subspace, reduce_model
+from tangentd.records import Array, Geometry
+
+GRID = np.linspace(0, 1, bank.TABLE_CELLS + 1)
+
+
+@dataclass(frozen=True)
+class Response:
+    """A model and its filters along `GRID`. Standard deviations are in units of size."""
+
+    subspace: Subspace
+    weights: Array
+    measures: Measures
+    height: Array
+    peak: Array
+    sigma_tangent: Array
+    sigma_optimal: Array
+    geometric_factor: Array
+
+    def fwhm(self, energy: Array) -> Array:
+        """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
+        return FWHM_PER_SIGMA * np.gradient(energy, GRID) * np.array([self.sigma_optimal, self.sigma_tangent])
+
+
+def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | None) -> Response:
+    """Make a model's filters, and predict their resolutions as f^T R f of the filters as they are used."""
+    subspace = reduce_model(model, Metric(noise, low_pass))
+    curve, slope = model.pulse(GRID), model.pulse(GRID, 1)
+    average = pulses.samples.mean(axis=0, where=model.clean[:, None], dtype=float)
+    optimal = optimal_filter(average, noise, low_pass=low_pass)
+    optimal /= (curve @ optimal).max()
+
+    # The tangent's variance depends a little on arrival time, so take its mean over the real arrivals.
+    arrivals = np.zeros(1) if model.first_order else np.quantile(model.arrival, np.linspace(0.05, 0.95, 10))
+    size, arrival = (axis.ravel() for axis in np.meshgrid(np.maximum(GRID, SMALLEST_SIZE), arrivals))
+    tangents = Surfaces([subspace.surface]).tangents(np.zeros(len(size), np.intp), size, arrival)[:, 1:].astype(float)
+    filters = np.linalg.pinv(tangents.transpose(0, 2, 1))[:, 0]
+    variance = np.einsum("ij,ij->i", filters @ noise.filter_covariance(subspace.projectors), filters)
+    sigma_tangent = np.sqrt(variance.reshape(len(arrivals), -1).mean(axis=0))
+
+    gain = slope @ optimal
+    sigma_optimal = np.sqrt(noise.filter_covariance(optimal)) / np.maximum(gain, 1e-3 * gain.max())
+    speed = np.linalg.norm(tangents[:, 0], axis=1).reshape(len(arrivals), -1).mean(axis=0)
+    length = np.append(0, np.cumsum(speed[1:] + speed[:-1]))
+    area = pulses.polarity * curve[:, pulses.quiet :].sum(axis=1)
+    return Response(
+        subspace=subspace,
+        weights=_weights(subspace, optimal, pulses),
+        measures=Measures(GRID, area, pulses.rms(curve), length),
+        height=model.design.curve(GRID) @ subspace.of_pulse[: model.design.curve_terms] @ (subspace.basis @ optimal),
+        peak=pulses.polarity * (pulses.polarity * curve).max(axis=1),
+        sigma_tangent=sigma_tangent,
+        sigma_optimal=sigma_optimal,
+        geometric_factor=sigma_tangent * np.linalg.norm(noise.whiten(slope), axis=1),
+    )
+
+
+def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Array:
+    samples, quiet = len(optimal), pulses.quiet
+    baseline, slope = np.zeros((2, samples))
+    baseline[:quiet] = 1 / quiet
+    # How far an earlier pulse's tail falls across the pretrigger samples; positive for either polarity.
+    ramp = np.linspace(0.5, -0.5, quiet)
+    slope[:quiet] = pulses.polarity * ramp / (ramp @ ramp)
+    unit = subspace.basis / np.linalg.norm(subspace.basis, axis=1, keepdims=True)
+    constant = np.full(samples, samples**-0.5)
+    return np.vstack([subspace.projectors[::-1], optimal, baseline, slope, constant, unit]).astype(np.float32)
+
+
+def tables(response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array) -> tuple[Array, Array]:
+    """`by_size` and `by_height`, for two estimators' energies and the residual's levels along `GRID`."""
+    by_size = np.empty((len(GRID), bank.TABLE_COLUMNS), np.float32)
+    by_size[:, bank.ENERGY] = energy
+    by_size[:, bank.SIGMA] = response.sigma_tangent * np.gradient(energy, GRID)
+    by_size[:, bank.HEIGHT] = response.height
+    by_size[:, bank.RESIDUAL_TYPICAL] = typical
+    by_size[:, bank.RESIDUAL_LIMIT] = limit
+    by_size[:, bank.PEAK] = response.peak
+    height = np.maximum.accumulate(response.height) + 1e-9 * GRID
+    beyond = (optimal_energy[-1] - optimal_energy[-2]) / max(height[-1] - height[-2], 1e-4)
+    by_height = np.interp(GRID, height, optimal_energy) + beyond * np.maximum(GRID - height[-1], 0)
+    return by_size, by_height.astype(np.float32)
+
+
+def uncalibrated_filter(
+    channel: int, index: int | None, geometry: Geometry, response: Response, limits: Limits
+) -> ChannelFilter:
+    """A filter whose "energies" are sizes, and which finds no residual too large."""
+    basis = response.subspace.basis
+    by_size, by_height = tables(response, GRID, GRID, np.ones(len(GRID)), np.full(len(GRID), 1e9))
+    return ChannelFilter(
+        channel=channel,
+        index=index,
+        geometry=geometry,
+        surface=response.subspace.surface,
+        limits=limits,
+        weights=response.weights,
+        norms=np.linalg.norm(basis, axis=1).astype(np.float32),
+        optimal_response=(basis @ response.weights[len(basis) + bank.OPTIMAL_ROW]).astype(np.float32),
+        by_size=by_size,
+        by_height=by_height,
+        corrections=np.zeros((2, bank.CORRECTION_TERMS), np.float32),
+    )

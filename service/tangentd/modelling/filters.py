@@ -1,0 +1,104 @@
+"""The paper's linear filters and their predicted resolutions (Sections II and IV), in float64."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from tangentd.errors import BuildError
+from tangentd.events import FWHM_PER_SIGMA
+from tangentd.modelling.noise import Noise
+from tangentd.records import Array
+
+
+def time_derivative(pulses: Array) -> Array:
+    """dv/dt for each sample, along the last axis."""
+    return np.gradient(pulses, axis=-1)
+
+
+class Metric:
+    """The distance that filters minimise: the noise's, with high frequencies counting less if asked.
+
+    `low_pass` is a one-pole filter's 3 dB frequency in cycles per sample. Smoothing the metric smooths
+    each filter by 1 / (1 + (f / low_pass)^2), and keeps it exactly blind to its nuisance terms, which
+    smoothing a finished filter would not.
+    """
+
+    def __init__(self, noise: Noise, low_pass: float | None = None) -> None:
+        if low_pass is not None and not low_pass > 0:
+            raise BuildError("a low-pass frequency must be above zero")
+        self.noise, self._low_pass = noise, low_pass
+
+    def _smooth(self, rows: Array) -> Array:
+        if self._low_pass is None:
+            return rows
+        frequency = np.arange(rows.shape[-1]) / (2 * rows.shape[-1])
+        return fft.idct(fft.dct(rows, norm="ortho") / np.hypot(1, frequency / self._low_pass), norm="ortho")
+
+    def whiten(self, rows: Array) -> Array:
+        return self.noise.whiten(self._smooth(rows))
+
+    def whiten_without_offset(self, rows: Array) -> Array:
+        """Whitened rows (n, N), less the part that a constant would explain."""
+        constant = self.whiten(np.ones(rows.shape[-1]))
+        constant /= np.linalg.norm(constant)
+        white = self.whiten(rows)
+        white -= np.outer(white @ constant, constant)
+        return white
+
+    def to_filters(self, vectors: Array) -> Array:
+        return self._smooth(self.noise.unwhiten_filter(vectors))
+
+    def estimator(self, model: Array) -> Array:
+        """The first row of F^T = [M^T R^-1 M]^-1 M^T R^-1 (Equation 2), for M^T given as (m, N)."""
+        if model.shape[-1] != len(self.noise.autocovariance):
+            raise BuildError(f"the pulse has {model.shape[-1]} samples and the noise {len(self.noise.autocovariance)}")
+        white = self.whiten(model)
+        lengths = np.linalg.norm(white, axis=1)
+        if not lengths.all():
+            raise BuildError("the pulse is flat")
+        return self.to_filters(np.linalg.pinv(white.T / lengths)[0] / lengths[0])
+
+
+def _with_nuisance(signal: Array, pulse: Array) -> Array:
+    return np.array([signal, time_derivative(pulse), np.ones(len(pulse))], float)
+
+
+def optimal_filter(pulse: Array, noise: Noise, *, constrained: bool = True, low_pass: float | None = None) -> Array:
+    """The filter (N,) that gives 1 for `pulse` (Equation 1).
+
+    If constrained (Equation 2), it is blind to an offset and to dv/dt. `low_pass` is in cycles per sample.
+    """
+    pulse = np.asarray(pulse, float)
+    return Metric(noise, low_pass).estimator(_with_nuisance(pulse, pulse) if constrained else pulse[None])
+
+
+def predicted_fwhm(weights: Array, slope: Array, noise: Noise) -> float:
+    """Any linear filter's resolution in eV, where the pulse changes by `slope` = dv/dE (Equation 7)."""
+    return FWHM_PER_SIGMA * float(np.sqrt(noise.filter_covariance(weights)) / abs(weights @ slope))
+
+
+@dataclass(frozen=True)
+class TangentFilter:
+    """The filter along the tangent to v(E) at one energy (Section IV)."""
+
+    energy: float
+    pulse: Array
+    weights: Array
+    fwhm: float
+    geometric_factor: float
+
+    def __call__(self, records: Array) -> Array:
+        """Energies in eV of records (..., N)."""
+        return self.energy + (records - self.pulse) @ self.weights
+
+
+def tangent_filter(
+    energy: float, pulse: Array, slope: Array, noise: Noise, *, low_pass: float | None = None
+) -> TangentFilter:
+    """The tangent filter (Equation 8) at `energy`, where v(E) is `pulse` and dv/dE is `slope`, both (N,)."""
+    pulse, slope = np.asarray(pulse, float), np.asarray(slope, float)
+    weights = Metric(noise, low_pass).estimator(_with_nuisance(slope, pulse))
+    fwhm = predicted_fwhm(weights, slope, noise)
+    geometric_factor = fwhm / FWHM_PER_SIGMA * float(np.linalg.norm(noise.whiten(slope)))
+    return TangentFilter(energy, pulse, weights, fwhm, geometric_factor)

@@ -1,0 +1,193 @@
+"""The pulse model v(size, arrival), learnt from a calibration run (paper, Section V-A, and beyond).
+
+Size is the pulse rms over that of the largest pulse modelled; energies come later. The first labels
+are each record's own rms. They are noisy, and a spline would follow that noise, so each round replaces
+them with the rms of the noise-free model pulse nearest to the record. Pulse rms hardly depends on
+arrival time, which is what keeps the two coordinates apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tangentd.bank import Surface
+from tangentd.filtering.surfaces import Surfaces
+from tangentd.modelling.filters import Metric, time_derivative
+from tangentd.modelling.noise import Noise, robust_sigma
+from tangentd.modelling.pulses import Envelope, Pulses, require_enough, resemble_neighbours
+from tangentd.modelling.splines import Design, Freedom, choose_freedom, least_squares, normal_matrix
+from tangentd.modelling.steady import arrival_bias
+from tangentd.records import Array
+
+PAPER_BASIS_VECTORS = 9
+_SEARCH_VECTORS = 24
+_LABEL_DOUBT = 1.5  # pulse rms is nearly, but not exactly, independent of arrival time
+_MAX_PURGES, _MAX_CHOICES = 8, 4
+_INSIDE_LIMIT = 4.0  # times the usual whitened distance from the surface
+_ALWAYS_NEAR = 0.015  # of the pulse: a misfit this small may be the surface's fault, and must reach the fit
+_SETTLED = 0.002
+_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class PulseModel:
+    """`shapes` (terms, N) are the raw pulses that `design`'s functions multiply."""
+
+    design: Design
+    shapes: Array
+    first_order: bool
+    rms_at_size_one: float
+    clean: Array  # (n,) bool, over the pulses given
+    size: Array  # of the clean pulses
+    arrival: Array
+
+    def pulse(self, size: Array, derivative: int = 0) -> Array:
+        """(n, N): v, or its derivative by size, at the mean arrival time."""
+        curve = self.design.curve(size, derivative)
+        return curve @ self.shapes[: curve.shape[1]]
+
+
+def _leading_combinations(white: Array, rows: Array, count: int) -> Array:
+    """(K, n): the sums of `rows` that are their leading singular vectors, as far as those exceed noise."""
+    sketch = np.random.default_rng(0).standard_normal((white.shape[1], min(count + 8, *white.shape)))
+    keep = rows[:, None]
+    left = np.linalg.qr(keep * (white @ sketch))[0]
+    for _ in range(2):
+        left = np.linalg.qr(keep * (white @ np.linalg.qr(white.T @ left)[0]))[0]
+    rotation, values, _ = np.linalg.svd(left.T @ white, full_matrices=False)
+    edge = 1.05 * (np.sqrt(rows.sum()) + np.sqrt(white.shape[1]))  # the largest singular value of noise
+    kept = min(max(4, np.count_nonzero(values > edge)), count, np.count_nonzero(values > 1e-9 * values[0]))
+    return ((left @ rotation[:, :kept]) / values[:kept]).T
+
+
+def _combine(combinations: Array, samples: Array) -> Array:
+    """The float64 product, without a float64 copy of all the samples."""
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(samples), _BLOCK))
+    return np.sum([combinations[:, rows] @ samples[rows] for rows in blocks], axis=0)
+
+
+def _first_arrivals(rms: Array, coefficients: Array, basis: Array, clean: Array) -> Array:
+    """Each pulse's delay in samples from the mean pulse of its size, to first order."""
+    size = rms / rms[clean].max()
+    curve = Design(Freedom(size=(3, 0)), size[clean], (-1, 1)).curve(np.minimum(size, 1))
+    mean = curve @ least_squares(curve[clean], coefficients[clean])
+    slopes = time_derivative(basis)
+    along = np.einsum("ij,ij->i", (coefficients - mean) @ (basis @ slopes.T), mean)
+    return -along / np.einsum("ij,ij->i", mean @ (slopes @ slopes.T), mean)
+
+
+def _arrival_range(arrival: Array) -> tuple[float, float]:
+    reach = max(5 * robust_sigma(arrival), 1.0)
+    low, high = np.clip(np.quantile(arrival, [0.001, 0.999]), -reach, reach)
+    return min(float(low), 0) - 0.02, max(float(high), 0) + 0.02
+
+
+def _largest_supported(rms: Array) -> float:
+    """The largest label that has company; one stray pulse cannot carry the model."""
+    ordered, company = np.sort(rms), max(2, len(rms) // 2000)
+    supported = np.flatnonzero(ordered[company:] < 1.04 * ordered[:-company])
+    return 1.01 * float(ordered[supported[-1] + company] if len(supported) else ordered[-1])
+
+
+def make_surface(design: Design, coefficients: Array, first_order: bool = False) -> Surface:
+    """The surface with `coefficients` (terms, K) in whitened units, and linear first guesses for it."""
+    size, arrival = design.grid(0.02, 1)
+    points = design.matrix(size, arrival) @ coefficients
+    gram = points.T @ points + 4 * len(size) * np.eye(points.shape[1])  # as if they carried noise
+    start = np.linalg.solve(gram, points.T @ np.column_stack([size, size * arrival])).T
+    arrays = (design.patches(coefficients), design.size_knots, np.array(design.arrival_range), start)
+    patches, knots, arrival_range, start = (np.ascontiguousarray(array, np.float32) for array in arrays)
+    return Surface(patches, knots, arrival_range, start, first_order)
+
+
+class _Learner:
+    """The labels, the basis and the set of clean pulses, each improved from the others in turn."""
+
+    def __init__(self, pulses: Pulses, noise: Noise) -> None:
+        self._pulses, metric = pulses, Metric(noise)
+        self.measured_rms = self.rms = pulses.rms(pulses.samples)
+        self.clean = resemble_neighbours(pulses, self.rms)
+        self._white = np.empty(pulses.samples.shape)
+        for start in range(0, len(self.rms), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            self._white[rows] = metric.whiten_without_offset(pulses.samples[rows].astype(float))
+        self._power = np.einsum("ij,ij->i", self._white, self._white)
+        self.find_basis()
+        self.arrival = _first_arrivals(self.rms, self.coefficients, self.basis, self.clean)
+        self._freedom = Freedom()
+
+    def _require_enough(self) -> None:
+        require_enough(int(self.clean.sum()), len(self.clean))
+
+    def find_basis(self) -> None:
+        self._require_enough()
+        combinations = _leading_combinations(self._white, self.clean, _SEARCH_VECTORS)
+        self.basis = _combine(combinations, self._pulses.samples)
+        self.coefficients = self._white @ (combinations @ self._white).T
+
+    def fit(self, *, choose: bool = False, knots: int | None = None) -> None:
+        self._require_enough()
+        self.arrival = self.arrival - np.median(self.arrival[self.clean])
+        self.full, span = _largest_supported(self.rms[self.clean]), _arrival_range(self.arrival[self.clean])
+        self.clean &= (self.rms <= self.full) & (self.arrival >= span[0]) & (self.arrival <= span[1])
+        self._require_enough()
+        size, arrival, values = self.rms[self.clean] / self.full, self.arrival[self.clean], self.coefficients[self.clean]
+        if choose:
+            self._freedom = choose_freedom(self._freedom, size, arrival, values, span, knots)
+        self.design = Design(self._freedom, size, span)
+        matrix = self.design.matrix(size, arrival)
+        self.fitted = least_squares(matrix, values)
+        self._leverage = np.zeros(len(self.clean))
+        self._leverage[self.clean] = np.einsum("ij,ji->i", matrix, np.linalg.solve(normal_matrix(matrix), matrix.T))
+
+    def relabel(self) -> float:
+        """Label every pulse from its nearest model pulse, and judge it afresh. Returns the share that changed sides."""
+        surfaces = Surfaces([make_surface(self.design, self.fitted)])
+        nearest = surfaces.nearest(np.zeros(len(self.rms), np.intp), self.coefficients.astype(np.float32))
+        model, after = nearest.model.astype(float), self.basis[:, self._pulses.onset :]
+        self.rms = np.sqrt(np.einsum("ij,ij->i", model @ (after @ after.T), model) / after.shape[1])
+        self.arrival = nearest.arrival.astype(float)
+        # A lone outlier draws the surface to itself, so judge each pulse as if it had been left out.
+        inside = np.linalg.norm(self.coefficients - model, axis=1) / np.maximum(1 - self._leverage, 0.05)
+        outside = np.sqrt(np.abs(self._power - np.einsum("ij,ij->i", self.coefficients, self.coefficients)))
+        before, self.clean = self.clean, nearest.size > 0
+        usual = Envelope.of(self.rms[before], inside[before]).typical(self.rms)
+        self.clean &= inside < np.maximum(_INSIDE_LIMIT * usual, _ALWAYS_NEAR * np.linalg.norm(model, axis=1))
+        self.clean &= outside < Envelope.of(self.rms[before], outside[before]).limit(self.rms, 6, 1.15)
+        return float(np.mean(before & ~self.clean))
+
+    def steady(self) -> None:
+        self._require_enough()
+        label_noise = _LABEL_DOUBT * robust_sigma((self.measured_rms - self.rms)[self.clean]) / self.full + 1e-7
+        size, arrival = np.clip(self.rms / self.full, 1e-3, 1), np.clip(self.arrival, *self.design.arrival_range)
+        bias = arrival_bias(self.design, size[self.clean], arrival[self.clean], label_noise)
+        self.rms = self.rms - self.full * self.design.matrix(size, arrival) @ bias
+
+
+def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int | None = None) -> PulseModel:
+    """Fit the surface, or the paper's curve with its dv/dt term, leaving out pulses that do not follow it."""
+    learner = _Learner(pulses, noise)
+    for _ in range(_MAX_PURGES):  # a stiff surface cannot bend to take in pile-up
+        learner.fit()
+        if learner.relabel() < _SETTLED:
+            break
+    for round_number in range(_MAX_CHOICES):
+        learner.find_basis()
+        learner.fit(choose=True, knots=knots)
+        if learner.relabel() < _SETTLED and round_number:
+            break
+    learner.steady()
+    learner.fit()
+    design, shapes, clean = learner.design, learner.fitted @ learner.basis, learner.clean
+    if paper:
+        design, shapes = _paper_curve(learner)
+    return PulseModel(design, shapes, paper, learner.full, clean, learner.rms[clean] / learner.full, learner.arrival[clean])
+
+
+def _paper_curve(learner: _Learner) -> tuple[Design, Array]:
+    """Splines of nine SVD coefficients against plain pulse rms, and -dv/dt as the arrival term."""
+    rung, span = learner.design.freedom.size, learner.design.arrival_range
+    size, kept = learner.measured_rms[learner.clean] / learner.full, slice(PAPER_BASIS_VECTORS)
+    design = Design(Freedom(rung, (1, 0), rung), size, span)
+    curve = least_squares(design.curve(size), learner.coefficients[learner.clean, kept]) @ learner.basis[kept]
+    return design, np.vstack([curve, -(span[1] - span[0]) * time_derivative(curve)])  # its function is arrival / span

@@ -1,0 +1,134 @@
+"""A channel's noise: its covariance from records, and whitening by it (paper, Section II)."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, linalg
+
+from tangentd.errors import BuildError
+from tangentd.records import Array, fold
+
+MAX_ORDER = 512
+
+
+class Noise:
+    """Stationary noise, given by its autocovariance (N,) in raw units squared."""
+
+    def __init__(self, autocovariance: Array) -> None:
+        self.autocovariance = np.asarray(autocovariance, float)
+        if self.autocovariance.ndim != 1 or not np.isfinite(self.autocovariance).all():
+            raise BuildError("an autocovariance must be one row of finite numbers")
+
+    @classmethod
+    def from_records(cls, records: Array, samples: int | None = None, *, flux_quantum: float = 4096) -> "Noise":
+        """Estimate from pulse-free records (n, M), for records of `samples` (by default M).
+
+        An autoregressive model is fitted, of the order that the data support. That is positive definite
+        however short the run, resolves sharp lines, and needs no record to follow on from the last.
+        """
+        records = np.asarray(records, float)
+        if records.ndim != 2 or not len(records) or records.shape[1] < 8:
+            raise BuildError("noise records must be an array (records, samples) of at least 8 samples each")
+        means = records.mean(axis=1)
+        centred = records - means[:, None]
+        if not centred.any():
+            raise BuildError("the noise records are constant: the channel is dead")
+        # Removing the means also removed the slowest noise. Put back as much as separates one record
+        # from the next, which leaves out long drifts and flux jumps.
+        wander = robust_sigma(fold(np.diff(means), flux_quantum), centre=0) ** 2 / 2 if len(means) > 1 else 0
+        products = centred.T @ centred / len(records) + max(wander, centred.var() / records.shape[1])
+        variance, reflections = _burg(products, len(records))
+        return cls(_autocovariance(variance, reflections, samples or records.shape[1]))
+
+    @classmethod
+    def white(cls, sigma: float, samples: int) -> "Noise":
+        return cls(np.append(sigma**2, np.zeros(samples - 1)))
+
+    @property
+    def covariance(self) -> Array:
+        """The paper's R, (N, N)."""
+        return linalg.toeplitz(self.autocovariance)
+
+    @cached_property
+    def _root(self) -> Array:
+        try:
+            return linalg.cholesky(self.covariance, lower=True, overwrite_a=True, check_finite=False)
+        except linalg.LinAlgError:
+            raise BuildError("the noise covariance is not positive definite") from None
+
+    def whiten(self, records: Array) -> Array:
+        """W d for each row (..., N), where R^-1 = W^T W."""
+        return linalg.solve_triangular(self._root, np.transpose(records), lower=True, check_finite=False).T
+
+    def unwhiten_filter(self, vectors: Array) -> Array:
+        """W^T a for each row: the filter for raw records that acts as `a` does on whitened ones."""
+        return linalg.solve_triangular(self._root, np.transpose(vectors), lower=True, trans="T", check_finite=False).T
+
+    def filter_covariance(self, filters: Array) -> Array:
+        """f^T R f: a number for one filter (N,), a matrix for several (m, N)."""
+        coloured = filters @ self._root
+        return coloured @ coloured.T
+
+    def spectrum(self, sample_period_s: float) -> tuple[Array, Array]:
+        """Frequencies in Hz, and the one-sided power density in raw units squared per Hz."""
+        count = len(self.autocovariance)
+        tapered = self.autocovariance * np.cos(np.linspace(0, np.pi / 2, count)) ** 2
+        density = 2 * sample_period_s * fft.dct(tapered, type=1)
+        return np.linspace(0, 0.5 / sample_period_s, count)[1::2], np.abs(density[1::2])
+
+
+def robust_sigma(values: Array, centre: float | None = None) -> float:
+    """The standard deviation of the Gaussian core, from the median absolute deviation."""
+    return 1.4826 * float(np.median(np.abs(values - (np.median(values) if centre is None else centre))))
+
+
+def quiet_records(records: Array) -> Array:
+    """Which noise records (n, M) hold no pulse, flux jump or glitch."""
+    centred = records - records.mean(axis=1, keepdims=True)
+    quiet = np.ones(len(records), bool)
+    for measure in (centred.std(axis=1), np.abs(centred).max(axis=1), np.abs(np.diff(centred)).max(axis=1)):
+        level = np.log(measure + 0.1)
+        # The lower quartile and the median stay among the quiet records when nearly half are not.
+        low, middle = np.quantile(level, [0.25, 0.5])
+        quiet &= level < middle + max(6 * (middle - low) / 0.6745, 0.35)
+    return quiet
+
+
+def _burg(products: Array, records: int) -> tuple[float, Array]:
+    """Burg's recursion on the mean products of samples (M, M): the variance and reflection coefficients."""
+    length = len(products)
+    order = min(MAX_ORDER, length // 2, max(2, records * length // 20))
+    positions = length - order
+    # lagged[i, j] is the mean of x[t + i] x[t + j] over every position t, forward and backward in time.
+    lagged = np.empty((order + 1, order + 1))
+    for lag in range(order + 1):
+        sums = np.append(0, np.cumsum(np.diagonal(products, lag)))
+        rows = np.arange(order + 1 - lag)
+        lagged[rows, rows + lag] = lagged[rows + lag, rows] = (sums[rows + positions] - sums[rows]) / positions
+    lagged = (lagged + lagged[::-1, ::-1]) / 2
+    lagged[np.diag_indices(order + 1)] *= 1 + 1e-9
+    predictor, reflections = np.ones(1), np.empty(order)
+    for step in range(order):
+        pair = np.array([np.append(predictor, 0), np.append(0, predictor[::-1])])
+        first = (order - step - 1) // 2
+        power = pair @ lagged[first : first + step + 2, first : first + step + 2] @ pair.T
+        reflections[step] = np.clip(-2 * power[0, 1] / np.trace(power), -1 + 1e-9, 1 - 1e-9)
+        predictor = pair[0] + reflections[step] * pair[1]
+    # Akaike's criterion chooses the order.
+    cost = records * positions * np.cumsum(np.log1p(-(reflections**2))) + 2 * np.arange(1, order + 1)
+    return float(lagged[order // 2, order // 2]), reflections[: np.append(0, cost).argmin()]
+
+
+def _autocovariance(variance: float, reflections: Array, samples: int) -> Array:
+    """Levinson's recursion in reverse, continued by the model past its order."""
+    result, predictor, error = np.zeros(samples), np.zeros(0), variance
+    result[0] = variance
+    for lag in range(1, samples):
+        result[lag] = -predictor @ result[lag - len(predictor) : lag][::-1]
+        if lag <= len(reflections):
+            reflection = reflections[lag - 1]
+            result[lag] -= reflection * error
+            predictor = np.append(predictor + reflection * predictor[::-1], reflection)
+            error *= 1 - reflection**2
+    result[0] *= 1 + 1e-9
+    return result

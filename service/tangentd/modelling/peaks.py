@@ -1,0 +1,66 @@
+"""Peaks in a spectrum that has no energy scale yet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from tangentd.records import Array
+
+MAX_PEAKS = 30
+_CELL = 1e-4  # in the logarithm of the label
+# The narrowest smoothing merges a Kα doublet; the widest still parts neighbouring elements.
+_WIDTHS = 1.2e-3 * 1.3 ** np.arange(10)
+_MIN_COUNTS = 4
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """In order of position. `width` is the typical peak's fractional standard deviation."""
+
+    position: Array
+    counts: Array
+    width: float
+
+
+def _kernel_sum(histogram: Array, width: float) -> Array:
+    """Counts weighted by a Gaussian of height 1."""
+    cells = width / _CELL
+    reach = np.arange(-int(5 * cells), int(5 * cells) + 1)
+    return np.maximum(signal.fftconvolve(histogram, np.exp(-0.5 * (reach / cells) ** 2), mode="same"), 0)
+
+
+def find_peaks(labels: Array) -> Peaks:
+    """Peaks that stand above the counting noise, among positive labels such as pulse rms."""
+    logs = np.log(labels)
+    start = logs.min() - 0.1
+    histogram = np.bincount(((logs - start) / _CELL).astype(int), minlength=int((logs.max() + 0.1 - start) / _CELL))
+    # Once the smoothing is wider than the strongest line, more of it gathers few more counts.
+    heights = np.array([_kernel_sum(histogram, width).max() for width in _WIDTHS])
+    width = float(_WIDTHS[np.argmax(heights / np.sqrt(_WIDTHS))])
+    smooth = _kernel_sum(histogram, width)
+    found, about = signal.find_peaks(smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL))
+    standing = about["prominences"] > np.maximum(2.0 * np.sqrt(smooth[found]), 0.25 * smooth[found])
+    found = found[standing]
+    floor = ndimage.percentile_filter(smooth[::10], 30, size=int(3 * width / _CELL) | 1)[found // 10]
+    counts = np.sqrt(2) * np.maximum(smooth[found] - floor, about["prominences"][standing])
+    strongest = np.sort(np.argsort(-counts, kind="stable")[:MAX_PEAKS])
+    return Peaks(np.exp(start + (found[strongest] + 0.5) * _CELL), counts[strongest], width)
+
+
+def peak_position(values: Array, guess: float, width: float) -> tuple[float, float]:
+    """The centre of a peak of unknown shape near `guess`, and its standard error.
+
+    It is the mode under a kernel matched to the peak, which neighbours and tails hardly pull.
+    """
+    centre, kernel = guess, width
+    for _ in range(40):
+        offset = values - centre
+        weights = np.exp(-0.5 * (offset / kernel) ** 2) + 1e-300
+        shift = float(weights @ offset / weights.sum())
+        centre += shift
+        spread = np.sqrt(weights @ (offset - shift) ** 2 / weights.sum())
+        # A Gaussian peak seen through a kernel of 1.5 times its width is narrowed by a factor of 1.2.
+        narrowest = width * max(0.1, min(1.0, 10 / weights.sum()))
+        kernel = float(np.clip(1.8 * spread, narrowest, 1.5 * width))
+    return centre, float(1.6 * max(spread, 0.3 * kernel) / np.sqrt(max(weights.sum(), 1)))

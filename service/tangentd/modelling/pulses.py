@@ -1,0 +1,117 @@
+"""From raw records to pulses fit for modelling: polarity, onset, labels, and the plainly damaged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tangentd.errors import BuildError
+from tangentd.filtering.defects import reaches_rail
+from tangentd.modelling.noise import robust_sigma
+from tangentd.records import Array
+
+MIN_PULSES = 40
+_NEIGHBOURS = 15
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Baseline-subtracted records, and what was learnt from them before any model.
+
+    quiet: how many samples at the start come before any pulse.
+    onset: the sample at which pulses start. It is measured, so the header's convention does not matter.
+    """
+
+    samples: Array  # (n, N) float32
+    quiet: int
+    onset: int
+    polarity: int
+    signed: bool
+
+    def rms(self, rows: Array) -> Array:
+        """The pulse rms (Section V-A) of baseline-subtracted rows (n, N)."""
+        after = rows[:, self.onset :]
+        return np.sqrt(np.einsum("ij,ij->i", after, after, dtype=float) / after.shape[1])
+
+
+def unwrap(raw: Array) -> Array:
+    """uint16 records (n, N) relative to their first samples, with no jumps where 16 bits wrap."""
+    levels = np.zeros(raw.shape, np.float32)
+    np.cumsum(np.diff(raw).view(np.int16), axis=1, dtype=np.float32, out=levels[:, 1:])
+    return levels
+
+
+def pulse_share(raw: Array, presamples: int) -> float:
+    """The share of records that swing much further after the trigger than before it."""
+    levels = unwrap(raw[:: max(1, len(raw) // 300)])
+    before = max(2, presamples - max(4, presamples // 8))
+    levels -= levels[:, :before].mean(axis=1, keepdims=True)
+    usual = np.median(np.abs(levels[:, :before]).max(axis=1))
+    return float(np.mean(np.abs(levels[:, before:]).max(axis=1) > 5 * max(usual, 0.5)))
+
+
+def prepare(raw: Array) -> Pulses:
+    """Find the pulses' shape and timing, and drop records that are clipped or hold no pulse."""
+    sample = raw[:: max(1, len(raw) // 500)]
+    signed = bool(reaches_rail(sample, False).mean() > reaches_rail(sample, True).mean() + 0.25)
+    levels = unwrap(sample)
+    swing = np.ptp(levels, axis=1)
+    typical = np.median(levels[swing >= 0.5 * np.quantile(swing, 0.9)], axis=0)
+    peak = int(np.abs(typical).argmax())
+    polarity = 1 if typical[peak] > 0 else -1
+    below = np.flatnonzero(typical[:peak] / typical[peak] < 0.02) if typical[peak] else []
+    onset = int(below[-1]) + 1 if len(below) else 0
+    quiet = onset - max(4, (peak - onset) // 3)
+    if quiet < 4 or onset > raw.shape[1] - 8:
+        raise BuildError(f"pulses start at sample {onset} of {raw.shape[1]}, too near an end of the record")
+    levels = unwrap(raw[~reaches_rail(raw, signed)])
+    if len(levels) < MIN_PULSES:
+        raise BuildError(f"too few pulses: {len(raw) - len(levels)} of {len(raw)} records are clipped or wrapped")
+    levels -= levels[:, :quiet].mean(axis=1, keepdims=True)
+    noise = np.median(levels[:, :quiet].std(axis=1))
+    height = polarity * levels[:, onset : 2 * peak - onset + 1].mean(axis=1)
+    return Pulses(levels[height > max(4 * noise, 0.01 * abs(typical[peak]))], quiet, onset, polarity, signed)
+
+
+def require_enough(count: int, of: int) -> None:
+    if count < MIN_PULSES:
+        raise BuildError(f"too few pulses: {count} clean ones among {of} records, and {MIN_PULSES} are needed")
+
+
+def resemble_neighbours(pulses: Pulses, rms: Array) -> Array:
+    """Which pulses look like the others of about their size. It spares the first fit the worst outliers."""
+    distance, usual = np.empty(len(rms)), np.empty(len(rms))
+    for group in np.array_split(np.argsort(rms, kind="stable"), max(1, len(rms) // _NEIGHBOURS)):
+        shapes = pulses.samples[group] / rms[group, None].astype(np.float32)
+        middle = np.sort(shapes, axis=0)[(len(group) - 1) // 2 : len(group) // 2 + 1].mean(axis=0)
+        distance[group] = (shapes - middle).std(axis=1)
+        usual[group] = np.median(distance[group])
+    # Small pulses are noisier in proportion. A group that is scattered for no such reason is all pile-up.
+    allowed = 3 * np.median(usual) * np.maximum(1, np.median(rms) / rms)
+    return distance < 3 * np.minimum(usual, allowed)
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """How a positive measure of misfit runs with pulse size, among mostly clean pulses."""
+
+    sizes: Array
+    medians: Array
+    spread: float  # of its logarithm, upward
+
+    @classmethod
+    def of(cls, size: Array, values: Array) -> "Envelope":
+        logs = np.log(values + 1e-9)
+        groups = np.array_split(np.argsort(size, kind="stable"), int(np.clip(len(size) // 30, 1, 24)))
+        sizes = np.array([np.median(size[group]) for group in groups])
+        medians = np.array([np.median(logs[group]) for group in groups])
+        # Above the top line there may be nothing but pile-up, which must not set its own standard.
+        growth = 2 * np.log(np.maximum(1, sizes / np.median(sizes)))
+        medians = np.minimum(medians, np.median(medians) + np.log(1.4) + growth)
+        excess = logs - np.interp(size, sizes, medians)
+        return cls(sizes, np.exp(medians), robust_sigma(excess[excess >= 0], centre=0))
+
+    def typical(self, size: Array) -> Array:
+        return np.interp(size, self.sizes, self.medians)
+
+    def limit(self, size: Array, sigmas: float, at_least: float) -> Array:
+        return self.typical(size) * max(at_least, float(np.exp(sigmas * self.spread)))

@@ -1,0 +1,45 @@
+"""A pulse model as a few whitened coefficients, which is the form that filtering works in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tangentd.bank import Surface
+from tangentd.modelling.filters import Metric
+from tangentd.modelling.model import PAPER_BASIS_VECTORS, PulseModel, make_surface
+from tangentd.modelling.splines import normal_root
+from tangentd.records import Array
+
+_KEPT_VECTORS = 12
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A model reduced to K coefficients: `projectors` (K, N) measure them, `basis` (K, N) draws them."""
+
+    surface: Surface
+    projectors: Array
+    basis: Array
+    of_pulse: Array  # (terms, K): the coefficients of the model's shapes
+
+
+def reduce_model(model: PulseModel, metric: Metric) -> Subspace:
+    """Keep the directions in which the model moves by more than the noise.
+
+    They are turned to be orthogonal both whitened and raw, so that a raw residual needs no matrix.
+    """
+    matrix = model.design.matrix(model.size, model.arrival)
+    spread = normal_root(matrix).T @ model.shapes / np.sqrt(len(matrix))
+    left, values, _ = np.linalg.svd(Metric(metric.noise).whiten_without_offset(spread), full_matrices=False)
+    # The paper's model keeps every direction that matters, since its dv/dt must be exact.
+    floor, most = (0.01, 2 * PAPER_BASIS_VECTORS) if model.first_order else (0.7, _KEPT_VECTORS)
+    kept = int(np.clip(np.count_nonzero(values > floor), 2, most))
+    raw = (left[:, :kept] / values[:kept]).T @ spread
+    raw -= raw.mean(axis=1, keepdims=True)
+    turn, lengths, _ = np.linalg.svd(metric.whiten_without_offset(raw), full_matrices=False)
+    raw = (turn / lengths).T @ raw
+    _, norms, directions = np.linalg.svd(raw, full_matrices=False)
+    basis = norms[:, None] * directions
+    projectors = metric.to_filters(metric.whiten_without_offset(basis))
+    of_pulse = model.shapes @ projectors.T
+    return Subspace(make_surface(model.design, of_pulse, model.first_order), projectors, basis, of_pulse)

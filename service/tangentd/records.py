@@ -1,0 +1,62 @@
+"""Pulse records in memory, whether they came from the wire or from a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+MAX_SAMPLES = 1 << 20
+INT16, UINT16 = 2, 3  # Dastard's sample-type codes
+PERIOD_TOLERANCE = 1e-3
+# Dastard counts three more presamples than earlier programs did for the very same record.
+PRESAMPLE_CONVENTION = 3
+
+HEADER = np.dtype(
+    [
+        ("index", "<u2"),
+        ("version", "u1"),
+        ("sample_type", "u1"),
+        ("presamples", "<u4"),
+        ("samples", "<u4"),
+        ("sample_period_s", "<f4"),
+        ("volts_per_unit", "<f4"),
+        ("time_ns", "<i8"),
+        ("frame", "<i8"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The shape of a channel's records."""
+
+    samples: int
+    presamples: int
+    sample_period_s: float
+
+    def __str__(self) -> str:
+        return f"{self.samples} samples ({self.presamples} presamples) at {self.sample_period_s * 1e6:.6g} us"
+
+
+@dataclass(frozen=True)
+class Records:
+    """A batch of any mix of channels: `HEADER` rows, and for each a buffer of its 16-bit samples."""
+
+    headers: Array
+    payloads: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.headers)
+
+    def select(self, rows: Array) -> "Records":
+        payloads = self.payloads
+        return Records(self.headers.take(rows), [payloads[row] for row in rows.tolist()])
+
+
+def fold(difference: Array, period: Array | float) -> Array:
+    """Remove whole periods (flux quanta, or the 16-bit range) from a difference of levels."""
+    return difference - period * np.rint(difference / period)

@@ -1,0 +1,1 @@
+"""A simulated TES array. It shares no model with the filters."""

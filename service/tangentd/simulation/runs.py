@@ -1,0 +1,192 @@
+"""Pulse and noise runs of a simulated array, with the truth behind every record."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tangentd.errors import TangentdError
+from tangentd.formats import ljh
+from tangentd.formats.atomic import atomic_write
+from tangentd.records import Array, Geometry
+from tangentd.simulation.tes import PulseTable, Tes
+from tangentd.spectra.lines import LINES, Line
+
+K_ALPHA = tuple(LINES[f"{element}KAlpha"] for element in ("Mn", "Fe", "Co", "Ni", "Cu"))
+K_BETA = tuple(LINES[f"{element}KBeta"] for element in ("Mn", "Fe", "Co", "Ni", "Cu"))
+
+TRUTH_DTYPE = np.dtype(
+    [
+        ("channel", "<u4"),
+        ("frame", "<i8"),
+        ("energy", "<f8"),  # of the photon
+        ("deposited", "<f8"),  # less what the low-energy tail lost
+        ("arrival", "<f8"),  # in samples after the last presample
+        ("second_energy", "<f8"),  # 0 without pile-up
+        ("second_delay", "<f8"),
+        ("crosstalk", "?"),
+    ]
+)
+
+_BETA_RATIO = 0.13
+_BASELINE = 9000.0
+_START_NS = 1_750_000_000 * 10**9
+_CHUNK = 2000
+_MAX_RECORDS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What to simulate. The detectors depend on the channel alone; `seed` draws the photons and noise."""
+
+    channels: int = 4
+    pulses: int = 3000
+    noise_records: int = 500
+    lines: tuple[Line, ...] = K_ALPHA
+    geometry: Geometry = Geometry(1024, 256, 6.4e-6)  # noqa: RUF009 (it is frozen)
+    rate_hz: float = 20.0  # for each channel
+    continuum: float = 0.08  # share of photons, spread evenly around the lines
+    continuum_range: tuple[float, float] | None = None
+    pileup: float = 0.0  # share of records with a second photon
+    drift: float = 0.0  # peak fractional change of gain; the baseline follows it
+    crosstalk: float = 0.0  # a pulse's height as the other channels see it
+    tail: float = 0.0  # share of photons that lose energy
+    tail_length_ev: float = 15.0
+    seed: int = 0
+    tes: Tes = dataclasses.field(default_factory=Tes)
+
+    def __post_init__(self) -> None:
+        if min(self.channels, self.pulses, self.noise_records) < 1 or self.seed < 0:
+            raise TangentdError("channels, pulses and noise records must be at least 1, and the seed at least 0")
+        if self.channels * self.pulses > _MAX_RECORDS or self.channels > 65535:
+            raise TangentdError(f"a simulation is limited to 65535 channels and {_MAX_RECORDS} pulses in all")
+        shares = (self.continuum, self.pileup, self.drift, self.crosstalk, self.tail)
+        if not all(0 <= share <= 1 for share in shares):
+            raise TangentdError("continuum, pile-up, drift, cross-talk and tail are fractions from 0 to 1")
+        if not 32 <= self.geometry.presamples <= self.geometry.samples - 64 <= 16384:
+            raise TangentdError("records need 32 presamples, 64 samples after them, and at most 16384 in all")
+        if not 0 < self.rate_hz * self.geometry.samples * self.geometry.sample_period_s < 1:
+            raise TangentdError("the rate must be above 0, and below one pulse for each record length")
+
+    def detector(self, channel: int) -> Tes:
+        """Channel 1 is the nominal detector; the others differ from it by a few percent."""
+        spread = 1 + 0.03 * (channel > 1) * np.random.default_rng(channel).uniform(-1, 1, 3)
+        return dataclasses.replace(
+            self.tes,
+            heat_capacity=self.tes.heat_capacity * spread[0],
+            conductance=self.tes.conductance * spread[1],
+            full_scale=self.tes.full_scale * spread[2],
+        )
+
+    @property
+    def _emitted(self) -> dict[Line, float]:
+        """Each line's relative intensity. A Kα line brings its Kβ."""
+        emitted = dict.fromkeys(self.lines, 1.0)
+        pairs = zip(K_ALPHA, K_BETA, strict=True)
+        return emitted | {beta: _BETA_RATIO for alpha, beta in pairs if alpha in emitted}
+
+    @property
+    def _max_energy(self) -> float:
+        return 1.1 * max(*(line.energy for line in self._emitted), *(self.continuum_range or (0,)))
+
+    def truth(self, channel: int) -> Array:
+        """A channel's photons, as `TRUTH_DTYPE` rows. Cross-talk is marked by `records`."""
+        rng, count, geometry = np.random.default_rng([self.seed, channel, 0]), self.pulses, self.geometry
+        truth = np.zeros(count, TRUTH_DTYPE)
+        truth["channel"] = channel
+        gaps = rng.exponential(1 / (self.rate_hz * geometry.sample_period_s) - geometry.samples, count)
+        truth["frame"] = np.cumsum(gaps.astype(np.int64) + geometry.samples)
+        truth["energy"] = self._energies(rng, count)
+        lost = rng.exponential(self.tail_length_ev, count) * (rng.random(count) < self.tail)
+        truth["deposited"] = np.maximum(truth["energy"] - lost, 0)
+        # A trigger does not line up with the sample clock, so onsets fall on both sides of a sample.
+        truth["arrival"] = rng.uniform(-0.3, 0.7, count)
+        piled = rng.random(count) < self.pileup
+        latest = geometry.samples - geometry.presamples - 4
+        truth["second_energy"] = piled * rng.uniform(0.1, 0.9, count) * self._max_energy
+        truth["second_delay"] = piled * np.exp(rng.uniform(np.log(5), np.log(latest), count))
+        return truth
+
+    def _energies(self, rng: np.random.Generator, count: int) -> Array:
+        parts = np.array(
+            [
+                (energy, fwhm, share * intensity)
+                for line, intensity in self._emitted.items()
+                for energy, fwhm, share in line.components or ((line.energy, 0, 1),)
+            ]
+        )
+        centre, fwhm, _ = parts[rng.choice(len(parts), count, p=parts[:, 2] / parts[:, 2].sum())].T
+        energies = centre + fwhm / 2 * rng.standard_cauchy(count)
+        low, high = self.continuum_range or (0.6 * parts[:, 0].min(), 1.03 * parts[:, 0].max())
+        smooth = (rng.random(count) < self.continuum) | (energies < low / 2) | (energies > self._max_energy)
+        return np.where(smooth, rng.uniform(low, high, count), energies)
+
+    def records(self, truth: Array, others: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """One channel's (truth, uint16 samples), in pieces. `others`, in frame order, cause cross-talk."""
+        channel, geometry = int(truth["channel"][0]), self.geometry
+        tes, rng = self.detector(channel), np.random.default_rng([self.seed, channel, 1])
+        table = PulseTable(tes, geometry, self._max_energy)
+        duration = self.pulses / (self.rate_hz * geometry.sample_period_s)
+        for start in range(0, len(truth), _CHUNK):
+            rows = truth[start : start + _CHUNK]
+            onset = geometry.presamples + rows["arrival"]
+            signal = table(rows["deposited"], onset)
+            piled = rows["second_energy"] > 0
+            if piled.any():
+                energies = np.column_stack([rows["deposited"], rows["second_energy"]])
+                onsets = np.column_stack([onset, onset + rows["second_delay"]])
+                signal[piled] = tes.pulses(geometry, energies[piled], onsets[piled])
+            if others is not None and self.crosstalk:
+                rows["crosstalk"] = self._add_crosstalk(signal, rows, others, table)
+            warmth = self.drift * np.sin(2 * np.pi * 2.5 * rows["frame"] / duration + channel)[:, None]
+            yield rows, _digitise(signal * (1 - warmth) + 4 * tes.full_scale * warmth + tes.noise(geometry, len(rows), rng))
+
+    def _add_crosstalk(self, signal: Array, rows: Array, others: Array, table: PulseTable) -> Array:
+        samples, presamples = self.geometry.samples, self.geometry.presamples
+        shape = table(np.array([0.7 * self._max_energy]), np.zeros(1))[0] / (0.7 * self._max_energy)
+        reach = samples - presamples
+        touched = np.zeros(len(rows), bool)
+        firsts, lasts = (np.searchsorted(others["frame"], rows["frame"] + shift) for shift in (-reach, reach))
+        for row, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+            for other in others[first:last]:
+                if other["channel"] != rows["channel"][row]:
+                    lag = np.arange(samples) - (presamples + other["frame"] - rows["frame"][row])
+                    signal[row] += self.crosstalk * other["deposited"] * shape[lag.clip(0, samples - 1)]
+                    touched[row] = True
+        return touched
+
+    def noise(self, channel: int) -> Array:
+        rng = np.random.default_rng([self.seed, channel, 2])
+        return _digitise(self.detector(channel).noise(self.geometry, self.noise_records, rng))
+
+    def write(self, folder: Path, progress: Callable[[], object] = lambda: None) -> None:
+        """Write `pulses/`, `noise/` and `truth.npy`, whose rows are in the order that `apply` gives."""
+        for name in ("pulses", "noise", "truth.npy"):
+            if (folder / name).exists():
+                raise TangentdError(f"{folder / name} exists already: choose another folder")
+        for name in ("pulses", "noise"):
+            (folder / name).mkdir(parents=True)
+        truths = [self.truth(channel) for channel in range(1, self.channels + 1)]
+        everything = np.sort(np.concatenate(truths), order="frame") if self.crosstalk else None
+        for index, truth in enumerate(truths):
+            channel = index + 1
+            header = ljh.encode_header(channel, index, self.geometry)
+            with atomic_write(folder / "pulses" / f"sim_pulses_chan{channel}.ljh") as file:
+                file.write(header)
+                for rows, samples in self.records(truth, everything):
+                    file.write(self._encode(rows["frame"], samples))
+            with atomic_write(folder / "noise" / f"sim_noise_chan{channel}.ljh") as file:
+                frames = 2 * self.geometry.samples * np.arange(self.noise_records)
+                file.write(header + self._encode(frames, self.noise(channel)))
+            progress()
+        with atomic_write(folder / "truth.npy") as file:
+            np.save(file, np.concatenate(truths), allow_pickle=False)
+
+    def _encode(self, frames: Array, samples: Array) -> bytes:
+        return ljh.encode_records(frames, _START_NS + frames * round(self.geometry.sample_period_s * 1e9), samples)
+
+
+def _digitise(levels: Array) -> Array:
+    return np.clip(np.rint(levels + _BASELINE), 0, 65535).astype("<u2")

@@ -1,0 +1,126 @@
+"""A voltage-biased TES, from its electrothermal equations.
+
+    C dT/dt = I^2 R(T, I) - K (T^n - T_bath^n)
+    L dI/dt = V - I (R_shunt + R(T, I))
+
+A photon raises T by E / C at once. Large pulses drive R toward its normal value, so they flatten and
+last longer: this is the change of shape that tangent filtering is for.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from tangentd.records import Array, Geometry
+
+JOULES_PER_EV = 1.602176634e-19
+
+
+@dataclass(frozen=True)
+class Tes:
+    """SI units, but for the readout's scale and noise. The defaults give the paper's predicted resolutions."""
+
+    critical_temperature: float = 0.107
+    bath_temperature: float = 0.065
+    transition_width: float = 1.33e-3
+    heat_capacity: float = 0.88e-12
+    conductance: float = 204e-12
+    exponent: float = 3.4
+    normal_resistance: float = 10e-3
+    bias_point: float = 0.2  # of the normal resistance
+    shunt_resistance: float = 0.3e-3
+    inductance: float = 276e-9
+    current_sensitivity: float = 0.8  # d ln R / d ln I at the bias point
+    full_scale: float = 20000.0  # the bias current in raw units
+    white_noise: float = 5.05
+    thermal_noise: float = 2.0
+    thermal_noise_corner_hz: float = 1200.0
+
+    def pulses(self, geometry: Geometry, energies: Array, onsets: Array) -> Array:
+        """Noise-free records (n, N), for photons (n, m) of `energies` in eV at `onsets` in samples.
+
+        The photons of one record must fall in different sample intervals.
+        """
+        width, critical, power = self.transition_width, self.critical_temperature, self.exponent
+        offset = np.arctanh(2 * self.bias_point - 1)
+        rest = critical + width * offset
+        cooling = self.conductance / (power * rest ** (power - 1))
+        resistance = self.bias_point * self.normal_resistance
+        bias = np.sqrt(cooling * (rest**power - self.bath_temperature**power) / resistance)
+        voltage = bias * (resistance + self.shunt_resistance)
+        by_current = self.current_sensitivity / (2 * (1 - self.bias_point))
+
+        def rates(state: Array) -> Array:
+            temperature, current = state
+            depth = (temperature - critical) / width + by_current * (current / bias - 1)
+            ohms = self.normal_resistance * (1 + np.tanh(depth)) / 2
+            heat = current**2 * ohms - cooling * (temperature**power - self.bath_temperature**power)
+            volts = voltage - current * (ohms + self.shunt_resistance)
+            return np.array([heat / self.heat_capacity, volts / self.inductance])
+
+        def advance(state: Array, step_s: Array | float) -> Array:
+            k1 = rates(state)
+            k2 = rates(state + step_s / 2 * k1)
+            k3 = rates(state + step_s / 2 * k2)
+            return state + step_s / 6 * (k1 + 2 * k2 + 2 * k3 + rates(state + step_s * k3))
+
+        state = np.tile([[rest], [bias]], len(energies))
+        records = np.zeros((len(energies), geometry.samples))
+        interval, period = np.floor(onsets).astype(int), geometry.sample_period_s
+        for sample in range(int(interval.min(initial=geometry.samples)), geometry.samples - 1):
+            hit = interval == sample
+            if hit.any():
+                before = ((onsets - sample) * hit).sum(axis=1) * period
+                state = advance(state, before)
+                state[0] += (energies * hit).sum(axis=1) * JOULES_PER_EV / self.heat_capacity
+                state = advance(state, period - before)
+            else:
+                state = advance(state, period)
+            if sample >= -1:
+                records[:, sample + 1] = (1 - state[1] / bias) * self.full_scale
+        return records
+
+    def noise_density(self, frequency_hz: Array, sample_period_s: float) -> Array:
+        """Variance for each sample that white noise of the same density would have."""
+        corner = self.thermal_noise_corner_hz
+        thermal = self.thermal_noise**2 / (np.pi * corner * sample_period_s) / (1 + (frequency_hz / corner) ** 2)
+        return self.white_noise**2 + thermal
+
+    def noise(self, geometry: Geometry, count: int, rng: np.random.Generator) -> Array:
+        """(count, N) of stationary coloured noise."""
+        length = 2 * geometry.samples  # half is thrown away, so that records are not periodic
+        density = self.noise_density(np.fft.rfftfreq(length, geometry.sample_period_s), geometry.sample_period_s)
+        white = rng.standard_normal((count, length), np.float32)
+        return np.fft.irfft(np.fft.rfft(white) * np.sqrt(density, dtype=np.float32))[:, : geometry.samples]
+
+    def autocovariance(self, geometry: Geometry) -> Array:
+        """(N,): what `noise` really has."""
+        frequency = np.fft.rfftfreq(2 * geometry.samples, geometry.sample_period_s)
+        return np.fft.irfft(self.noise_density(frequency, geometry.sample_period_s))[: geometry.samples]
+
+
+class PulseTable:
+    """Single pulses in bulk: `Tes.pulses` at Chebyshev nodes, interpolated to far below the noise."""
+
+    _ENERGY_NODES, _PHASE_NODES = 40, 5
+
+    def __init__(self, tes: Tes, geometry: Geometry, max_energy: float) -> None:
+        self._geometry, self._max_energy = geometry, max_energy
+        nodes = chebyshev.chebpts1(self._ENERGY_NODES), chebyshev.chebpts1(self._PHASE_NODES)
+        x, y = (grid.ravel() for grid in np.meshgrid(*nodes, indexing="ij"))
+        exact = tes.pulses(geometry, (x[:, None] + 1) / 2 * max_energy, (y[:, None] + 1) / 2)
+        self._coefficients = np.linalg.solve(self._terms(x, y), exact)
+
+    def _terms(self, x: Array, y: Array) -> Array:
+        return chebyshev.chebvander2d(x, y, [self._ENERGY_NODES - 1, self._PHASE_NODES - 1])
+
+    def __call__(self, energies: Array, onsets: Array) -> Array:
+        """(n, N) for one photon each; `onsets` lie within the record."""
+        whole = np.floor(onsets).astype(int)
+        shapes = self._terms(2 * energies / self._max_energy - 1, 2 * (onsets - whole) - 1) @ self._coefficients
+        records = np.zeros_like(shapes)
+        for delay in np.unique(whole):
+            rows = whole == delay
+            records[rows, delay:] = shapes[rows, : self._geometry.samples - delay]
+        return records

@@ -1,0 +1,1 @@
+"""X-ray lines: their energies, their shapes, and fits to them."""

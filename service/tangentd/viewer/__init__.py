@@ -1,0 +1,1 @@
+"""The live spectrum page."""
