@@ -56,6 +56,18 @@ class Records:
         payloads = self.payloads
         return Records(self.headers.take(rows), [payloads[row] for row in rows.tolist()])
 
+    def slice(self, start: int, stop: int | None) -> "Records":
+        return Records(self.headers[start:stop], self.payloads[start:stop])
+
+    def passing(self, checks: dict[str, Array], faults: dict[str, int]) -> "Records":
+        """The records that pass every check. Each of the others is counted under the first that it fails."""
+        passed = np.ones(len(self), bool)
+        for reason, check in checks.items():
+            if not check.all():
+                faults[reason] = int(np.count_nonzero(passed & ~check))
+                passed &= check
+        return self if passed.all() else self.select(np.flatnonzero(passed))
+
 
 def fold(difference: Array, period: Array | float) -> Array:
     """Remove whole periods (flux quanta, or the 16-bit range) from a difference of levels."""

@@ -12,12 +12,13 @@ MAX_WINDOW_FRAMES = 1 << 30
 TRIGGER = np.dtype([("channel", "<u4"), ("frame", "<i8")])
 
 
+def is_pulse(events: Array) -> Array:
+    """Which events could disturb a neighbour. Secondary records with no pulse in them cannot."""
+    return (events["flags"] & (Flag.NO_PULSE | Flag.UNFILTERED).value) == 0
+
+
 def triggers_of(events: Array) -> Array:
-    """The events that could disturb a neighbour. Secondary records with no pulse in them cannot."""
-    pulse = (events["flags"] & (Flag.NO_PULSE | Flag.UNFILTERED).value) == 0
-    triggers = np.empty(np.count_nonzero(pulse), TRIGGER)
-    triggers["channel"], triggers["frame"] = events["channel"][pulse], events["frame"][pulse]
-    return triggers
+    return events[["channel", "frame"]][is_pulse(events)].astype(TRIGGER)
 
 
 class CrosstalkCut:
@@ -48,11 +49,10 @@ class CrosstalkCut:
         ranks, trigger_groups = self._memberships(channels)
         rows, groups = self._memberships(own)
         found = np.zeros(len(subjects), bool)
-        found[rows[_count(trigger_groups, ranks, groups, first[rows], last[rows]) > same_channel[rows]]] = True
+        found[rows[_count(trigger_groups, ranks, groups, first[rows], last[rows]) > same_channel[rows]]] = (
+            True
+        )
         return found
-
-    def flag(self, events: Array, triggers: Array) -> None:
-        events["flags"][self.coincident(events, triggers)] |= Flag.CROSSTALK.value
 
     def _memberships(self, channels: Array) -> tuple[Array, Array]:
         """One (position in `channels`, group) pair for each group that each channel is in."""

@@ -34,7 +34,9 @@ def diagnose(raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_
     clipped = railed | (misfit & _flat_topped(raw))
     slipped = misfit & _slipped(steps, flux_quantum)
     piled = misfit & ~clipped & ~slipped
-    return (clipped * Flag.CLIPPED.value + slipped * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype("<u4")
+    return (clipped * Flag.CLIPPED.value + slipped * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype(
+        "<u4"
+    )
 
 
 def _rests_on_rail(levels: Array) -> Array:
@@ -54,7 +56,9 @@ def _slipped(steps: Array, quantum: Array) -> Array:
         return np.zeros(len(steps), bool)
     rows = np.arange(len(steps))
     at = np.abs(steps).argmax(axis=1)
-    before, jump, after = (steps[rows, (at + shift) % steps.shape[1]].astype(np.float32) for shift in (-1, 0, 1))
+    before, jump, after = (
+        steps[rows, (at + shift) % steps.shape[1]].astype(np.float32) for shift in (-1, 0, 1)
+    )
     lone = jump - (before + after) / 2
     sudden = (abs(lone) > 0.8 * quantum) & (abs(fold(lone, quantum)) < 0.1 * quantum)
     sudden &= abs(before - after) < 0.25 * quantum

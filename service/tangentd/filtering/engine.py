@@ -1,7 +1,7 @@
 """Records in, events out. `serve`, `apply` and `build` all use this one computation."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -45,20 +45,27 @@ def _look_up(table: Array, slots: Array, position: Array) -> Array:
 class Engine:
     """Channels' filters, stacked for mixed batches. A *slot* is a position in `numbers`."""
 
-    def __init__(self, channels: Sequence[ChannelFilter]) -> None:
+    def __init__(self, channels: Sequence[ChannelFilter], pause: Callable[[], object] = lambda: None) -> None:
+        """`pause` is called between the longer steps, for a caller that builds this beside other work."""
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
-        self.limits = np.array([[getattr(c.limits, name) for name in _LIMITS] for c in channels], np.float32).T.copy()
-        self._surfaces = Surfaces([channel.surface for channel in channels])
+        self.limits = np.array(
+            [[getattr(c.limits, name) for name in _LIMITS] for c in channels], np.float32
+        ).T.copy()
+        self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
         self._project = Projector(channels, components)
+        pause()
         self._samples = np.array([channel.geometry.samples for channel in channels])
         self._presamples = np.array([channel.geometry.presamples for channel in channels])
         self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
         self._lengths = sorted(set(self._samples.tolist()))
         self._norms = np.array([pad(channel.norms, components) for channel in channels])
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
+        pause()
         self._by_size = np.concatenate([channel.by_size for channel in channels], dtype=np.float32)
-        self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[:, None]
+        self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[
+            :, None
+        ]
         self._corrections = np.array([channel.corrections for channel in channels], np.float32)
 
     def limits_of(self, slots: Array) -> SimpleNamespace:
@@ -106,7 +113,9 @@ class Engine:
         seen = self._project(slots, payloads, samples)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
         table = _look_up(self._by_size, slots, size)
-        within = _look_up(self._by_size, slots, np.clip(size, 0, 1)) if (abs(size - 0.5) > 0.5).any() else table
+        within = (
+            _look_up(self._by_size, slots, np.clip(size, 0, 1)) if (abs(size - 0.5) > 0.5).any() else table
+        )
 
         inside = seen.along_basis - model * self._norms.take(slots, axis=0)
         residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples)
@@ -115,7 +124,9 @@ class Engine:
         modelled_height = np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
         optimal = _look_up(self._by_height, slots, seen.height - modelled_height + table[bank.HEIGHT])[0]
 
-        baseline = seen.baseline - 65536 * np.floor(seen.baseline / 65536 + np.float32(0.5) * (signed | (limits.signed > 0)))
+        baseline = seen.baseline - 65536 * np.floor(
+            seen.baseline / 65536 + np.float32(0.5) * (signed | (limits.signed > 0))
+        )
         earliest, latest = self._surfaces.arrival_range(slots)
         held_arrival = np.fmin(np.fmax(arrival, earliest), latest)
         terms = correction_terms(table[bank.ENERGY], held_arrival, baseline, limits)
@@ -131,11 +142,15 @@ class Engine:
             + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
         )
         misfit = ~(residual <= within[bank.RESIDUAL_LIMIT])
-        suspects = np.flatnonzero(misfit | _near_rail(baseline, table[bank.PEAK], residual, signed | (limits.signed > 0)))
+        suspects = np.flatnonzero(
+            misfit | _near_rail(baseline, table[bank.PEAK], residual, signed | (limits.signed > 0))
+        )
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
             rows = suspects[start : start + _DIAGNOSE_ROWS]
             raw = stack([payloads[row] for row in rows.tolist()])
-            flags[rows] |= diagnose(raw, misfit[rows], signed[rows], limits.signed[rows] > 0, limits.flux_quantum[rows])
+            flags[rows] |= diagnose(
+                raw, misfit[rows], signed[rows], limits.signed[rows] > 0, limits.flux_quantum[rows]
+            )
         return (
             energy,
             optimal * gain[1],

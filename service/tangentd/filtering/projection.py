@@ -36,7 +36,9 @@ class Projector:
             own = channel.surface.components
             columns = slice(components - own, components + own + 4)
             basis_columns = slice(components + BASIS_ROW, columns.stop)
-            self._plans.append((channel.weights.T, columns, channel.weights[own + BASIS_ROW :], basis_columns))
+            self._plans.append(
+                (channel.weights.T, columns, channel.weights[own + BASIS_ROW :], basis_columns)
+            )
         peaks = np.array([channel.by_size[-1, PEAK] for channel in channels]).clip(-65535, 65535)
         # Samples are taken relative to the first, in 16-bit arithmetic. That removes the baseline before
         # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.

@@ -5,7 +5,7 @@ coefficients it is the least-squares solution along the two tangents. Repeating 
 leaves no seams between tangents. Past the model's edge, the edge's tangent is used.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ def pad(array: Array, components: int) -> Array:
 class Surfaces:
     """Many channels' surfaces, stacked. A *slot* is a position in the stack."""
 
-    def __init__(self, surfaces: Sequence[Surface]) -> None:
+    def __init__(self, surfaces: Sequence[Surface], pause: Callable[[], object] = lambda: None) -> None:
         self.components = max(surface.components for surface in surfaces)
         counts = [surface.patches.shape[0] * surface.patches.shape[1] for surface in surfaces]
         self._patches = np.zeros((sum(counts), 16, self.components), np.float32)
@@ -49,6 +49,7 @@ class Surfaces:
         cells = (np.arange(SIZE_CELLS + 1) + 0.5) / SIZE_CELLS
         offset = 0
         for slot, (surface, count) in enumerate(zip(surfaces, counts, strict=True)):
+            pause()
             segments, components = surface.patches.shape[1], surface.components
             self._patches[offset : offset + count, :, :components] = surface.patches.reshape(count, 16, -1)
             self._start[slot, :, :components] = surface.start
@@ -97,7 +98,9 @@ class Surfaces:
         for _ in range(MAX_STEPS - 1):
             next_size = _clip(found.size, SMALLEST_SIZE, 1)
             next_arrival = _clip(found.arrival, low.take(rows), high.take(rows))
-            moved = (abs(next_size - size) > SIZE_TOLERANCE) | (abs(next_arrival - arrival) > ARRIVAL_TOLERANCE)
+            moved = (abs(next_size - size) > SIZE_TOLERANCE) | (
+                abs(next_arrival - arrival) > ARRIVAL_TOLERANCE
+            )
             moving = np.flatnonzero(moved)
             if not len(moving):
                 break

@@ -225,6 +225,8 @@ def _check_arrays(channel: ChannelFilter) -> None:
         _require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         _require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
     knots, energy = surface.size_knots, channel.by_size[:, layout.ENERGY]
-    _require(knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order")
+    _require(
+        knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order"
+    )
     _require(surface.arrival_range[0] < surface.arrival_range[1], "its arrival range is empty")
     _require((energy[1:] > energy[:-1]).all(), "its calibration is not monotonic")

@@ -99,7 +99,9 @@ def _numbers(keys: dict[str, list[str]], key: str) -> Iterator[float]:
             continue
 
 
-def _number(keys: dict[str, list[str]], key: str, low: float, high: float, default: float = math.nan) -> float:
+def _number(
+    keys: dict[str, list[str]], key: str, low: float, high: float, default: float = math.nan
+) -> float:
     value = next(_numbers(keys, key), default)
     if math.isnan(value):
         raise FormatError(f"the LJH header gives no number for '{key}'")
@@ -210,7 +212,9 @@ def open_ljh(path: str | Path) -> LjhFile:
     named = CHANNEL_IN_NAME.search(path.name)
     channel = int(named[1]) if named else header.channel
     if channel is None:
-        raise FormatError(f"{path}: neither the file's name (..._chan<number>.ljh) nor its header gives a channel")
+        raise FormatError(
+            f"{path}: neither the file's name (..._chan<number>.ljh) nor its header gives a channel"
+        )
     file = LjhFile(path, header, channel, count, stray)
     if file.misframed():
         raise FormatError(
@@ -218,6 +222,11 @@ def open_ljh(path: str | Path) -> LjhFile:
             f"({header.geometry.samples} samples), so their time stamps make no sense"
         )
     return file
+
+
+def read_samples(path: str | Path) -> Array:
+    """All of an LJH file's samples, as uint16 (records, N)."""
+    return open_ljh(path).read()[1]
 
 
 def encode_header(channel: int, index: int, geometry: Geometry) -> bytes:
@@ -244,6 +253,8 @@ def encode_header(channel: int, index: int, geometry: Geometry) -> bytes:
 
 def encode_records(frame: Array, time_ns: Array, samples: Array) -> bytes:
     """LJH 2.2 records to follow `encode_header`."""
-    rows = np.empty(len(samples), [("subframe", "<i8"), ("time_us", "<i8"), ("samples", "<u2", samples.shape[1:])])
+    rows = np.empty(
+        len(samples), [("subframe", "<i8"), ("time_us", "<i8"), ("samples", "<u2", samples.shape[1:])]
+    )
     rows["subframe"], rows["time_us"], rows["samples"] = frame, time_ns // 1000, samples
     return rows.tobytes()

@@ -32,7 +32,9 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     folder, prefix = (path, "") if path.is_dir() else (path.parent, path.name)
     listing = sorted(folder.iterdir()) if folder.is_dir() else []
     # Names that start with a dot are editors' and macOS's side files.
-    found = [p for p in listing if p.name.startswith(prefix) and not p.name.startswith(".") and not p.is_dir()]
+    found = [
+        p for p in listing if p.name.startswith(prefix) and not p.name.startswith(".") and not p.is_dir()
+    ]
     for suffix in (".noi", ".ljh") if noise else (".ljh", ".noi"):
         runs: dict[Path, dict[int, Path]] = {}
         for file in (p for p in found if p.suffix.lower() == suffix):
@@ -55,7 +57,9 @@ def _merge_if_disjoint(runs: list[Run]) -> list[Run]:
 def only_run(runs: Sequence[Run]) -> Run:
     if len(runs) > 1:
         names = ", ".join(run.stem.name for run in runs)
-        raise TangentdError(f"{runs[0].stem.parent} holds several runs ({names}): name one, as in {runs[-1].stem}")
+        raise TangentdError(
+            f"{runs[0].stem.parent} holds several runs ({names}): name one, as in {runs[-1].stem}"
+        )
     return runs[0]
 
 
@@ -107,11 +111,14 @@ class States:
         for label in chosen:
             if label not in self.labels:
                 known = ", ".join(dict.fromkeys(self.labels))
-                raise TangentdError(f"the run has no state {label!r}{suggestion(label, self.labels)}; it has {known}")
+                raise TangentdError(
+                    f"the run has no state {label!r}{suggestion(label, self.labels)}; it has {known}"
+                )
 
 
-def read_states(stem: Path) -> States | None:
-    """A run's experiment states, if it has a file of them."""
+def states_beside(file: Path) -> States | None:
+    """The experiment states of the run that an LJH file belongs to, if there is a file of them."""
+    stem = _stem(file)
     path = stem.with_name(stem.name + _STATE_SUFFIX)
     if not path.is_file():
         others = list(stem.parent.glob("*" + _STATE_SUFFIX))

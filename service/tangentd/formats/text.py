@@ -1,11 +1,14 @@
-"""Small text files as people save them."""
+"""Text as people save and type it."""
 
 import codecs
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from tangentd.errors import FormatError
 
 MAX_TEXT_BYTES = 16 << 20
+MAX_LISTED_CHANNELS = 1 << 17
 
 
 def encoding_of(start: bytes) -> str:
@@ -27,3 +30,27 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_channels(text: str) -> tuple[int, ...]:
+    """Channel numbers from a list such as `1-8,12`."""
+    numbers: list[int] = []
+    for part in filter(None, text.replace(" ", "").split(",")):
+        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
+        span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        if not 0 < len(span) <= MAX_LISTED_CHANNELS - len(numbers):
+            raise FormatError(f"{part[:40]!r} is not a channel or a range: expected a list such as 1-8,12")
+        numbers += span
+    return tuple(numbers)
+
+
+def format_channels(numbers: Iterable[int], most: int = 8) -> str:
+    """The reverse, for people: at most `most` ranges are spelt out."""
+    spans: list[list[int]] = []
+    for number in sorted(numbers):
+        if spans and spans[-1][1] == number - 1:
+            spans[-1][1] = number
+        else:
+            spans.append([number, number])
+    parts = [str(first) if first == last else f"{first}-{last}" for first, last in spans]
+    return ",".join(parts[:most]) + (" and more" if len(parts) > most else "")

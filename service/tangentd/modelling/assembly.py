@@ -48,7 +48,11 @@ def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | N
     # The tangent's variance depends a little on arrival time, so take its mean over the real arrivals.
     arrivals = np.zeros(1) if model.first_order else np.quantile(model.arrival, np.linspace(0.05, 0.95, 10))
     size, arrival = (axis.ravel() for axis in np.meshgrid(np.maximum(GRID, SMALLEST_SIZE), arrivals))
-    tangents = Surfaces([subspace.surface]).tangents(np.zeros(len(size), np.intp), size, arrival)[:, 1:].astype(float)
+    tangents = (
+        Surfaces([subspace.surface])
+        .tangents(np.zeros(len(size), np.intp), size, arrival)[:, 1:]
+        .astype(float)
+    )
     filters = np.linalg.pinv(tangents.transpose(0, 2, 1))[:, 0]
     variance = np.einsum("ij,ij->i", filters @ noise.filter_covariance(subspace.projectors), filters)
     sigma_tangent = np.sqrt(variance.reshape(len(arrivals), -1).mean(axis=0))
@@ -62,7 +66,9 @@ def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | N
         subspace=subspace,
         weights=_weights(subspace, optimal, pulses),
         measures=Measures(GRID, area, pulses.rms(curve), length),
-        height=model.design.curve(GRID) @ subspace.of_pulse[: model.design.curve_terms] @ (subspace.basis @ optimal),
+        height=model.design.curve(GRID)
+        @ subspace.of_pulse[: model.design.curve_terms]
+        @ (subspace.basis @ optimal),
         peak=pulses.polarity * (pulses.polarity * curve).max(axis=1),
         sigma_tangent=sigma_tangent,
         sigma_optimal=sigma_optimal,
@@ -82,7 +88,9 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Array:
     return np.vstack([subspace.projectors[::-1], optimal, baseline, slope, constant, unit]).astype(np.float32)
 
 
-def tables(response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array) -> tuple[Array, Array]:
+def tables(
+    response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array
+) -> tuple[Array, Array]:
     """`by_size` and `by_height`, for two estimators' energies and the residual's levels along `GRID`."""
     by_size = np.empty((len(GRID), bank.TABLE_COLUMNS), np.float32)
     by_size[:, bank.ENERGY] = energy

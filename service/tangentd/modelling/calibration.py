@@ -11,7 +11,7 @@ from tangentd.modelling.noise import robust_sigma
 from tangentd.modelling.peaks import Peaks, find_peaks, peak_position
 from tangentd.modelling.scale import Scale, fit_scale
 from tangentd.records import Array
-from tangentd.spectra.linefit import fit_line
+from tangentd.spectra.linefit import LineFit, fit_line
 from tangentd.spectra.lines import LINES, Line
 
 _HAND_TOLERANCE = 0.04
@@ -55,7 +55,11 @@ def identify(
     rising_rms = np.maximum.accumulate(measures.rms)
     peaks = find_peaks(np.interp(size, measures.size, rising_rms))
     sizes = np.interp(peaks.position, rising_rms, measures.size)
-    given = {n: _nearest_peak(peaks, line, by_hand[line.name]) for n, line in enumerate(lines) if line.name in by_hand}
+    given = {
+        n: _nearest_peak(peaks, line, by_hand[line.name])
+        for n, line in enumerate(lines)
+        if line.name in by_hand
+    }
     area = np.interp(sizes, measures.size, measures.area if (measures.area[1:] > 0).all() else measures.rms)
     anchors = []
     for line, peak in zip(lines, match_lines(lines, peaks, area, given, pattern), strict=True):
@@ -70,7 +74,9 @@ def _nearest_peak(peaks: Peaks, line: Line, rms: float) -> int:
     distance = np.abs(np.log(peaks.position / rms))
     if not (distance < _HAND_TOLERANCE).any():
         found = ", ".join(f"{position:.0f}" for position in peaks.position) or "none"
-        raise BuildError(f"there is no peak near pulse rms {rms:g}, given for {line.name}; the peaks are: {found}")
+        raise BuildError(
+            f"there is no peak near pulse rms {rms:g}, given for {line.name}; the peaks are: {found}"
+        )
     # People read positions off a plot, so a strong peak close by beats a faint one closer still.
     return int(np.argmax(np.log(peaks.counts) - 0.5 * (distance / (_HAND_TOLERANCE / 4)) ** 2))
 
@@ -95,7 +101,8 @@ def _measure(anchor: Anchor, energies: Array, guess: float) -> tuple[float, floa
         return centre, error
     if not line.components:
         shapes.append(line)
-    shifted, fits = near + line.energy - centre, []
+    shifted = near + line.energy - centre
+    fits: list[LineFit] = []
     for shape in shapes:
         window = (fits[0].edges[0], fits[0].edges[-1]) if fits else None
         try:
@@ -107,7 +114,9 @@ def _measure(anchor: Anchor, energies: Array, guess: float) -> tuple[float, floa
     fit = min(fits, key=lambda fit: fit.deviance)
     # A line of unknown shape that is far from Gaussian is better placed by its mode.
     unlike = fit.line not in LINES or not LINES[fit.line].components
-    if abs(fit.peak - line.energy) > 1.5 * anchor.width or (unlike and fit.deviance > 1.5 * len(fit.observed)):
+    if abs(fit.peak - line.energy) > 1.5 * anchor.width or (
+        unlike and fit.deviance > 1.5 * len(fit.observed)
+    ):
         return centre, error
     return centre + fit.peak - line.energy, min(fit.peak_error, anchor.width)
 
@@ -119,7 +128,8 @@ def fit_corrections(anchors: Sequence[Anchor], energies: Array, terms: Array, al
         rows = np.flatnonzero(np.abs(energies - anchor.line.energy) < 3 * anchor.width)
         if len(rows) >= 8:
             groups.append((energies[rows] / anchor.line.energy, terms[:, rows].T.astype(float)))
-    coefficients, active = np.zeros(len(terms)), []
+    coefficients = np.zeros(len(terms))
+    active: list[int] = []
     remaining = [term for term in range(len(terms)) if allowed[term]]
     while groups and remaining:
         trials = [_regress(groups, [*active, term]) for term in remaining]

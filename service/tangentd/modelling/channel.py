@@ -34,7 +34,9 @@ class _Calibrated:
     energies: Array
 
 
-def build_channel(files: inputs.ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
+def build_channel(
+    files: inputs.ChannelFiles, settings: Settings, pattern: Pattern | None = None
+) -> ChannelFilter:
     """Raises `BuildError` or `FormatError` with the reason if the channel can have no filter."""
     run = inputs.PulseRun(files, settings.states)
     geometry, raw = run.file.geometry, run.sample()
@@ -52,21 +54,27 @@ def build_channel(files: inputs.ChannelFiles, settings: Settings, pattern: Patte
     limits = _first_limits(model, pulses, estimate.noise, response, settings)
     channel = uncalibrated_filter(files.channel, run.file.header.index, geometry, response, limits)
     engine = Engine([channel])
-    events = np.concatenate([engine.filter(np.zeros(len(batch), np.intp), batch)[0] for batch in run.batches()])
+    events = np.concatenate(
+        [engine.filter(np.zeros(len(batch), np.intp), batch)[0] for batch in run.batches()]
+    )
     events = events[events["flags"] == 0]
     require_enough(len(events), run.count)
     typical, limit = _residual_levels(events, model, response)
     events = events[events["residual_rms"] <= np.interp(events["energy"], GRID, limit)]
 
     by_hand = settings.peaks_for(files.channel)
-    anchors, peaks = identify(settings.lines, events["energy"].astype(float), response.measures, by_hand, pattern)
+    anchors, peaks = identify(
+        settings.lines, events["energy"].astype(float), response.measures, by_hand, pattern
+    )
     scale = response.measures.scale(anchors)
     limits = _final_limits(limits, events["baseline"], anchors, scale, model, settings)
     drifting = settings.drift and _baseline_drifts(events["baseline"], pulses, limits)
     allowed = np.where(_DRIFT_TERMS, drifting, True)
     arrival = np.clip(events["arrival"], *channel.surface.arrival_range)
     terms = correction_terms(scale.energy_at(events["energy"]), arrival, events["baseline"], limits)
-    tangent = _calibrate(anchors, response, events["energy"], terms, allowed & (_DRIFT_TERMS | (not model.first_order)))
+    tangent = _calibrate(
+        anchors, response, events["energy"], terms, allowed & (_DRIFT_TERMS | (not model.first_order))
+    )
     optimal = _calibrate(anchors, response, events["energy_optimal"], terms, allowed)
     _check_lines(tangent)
 
@@ -78,16 +86,22 @@ def build_channel(files: inputs.ChannelFiles, settings: Settings, pattern: Patte
         by_height=by_height,
         corrections=np.array([tangent.corrections, optimal.corrections], np.float32),
     )
-    findings = Findings(run, estimate, pulses, model, response, peaks, tangent.anchors, tangent.scale, tangent.energies)
+    findings = Findings(
+        run, estimate, pulses, model, response, peaks, tangent.anchors, tangent.scale, tangent.energies
+    )
     summary, diagnostics = describe(channel, findings, settings)
     return dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
 
 
-def _first_limits(model: PulseModel, pulses: Pulses, noise: Noise, response: Response, settings: Settings) -> Limits:
+def _first_limits(
+    model: PulseModel, pulses: Pulses, noise: Noise, response: Response, settings: Settings
+) -> Limits:
     """Limits that need no energy scale. Until there is one, "energy" is size."""
     slope_filter = response.weights[len(response.subspace.basis) + bank.SLOPE_ROW]
     slopes = (pulses.samples @ slope_filter)[model.clean]
-    slope_sigma = max(robust_sigma(slopes), float(np.sqrt(noise.filter_covariance(slope_filter.astype(float)))))
+    slope_sigma = max(
+        robust_sigma(slopes), float(np.sqrt(noise.filter_covariance(slope_filter.astype(float))))
+    )
     noise_rms = float(np.median(pulses.samples[:, : pulses.quiet].std(axis=1)))
     low_pulses = float(np.quantile(model.size, 0.1)) * model.rms_at_size_one
     no_pulse_rms = min(max(0.02 * low_pulses, 3 * noise_rms), 0.4 * low_pulses)
@@ -116,16 +130,25 @@ def _residual_levels(events: Array, model: PulseModel, response: Response) -> tu
     ratio = residual / envelope.typical(size)
     # Red noise and small glitches give clean residuals a longer tail than their core suggests.
     long_tail = np.quantile(ratio[residual < 1.5 * envelope.limit(size, 5, 1.2)], 0.9) ** 3
-    limit = np.hypot(envelope.limit(GRID, 5, max(1.2, long_tail)) * unseen, _MODEL_ALLOWANCE * response.measures.rms)
+    limit = np.hypot(
+        envelope.limit(GRID, 5, max(1.2, long_tail)) * unseen, _MODEL_ALLOWANCE * response.measures.rms
+    )
     return envelope.typical(GRID), limit
 
 
 def _final_limits(
-    limits: Limits, baselines: Array, anchors: list[Anchor], scale: Scale, model: PulseModel, settings: Settings
+    limits: Limits,
+    baselines: Array,
+    anchors: list[Anchor],
+    scale: Scale,
+    model: PulseModel,
+    settings: Settings,
 ) -> Limits:
     # The mean on a circle finds the working level whatever the number of flux quanta under each record.
     quantum = limits.flux_quantum
-    level = float(np.angle(np.exp(2j * np.pi * baselines.astype(float) / quantum).mean())) * quantum / (2 * np.pi)
+    level = (
+        float(np.angle(np.exp(2j * np.pi * baselines.astype(float) / quantum).mean())) * quantum / (2 * np.pi)
+    )
     level += float(np.median(fold(baselines - level, quantum)))
     level += quantum * float(np.median(np.rint((baselines - level) / quantum)).round())
     low, high = np.quantile(fold(baselines - level, quantum), [0.01, 0.99]).tolist()
@@ -149,12 +172,17 @@ def _final_limits(
 def _baseline_drifts(baselines: Array, pulses: Pulses, limits: Limits) -> bool:
     """Whether the baseline moves by more than its own noise, which the energy's noise is correlated with."""
     half = pulses.quiet // 2
-    noise = robust_sigma(pulses.samples[:, :half].mean(axis=1) - pulses.samples[:, half : 2 * half].mean(axis=1)) / 2
+    noise = (
+        robust_sigma(pulses.samples[:, :half].mean(axis=1) - pulses.samples[:, half : 2 * half].mean(axis=1))
+        / 2
+    )
     low, high = np.quantile(fold(baselines - limits.baseline, limits.flux_quantum), [0.05, 0.95])
     return bool((high - low) / 3.3 > 2.5 * noise)
 
 
-def _calibrate(anchors: list[Anchor], response: Response, size: Array, terms: Array, allowed: Array) -> _Calibrated:
+def _calibrate(
+    anchors: list[Anchor], response: Response, size: Array, terms: Array, allowed: Array
+) -> _Calibrated:
     """One estimator's own corrections and scale."""
     scale = response.measures.scale(anchors)
     corrections = fit_corrections(anchors, scale.energy_at(size), terms, allowed)
@@ -171,4 +199,6 @@ def _check_lines(result: _Calibrated) -> None:
     for anchor in anchors:
         miss = float(scale.energy_at(np.array(anchor.size))) - anchor.line.energy
         if abs(miss) > max(5 * anchor.error, anchor.width):
-            raise BuildError(f"the lines fit no set of peaks: the smoothest scale misses {anchor.line.name} by {miss:.1f} eV")
+            raise BuildError(
+                f"the lines fit no set of peaks: the smoothest scale misses {anchor.line.name} by {miss:.1f} eV"
+            )

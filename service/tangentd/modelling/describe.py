@@ -34,9 +34,15 @@ class Findings:
     energies: Array  # of the run's good events
 
 
-def describe(channel: ChannelFilter, found: Findings, settings: Settings) -> tuple[dict[str, Any], dict[str, Array]]:
+def describe(
+    channel: ChannelFilter, found: Findings, settings: Settings
+) -> tuple[dict[str, Any], dict[str, Array]]:
     """A channel's `summary` and `diagnostics`."""
-    fwhm, freedom, limits = found.response.fwhm(found.scale.energy), found.model.design.freedom, channel.limits
+    fwhm, freedom, limits = (
+        found.response.fwhm(found.scale.energy),
+        found.model.design.freedom,
+        channel.limits,
+    )
     trusted = np.linspace(limits.energy_low, limits.energy_high, 200)
     scale_error = float(np.interp(trusted, found.scale.energy, found.scale.error).max())
     summary = {
@@ -46,7 +52,11 @@ def describe(channel: ChannelFilter, found: Findings, settings: Settings) -> tup
         "records": found.run.count,
         "good_records": len(found.energies),
         "modelled_pulses": len(found.model.size),
-        "noise": {"source": found.noise.source, "records": found.noise.used, "left_out": found.noise.left_out},
+        "noise": {
+            "source": found.noise.source,
+            "records": found.noise.used,
+            "left_out": found.noise.left_out,
+        },
         "model": {
             "basis_vectors": channel.surface.components,
             "size_degree": freedom.size[0],
@@ -93,18 +103,30 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
     notes = [*found.noise.notes, *filter(None, [found.run.file.warning])]
     present = {anchor.line for anchor in found.anchors}
     notes += [f"{line.name} was not found, and is left out" for line in settings.lines if line not in present]
-    notes += [f"{a.line.name} is weak: about {a.counts:.0f} counts" for a in found.anchors if a.counts < _FEW_COUNTS]
+    notes += [
+        f"{a.line.name} is weak: about {a.counts:.0f} counts" for a in found.anchors if a.counts < _FEW_COUNTS
+    ]
     rms = np.maximum.accumulate(found.response.measures.rms)
     anchored = np.array([anchor.line.energy for anchor in found.anchors])
     strong = found.peaks.position[found.peaks.counts > 0.4 * max(anchor.counts for anchor in found.anchors)]
-    unlisted = [e for e in np.interp(strong, rms, found.scale.energy) if np.abs(anchored / e - 1).min() > 4 * found.peaks.width]
+    unlisted = [
+        e
+        for e in np.interp(strong, rms, found.scale.energy)
+        if np.abs(anchored / e - 1).min() > 4 * found.peaks.width
+    ]
     if unlisted:
-        notes.append(f"strong peaks that were not listed lie near {', '.join(f'{e:.0f}' for e in unlisted)} eV")
+        notes.append(
+            f"strong peaks that were not listed lie near {', '.join(f'{e:.0f}' for e in unlisted)} eV"
+        )
     span = f"trusted from {channel.limits.energy_low:.0f} to {channel.limits.energy_high:.0f} eV, to about {scale_error:.2g} eV"
     if len(anchored) == 1:
-        notes.append(f"only one line: its identity is taken on trust, and energy is assumed to go as pulse area; {span}")
+        notes.append(
+            f"only one line: its identity is taken on trust, and energy is assumed to go as pulse area; {span}"
+        )
     elif len(anchored) == 2:
-        notes.append(f"only two lines: nothing checks their identity, and gain is assumed to be linear; {span}")
+        notes.append(
+            f"only two lines: nothing checks their identity, and gain is assumed to be linear; {span}"
+        )
     if len(found.energies) < 0.7 * found.run.count <= 0.7 * CALIBRATION_RECORDS:
         notes.append(f"only {len(found.energies)} of {found.run.count} records are clean pulses")
     return notes

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from tangentd.errors import BuildError
+from tangentd.bank import BASELINE_ROW, ENERGY, Bank
+from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA
+from tangentd.filtering.surfaces import Surfaces
 from tangentd.modelling.noise import Noise
 from tangentd.records import Array
 
@@ -52,7 +54,9 @@ class Metric:
     def estimator(self, model: Array) -> Array:
         """The first row of F^T = [M^T R^-1 M]^-1 M^T R^-1 (Equation 2), for M^T given as (m, N)."""
         if model.shape[-1] != len(self.noise.autocovariance):
-            raise BuildError(f"the pulse has {model.shape[-1]} samples and the noise {len(self.noise.autocovariance)}")
+            raise BuildError(
+                f"the pulse has {model.shape[-1]} samples and the noise {len(self.noise.autocovariance)}"
+            )
         white = self.whiten(model)
         lengths = np.linalg.norm(white, axis=1)
         if not lengths.all():
@@ -64,7 +68,9 @@ def _with_nuisance(signal: Array, pulse: Array) -> Array:
     return np.array([signal, time_derivative(pulse), np.ones(len(pulse))], float)
 
 
-def optimal_filter(pulse: Array, noise: Noise, *, constrained: bool = True, low_pass: float | None = None) -> Array:
+def optimal_filter(
+    pulse: Array, noise: Noise, *, constrained: bool = True, low_pass: float | None = None
+) -> Array:
     """The filter (N,) that gives 1 for `pulse` (Equation 1).
 
     If constrained (Equation 2), it is blind to an offset and to dv/dt. `low_pass` is in cycles per sample.
@@ -102,3 +108,20 @@ def tangent_filter(
     fwhm = predicted_fwhm(weights, slope, noise)
     geometric_factor = fwhm / FWHM_PER_SIGMA * float(np.linalg.norm(noise.whiten(slope)))
     return TangentFilter(energy, pulse, weights, fwhm, geometric_factor)
+
+
+def model_pulse(bank: Bank, channel: int, energy: float) -> tuple[Array, Array]:
+    """A channel's v(E) and dv/dE, each (N,), at the mean arrival time and with no baseline."""
+    if channel not in bank.channels:
+        raise TangentdError(f"the bank has no channel {channel}")
+    chosen = bank.channels[channel]
+    energies = chosen.by_size[:, ENERGY].astype(float)
+    if not 0 <= energy <= energies[-1]:
+        raise TangentdError(f"channel {channel} is modelled from 0 to {energies[-1]:.0f} eV")
+    grid = np.linspace(0, 1, len(energies))
+    size = np.interp([energy], energies, grid)
+    shapes = Surfaces([chosen.surface]).tangents(np.zeros(1, np.intp), size, np.zeros(1))[
+        0, :2
+    ] @ chosen.basis.astype(float)
+    shapes -= (shapes @ chosen.weights[chosen.surface.components + BASELINE_ROW])[:, None]
+    return shapes[0], shapes[1] / np.interp(size, grid, np.gradient(energies, grid))

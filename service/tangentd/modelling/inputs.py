@@ -36,7 +36,9 @@ class PulseRun:
     def __init__(self, files: ChannelFiles, states: tuple[str, ...]) -> None:
         self.file = _open(files.pulses)
         if self.file.geometry.samples > MAX_BUILD_SAMPLES:
-            raise BuildError(f"records have {self.file.geometry.samples} samples; the limit is {MAX_BUILD_SAMPLES}")
+            raise BuildError(
+                f"records have {self.file.geometry.samples} samples; the limit is {MAX_BUILD_SAMPLES}"
+            )
         self._rows = np.arange(self.file.count)
         if states and files.states:
             chosen = [files.states.within(states, headers["time_ns"]) for headers, _ in self.file.chunks()]
@@ -89,11 +91,17 @@ def check_pulses(run: PulseRun, raw: Array, noise: Path | None) -> None:
         raise BuildError(f"the channel is dead: every record in {name} is constant")
     if len(raw) and pulse_share(raw, run.file.geometry.presamples) < 0.05:
         if noise is not None and holds_pulses(open_ljh(noise)):
-            raise BuildError(f"the pulse and noise runs look swapped: {name} holds no pulses, and {noise.name} does")
-        raise BuildError(f"no pulses stand above the noise in {name}: it is a noise run, or the channel is dead or noisy")
+            raise BuildError(
+                f"the pulse and noise runs look swapped: {name} holds no pulses, and {noise.name} does"
+            )
+        raise BuildError(
+            f"no pulses stand above the noise in {name}: it is a noise run, or the channel is dead or noisy"
+        )
     if len(raw) < MIN_PULSES:
         within = " in the chosen states" if run.count < run.file.count else ""
-        raise BuildError(f"too few pulses: {name} holds {len(raw)} records{within}, and {MIN_PULSES} are needed")
+        raise BuildError(
+            f"too few pulses: {name} holds {len(raw)} records{within}, and {MIN_PULSES} are needed"
+        )
 
 
 @dataclass(frozen=True)
@@ -109,9 +117,13 @@ def noise_from_run(path: Path, pulse_file: LjhFile, settings: Settings) -> Noise
     file = _open(path)
     theirs, ours = file.geometry, pulse_file.geometry
     if theirs.samples != ours.samples:
-        raise BuildError(f"the noise run's record length is {theirs.samples} samples, and the pulse run's {ours.samples}")
+        raise BuildError(
+            f"the noise run's record length is {theirs.samples} samples, and the pulse run's {ours.samples}"
+        )
     if abs(theirs.sample_period_s / ours.sample_period_s - 1) > PERIOD_TOLERANCE:
-        periods = f"{theirs.sample_period_s * 1e6:.6g} us, and the pulse run's {ours.sample_period_s * 1e6:.6g} us"
+        periods = (
+            f"{theirs.sample_period_s * 1e6:.6g} us, and the pulse run's {ours.sample_period_s * 1e6:.6g} us"
+        )
         raise BuildError(f"the noise run's sample period is {periods}")
     raw = _gather(file, _spread(np.arange(file.count), max(200, NOISE_SAMPLES // ours.samples)))
     if pulse_share(raw, theirs.presamples) > 0.5:
@@ -120,7 +132,9 @@ def noise_from_run(path: Path, pulse_file: LjhFile, settings: Settings) -> Noise
     quiet = quiet_records(levels)
     notes = [file.warning] if file.warning else []
     if not quiet.all():
-        notes.append(f"{np.count_nonzero(~quiet)} of {len(raw)} noise records hold a pulse or a jump, and are left out")
+        notes.append(
+            f"{np.count_nonzero(~quiet)} of {len(raw)} noise records hold a pulse or a jump, and are left out"
+        )
     if quiet.sum() < 50:
         notes.append(f"the noise run is short ({quiet.sum()} records): predicted resolutions are rough")
     noise = Noise.from_records(levels[quiet] + raw[quiet, :1], flux_quantum=settings.flux_quantum)

@@ -28,6 +28,10 @@ _WORST_MISS = 4.5  # standard deviations
 _BETA_TO_ALPHA = (np.log(0.14), 0.6)  # mean and standard deviation of the log of the ratio of counts
 
 
+class AmbiguousMatch(BuildError):
+    """More than one assignment fits, so more knowledge could settle it."""
+
+
 @dataclass(frozen=True)
 class Pattern:
     """What the array's other channels saw: the log of each line's share of the counts in all peaks."""
@@ -68,16 +72,22 @@ def _weigh(
         strength = np.broadcast_to(log_share, gain.shape)
         if pattern is not None and np.isfinite(pattern.log_share[number]):
             spread = pattern.log_share_sigma[number] ** 2 + 1 / peaks.counts
-            strength = strength + np.logaddexp(_log_gaussian(log_share - pattern.log_share[number], spread), -5)
+            strength = strength + np.logaddexp(
+                _log_gaussian(log_share - pattern.log_share[number], spread), -5
+            )
         if (alpha := _alpha_of(line, lines)) is not None:
             ratio = log_share - log_share[chosen[:, alpha], None] - _BETA_TO_ALPHA[0]
             likely = np.logaddexp(_log_gaussian(ratio, _BETA_TO_ALPHA[1] ** 2), -7)
             strength = np.where(chosen[:, alpha, None] == ABSENT, strength, likely - 1)
         allowed = (np.arange(len(area)) > last) & (miss**2 < _WORST_MISS**2 * variance)
-        options = np.column_stack([np.where(allowed, gain + strength, -np.inf), np.full(len(odds), np.log(_ABSENT_ODDS))])
+        options = np.column_stack(
+            [np.where(allowed, gain + strength, -np.inf), np.full(len(odds), np.log(_ABSENT_ODDS))]
+        )
         if number in given:  # the user's word outweighs any prior
             options[:] = -np.inf
-            options[:, given[number]] = np.where(last[:, 0] < given[number], np.maximum(gain[:, given[number]], -12), -np.inf)
+            options[:, given[number]] = np.where(
+                last[:, 0] < given[number], np.maximum(gain[:, given[number]], -12), -np.inf
+            )
         total = (odds[:, None] + options).ravel()
         best = np.argsort(-total, kind="stable")[: min(_BEAM, np.count_nonzero(np.isfinite(total)))]
         parent, peak = np.divmod(best, len(area) + 1)
@@ -98,7 +108,9 @@ def match_lines(
         raise BuildError("the lines fit no set of peaks: the spectrum has no peaks")
     placed = [given[number] for number in sorted(given)]
     if any(np.diff(placed) <= 0):
-        raise BuildError("the calibration is not monotonic: the peaks given must rise with their lines' energies")
+        raise BuildError(
+            "the calibration is not monotonic: the peaks given must rise with their lines' energies"
+        )
     chosen, odds = _weigh(lines, peaks, area, given, pattern)
     # A lone line has no pattern to go by, only the user's belief that it dominates the spectrum.
     sharpened = odds * (3 if len(lines) == 1 else 1)
@@ -109,13 +121,14 @@ def match_lines(
     best = np.where(agreement > _AGREEMENT, chosen[0], ABSENT)
     found, hoped = best[best != ABSENT], chosen[0][chosen[0] != ABSENT]
     listing = ", ".join(
-        f"{peaks.position[peak]:.0f} ({peaks.counts[peak]:.0f} counts)" for peak in np.sort(np.argsort(-peaks.counts)[:12])
+        f"{peaks.position[peak]:.0f} ({peaks.counts[peak]:.0f} counts)"
+        for peak in np.sort(np.argsort(-peaks.counts)[:12])
     )
     advice = f"Peaks lie at pulse rms {listing}; check the lines, or place one with --peak LINE=RMS"
     if not given and not _convincing(len(lines), hoped, peaks, float(odds[0])):
         raise BuildError(f"the lines fit no set of peaks. {advice}")
     if len(found) < min(len(hoped), max(2, len(hoped) - len(hoped) // 3)):
-        raise BuildError(f"the lines fit more than one set of peaks, so the match is ambiguous. {advice}")
+        raise AmbiguousMatch(f"the lines fit more than one set of peaks, so the match is ambiguous. {advice}")
     return best
 
 
@@ -126,5 +139,7 @@ def _convincing(listed: int, found: Array, peaks: Peaks, log_odds: float) -> boo
     strongest_other = np.delete(peaks.counts, found).max(initial=0)
     explained = peaks.counts[found].sum() / peaks.counts.sum()
     if len(found) <= 2:
-        return bool(peaks.counts[found].max() > 1.5 * strongest_other and (explained > 0.9 or len(found) == listed))
+        return bool(
+            peaks.counts[found].max() > 1.5 * strongest_other and (explained > 0.9 or len(found) == listed)
+        )
     return bool(explained > 0.25 and log_odds > (len(found) - listed) * 2.0 - 1)

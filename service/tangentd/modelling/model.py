@@ -131,14 +131,20 @@ class _Learner:
         self.full, span = _largest_supported(self.rms[self.clean]), _arrival_range(self.arrival[self.clean])
         self.clean &= (self.rms <= self.full) & (self.arrival >= span[0]) & (self.arrival <= span[1])
         self._require_enough()
-        size, arrival, values = self.rms[self.clean] / self.full, self.arrival[self.clean], self.coefficients[self.clean]
+        size, arrival, values = (
+            self.rms[self.clean] / self.full,
+            self.arrival[self.clean],
+            self.coefficients[self.clean],
+        )
         if choose:
             self._freedom = choose_freedom(self._freedom, size, arrival, values, span, knots)
         self.design = Design(self._freedom, size, span)
         matrix = self.design.matrix(size, arrival)
         self.fitted = least_squares(matrix, values)
         self._leverage = np.zeros(len(self.clean))
-        self._leverage[self.clean] = np.einsum("ij,ji->i", matrix, np.linalg.solve(normal_matrix(matrix), matrix.T))
+        self._leverage[self.clean] = np.einsum(
+            "ij,ji->i", matrix, np.linalg.solve(normal_matrix(matrix), matrix.T)
+        )
 
     def relabel(self) -> float:
         """Label every pulse from its nearest model pulse, and judge it afresh. Returns the share that changed sides."""
@@ -158,8 +164,13 @@ class _Learner:
 
     def steady(self) -> None:
         self._require_enough()
-        label_noise = _LABEL_DOUBT * robust_sigma((self.measured_rms - self.rms)[self.clean]) / self.full + 1e-7
-        size, arrival = np.clip(self.rms / self.full, 1e-3, 1), np.clip(self.arrival, *self.design.arrival_range)
+        label_noise = (
+            _LABEL_DOUBT * robust_sigma((self.measured_rms - self.rms)[self.clean]) / self.full + 1e-7
+        )
+        size, arrival = (
+            np.clip(self.rms / self.full, 1e-3, 1),
+            np.clip(self.arrival, *self.design.arrival_range),
+        )
         bias = arrival_bias(self.design, size[self.clean], arrival[self.clean], label_noise)
         self.rms = self.rms - self.full * self.design.matrix(size, arrival) @ bias
 
@@ -181,7 +192,9 @@ def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int |
     design, shapes, clean = learner.design, learner.fitted @ learner.basis, learner.clean
     if paper:
         design, shapes = _paper_curve(learner)
-    return PulseModel(design, shapes, paper, learner.full, clean, learner.rms[clean] / learner.full, learner.arrival[clean])
+    return PulseModel(
+        design, shapes, paper, learner.full, clean, learner.rms[clean] / learner.full, learner.arrival[clean]
+    )
 
 
 def _paper_curve(learner: _Learner) -> tuple[Design, Array]:
@@ -190,4 +203,6 @@ def _paper_curve(learner: _Learner) -> tuple[Design, Array]:
     size, kept = learner.measured_rms[learner.clean] / learner.full, slice(PAPER_BASIS_VECTORS)
     design = Design(Freedom(rung, (1, 0), rung), size, span)
     curve = least_squares(design.curve(size), learner.coefficients[learner.clean, kept]) @ learner.basis[kept]
-    return design, np.vstack([curve, -(span[1] - span[0]) * time_derivative(curve)])  # its function is arrival / span
+    return design, np.vstack(
+        [curve, -(span[1] - span[0]) * time_derivative(curve)]
+    )  # its function is arrival / span

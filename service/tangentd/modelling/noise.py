@@ -20,7 +20,9 @@ class Noise:
             raise BuildError("an autocovariance must be one row of finite numbers")
 
     @classmethod
-    def from_records(cls, records: Array, samples: int | None = None, *, flux_quantum: float = 4096) -> "Noise":
+    def from_records(
+        cls, records: Array, samples: int | None = None, *, flux_quantum: float = 4096
+    ) -> "Noise":
         """Estimate from pulse-free records (n, M), for records of `samples` (by default M).
 
         An autoregressive model is fitted, of the order that the data support. That is positive definite
@@ -62,7 +64,9 @@ class Noise:
 
     def unwhiten_filter(self, vectors: Array) -> Array:
         """W^T a for each row: the filter for raw records that acts as `a` does on whitened ones."""
-        return linalg.solve_triangular(self._root, np.transpose(vectors), lower=True, trans="T", check_finite=False).T
+        return linalg.solve_triangular(
+            self._root, np.transpose(vectors), lower=True, trans="T", check_finite=False
+        ).T
 
     def filter_covariance(self, filters: Array) -> Array:
         """f^T R f: a number for one filter (N,), a matrix for several (m, N)."""
@@ -104,7 +108,9 @@ def _burg(products: Array, records: int) -> tuple[float, Array]:
     for lag in range(order + 1):
         sums = np.append(0, np.cumsum(np.diagonal(products, lag)))
         rows = np.arange(order + 1 - lag)
-        lagged[rows, rows + lag] = lagged[rows + lag, rows] = (sums[rows + positions] - sums[rows]) / positions
+        lagged[rows, rows + lag] = lagged[rows + lag, rows] = (
+            sums[rows + positions] - sums[rows]
+        ) / positions
     lagged = (lagged + lagged[::-1, ::-1]) / 2
     lagged[np.diag_indices(order + 1)] *= 1 + 1e-9
     predictor, reflections = np.ones(1), np.empty(order)

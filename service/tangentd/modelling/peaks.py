@@ -34,12 +34,16 @@ def find_peaks(labels: Array) -> Peaks:
     """Peaks that stand above the counting noise, among positive labels such as pulse rms."""
     logs = np.log(labels)
     start = logs.min() - 0.1
-    histogram = np.bincount(((logs - start) / _CELL).astype(int), minlength=int((logs.max() + 0.1 - start) / _CELL))
+    histogram = np.bincount(
+        ((logs - start) / _CELL).astype(int), minlength=int((logs.max() + 0.1 - start) / _CELL)
+    )
     # Once the smoothing is wider than the strongest line, more of it gathers few more counts.
     heights = np.array([_kernel_sum(histogram, width).max() for width in _WIDTHS])
     width = float(_WIDTHS[np.argmax(heights / np.sqrt(_WIDTHS))])
     smooth = _kernel_sum(histogram, width)
-    found, about = signal.find_peaks(smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL))
+    found, about = signal.find_peaks(
+        smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL)
+    )
     standing = about["prominences"] > np.maximum(2.0 * np.sqrt(smooth[found]), 0.25 * smooth[found])
     found = found[standing]
     floor = ndimage.percentile_filter(smooth[::10], 30, size=int(3 * width / _CELL) | 1)[found // 10]

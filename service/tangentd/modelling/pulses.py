@@ -58,14 +58,16 @@ def prepare(raw: Array) -> Pulses:
     typical = np.median(levels[swing >= 0.5 * np.quantile(swing, 0.9)], axis=0)
     peak = int(np.abs(typical).argmax())
     polarity = 1 if typical[peak] > 0 else -1
-    below = np.flatnonzero(typical[:peak] / typical[peak] < 0.02) if typical[peak] else []
+    below = np.flatnonzero(polarity * typical[:peak] < 0.02 * abs(typical[peak]))
     onset = int(below[-1]) + 1 if len(below) else 0
     quiet = onset - max(4, (peak - onset) // 3)
     if quiet < 4 or onset > raw.shape[1] - 8:
         raise BuildError(f"pulses start at sample {onset} of {raw.shape[1]}, too near an end of the record")
     levels = unwrap(raw[~reaches_rail(raw, signed)])
     if len(levels) < MIN_PULSES:
-        raise BuildError(f"too few pulses: {len(raw) - len(levels)} of {len(raw)} records are clipped or wrapped")
+        raise BuildError(
+            f"too few pulses: {len(raw) - len(levels)} of {len(raw)} records are clipped or wrapped"
+        )
     levels -= levels[:, :quiet].mean(axis=1, keepdims=True)
     noise = np.median(levels[:, :quiet].std(axis=1))
     height = polarity * levels[:, onset : 2 * peak - onset + 1].mean(axis=1)
@@ -74,7 +76,9 @@ def prepare(raw: Array) -> Pulses:
 
 def require_enough(count: int, of: int) -> None:
     if count < MIN_PULSES:
-        raise BuildError(f"too few pulses: {count} clean ones among {of} records, and {MIN_PULSES} are needed")
+        raise BuildError(
+            f"too few pulses: {count} clean ones among {of} records, and {MIN_PULSES} are needed"
+        )
 
 
 def resemble_neighbours(pulses: Pulses, rms: Array) -> Array:

@@ -30,7 +30,7 @@ class Scale:
         return np.interp(size, self.size, self.energy)
 
     def size_at(self, energy: Array | float) -> Array:
-        return np.interp(energy, self.energy, self.size)
+        return np.asarray(np.interp(energy, self.energy, self.size))
 
 
 def fit_scale(grid: Array, measures: Array, sizes: Array, energies: Array, errors: Array) -> Scale:
@@ -50,7 +50,9 @@ def fit_scale(grid: Array, measures: Array, sizes: Array, energies: Array, error
             weights = np.linalg.solve(covariance, cross.T).T
             curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
             variances.append(_kernel(everywhere, everywhere, *prior) - np.sum(weights * cross, axis=1))
-            evidence.append(-0.5 * (offset @ np.linalg.solve(covariance, offset) + np.linalg.slogdet(covariance)[1]))
+            evidence.append(
+                -0.5 * (offset @ np.linalg.solve(covariance, offset) + np.linalg.slogdet(covariance)[1])
+            )
     if not curves:
         raise BuildError("the calibration is not monotonic: the model's pulses do not grow with their rms")
     share = np.exp(evidence - np.logaddexp.reduce(evidence))

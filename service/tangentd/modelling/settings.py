@@ -51,9 +51,18 @@ class Settings:
                 raise TangentdError(f"the peak of {name} must be a pulse rms between 0 and 65536")
 
     def peaks_for(self, channel: int) -> dict[str, float]:
-        return {name: rms for scope in (None, channel) for (where, name), rms in self.peaks.items() if where == scope}
+        return {
+            name: rms
+            for scope in (None, channel)
+            for (where, name), rms in self.peaks.items()
+            if where == scope
+        }
 
     def as_json(self) -> dict[str, Any]:
-        plain = {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name != "lines"}
-        peaks = {name if where is None else f"{where}:{name}": rms for (where, name), rms in self.peaks.items()}
+        plain = {
+            item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name != "lines"
+        }
+        peaks = {
+            name if where is None else f"{where}:{name}": rms for (where, name), rms in self.peaks.items()
+        }
         return plain | {"peaks": peaks}

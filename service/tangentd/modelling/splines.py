@@ -38,7 +38,9 @@ def place_knots(size: Array, count: int) -> Array:
     counts = np.histogram(size, SIZE_CELLS, (0, 1))[0]
     weight = np.sqrt(ndimage.gaussian_filter1d(counts.astype(float), 1.5))
     cumulative = np.append(0, np.cumsum(weight + 1e-9))
-    wanted = np.interp(np.arange(1, count + 1) / (count + 1), cumulative / cumulative[-1], np.arange(SIZE_CELLS + 1))
+    wanted = np.interp(
+        np.arange(1, count + 1) / (count + 1), cumulative / cumulative[-1], np.arange(SIZE_CELLS + 1)
+    )
     cells = [0]
     for cell in np.rint(wanted):
         if cells[-1] + _MIN_KNOT_CELLS <= cell <= SIZE_CELLS - _MIN_KNOT_CELLS:
@@ -85,7 +87,11 @@ class Design:
     def patches(self, coefficients: Array) -> Array:
         """`Surface.patches` for the sum with `coefficients` (terms, K)."""
         starts, middles = self.size_knots[:-1], (self._edges[1:] + self._edges[:-1]) / 2
-        size, coupling, arrival = _taylor(self._size, starts), _taylor(self._coupling, starts), _taylor(self._arrival, middles)
+        size, coupling, arrival = (
+            _taylor(self._size, starts),
+            _taylor(self._coupling, starts),
+            _taylor(self._arrival, middles),
+        )
         crossed = coefficients[size.shape[2] :].reshape(coupling.shape[2], arrival.shape[2], -1)
         patches = np.einsum("sia,tjb,abk->stijk", coupling, arrival, crossed, optimize=True)
         patches[:, :, :, 0] += (size @ coefficients[: size.shape[2]])[:, None]
@@ -126,7 +132,12 @@ def cross_validation_error(design: Design, size: Array, arrival: Array, values: 
 
 
 def choose_freedom(
-    start: Freedom, size: Array, arrival: Array, values: Array, arrival_range: tuple[float, float], knots: int | None
+    start: Freedom,
+    size: Array,
+    arrival: Array,
+    values: Array,
+    arrival_range: tuple[float, float],
+    knots: int | None,
 ) -> Freedom:
     """Climb each kind of freedom in turn for as long as cross-validation rewards it."""
     errors: dict[Freedom, float] = {}
@@ -135,14 +146,18 @@ def choose_freedom(
         if freedom not in errors:
             affordable = freedom.terms * _PULSES_FOR_EACH_TERM <= len(size)
             design = Design(freedom, size, arrival_range)
-            errors[freedom] = cross_validation_error(design, size, arrival, values) if affordable else math.inf
+            errors[freedom] = (
+                cross_validation_error(design, size, arrival, values) if affordable else math.inf
+            )
         return errors[freedom]
 
     def climb(freedom: Freedom, kind: str, ladder: Sequence[tuple[int, int]]) -> Freedom:
         best, failures = dataclasses.replace(freedom, **{kind: ladder[0]}), 0
         for rung in ladder[1:]:
             candidate = dataclasses.replace(freedom, **{kind: rung})
-            best, failures = (candidate, 0) if error(candidate) < _WORTHWHILE * error(best) else (best, failures + 1)
+            best, failures = (
+                (candidate, 0) if error(candidate) < _WORTHWHILE * error(best) else (best, failures + 1)
+            )
             if failures == 2:
                 break
         return best

@@ -59,9 +59,13 @@ class Simulation:
 
     def __post_init__(self) -> None:
         if min(self.channels, self.pulses, self.noise_records) < 1 or self.seed < 0:
-            raise TangentdError("channels, pulses and noise records must be at least 1, and the seed at least 0")
+            raise TangentdError(
+                "channels, pulses and noise records must be at least 1, and the seed at least 0"
+            )
         if self.channels * self.pulses > _MAX_RECORDS or self.channels > 65535:
             raise TangentdError(f"a simulation is limited to 65535 channels and {_MAX_RECORDS} pulses in all")
+        if not self.lines:
+            raise TangentdError("give at least one line")
         shares = (self.continuum, self.pileup, self.drift, self.crosstalk, self.tail)
         if not all(0 <= share <= 1 for share in shares):
             raise TangentdError("continuum, pile-up, drift, cross-talk and tail are fractions from 0 to 1")
@@ -141,7 +145,12 @@ class Simulation:
             if others is not None and self.crosstalk:
                 rows["crosstalk"] = self._add_crosstalk(signal, rows, others, table)
             warmth = self.drift * np.sin(2 * np.pi * 2.5 * rows["frame"] / duration + channel)[:, None]
-            yield rows, _digitise(signal * (1 - warmth) + 4 * tes.full_scale * warmth + tes.noise(geometry, len(rows), rng))
+            yield (
+                rows,
+                _digitise(
+                    signal * (1 - warmth) + 4 * tes.full_scale * warmth + tes.noise(geometry, len(rows), rng)
+                ),
+            )
 
     def _add_crosstalk(self, signal: Array, rows: Array, others: Array, table: PulseTable) -> Array:
         samples, presamples = self.geometry.samples, self.geometry.presamples
@@ -185,7 +194,9 @@ class Simulation:
             np.save(file, np.concatenate(truths), allow_pickle=False)
 
     def _encode(self, frames: Array, samples: Array) -> bytes:
-        return ljh.encode_records(frames, _START_NS + frames * round(self.geometry.sample_period_s * 1e9), samples)
+        return ljh.encode_records(
+            frames, _START_NS + frames * round(self.geometry.sample_period_s * 1e9), samples
+        )
 
 
 def _digitise(levels: Array) -> Array:

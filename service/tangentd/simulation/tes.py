@@ -84,13 +84,17 @@ class Tes:
     def noise_density(self, frequency_hz: Array, sample_period_s: float) -> Array:
         """Variance for each sample that white noise of the same density would have."""
         corner = self.thermal_noise_corner_hz
-        thermal = self.thermal_noise**2 / (np.pi * corner * sample_period_s) / (1 + (frequency_hz / corner) ** 2)
+        thermal = (
+            self.thermal_noise**2 / (np.pi * corner * sample_period_s) / (1 + (frequency_hz / corner) ** 2)
+        )
         return self.white_noise**2 + thermal
 
     def noise(self, geometry: Geometry, count: int, rng: np.random.Generator) -> Array:
         """(count, N) of stationary coloured noise."""
         length = 2 * geometry.samples  # half is thrown away, so that records are not periodic
-        density = self.noise_density(np.fft.rfftfreq(length, geometry.sample_period_s), geometry.sample_period_s)
+        density = self.noise_density(
+            np.fft.rfftfreq(length, geometry.sample_period_s), geometry.sample_period_s
+        )
         white = rng.standard_normal((count, length), np.float32)
         return np.fft.irfft(np.fft.rfft(white) * np.sqrt(density, dtype=np.float32))[:, : geometry.samples]
 
@@ -118,7 +122,9 @@ class PulseTable:
     def __call__(self, energies: Array, onsets: Array) -> Array:
         """(n, N) for one photon each; `onsets` lie within the record."""
         whole = np.floor(onsets).astype(int)
-        shapes = self._terms(2 * energies / self._max_energy - 1, 2 * (onsets - whole) - 1) @ self._coefficients
+        shapes = (
+            self._terms(2 * energies / self._max_energy - 1, 2 * (onsets - whole) - 1) @ self._coefficients
+        )
         records = np.zeros_like(shapes)
         for delay in np.unique(whole):
             rows = whole == delay

@@ -58,9 +58,13 @@ class _Model:
         self._length = fft.next_fast_len(5 * self.bins * self._split, real=True)  # room for long tails
         self._omega = omega = 2 * np.pi * fft.rfftfreq(self._length, self.width / self._split)
         origin = edges[0] + self.width / 2
-        self._shape = self._split * np.sinc(omega * self.width / (2 * np.pi)) * sum(
-            share * np.exp(-1j * omega * (energy - origin) - omega * fwhm / 2)
-            for energy, fwhm, share in line.components or ((line.energy, 0.0, 1.0),)
+        self._shape = (
+            self._split
+            * np.sinc(omega * self.width / (2 * np.pi))
+            * sum(
+                share * np.exp(-1j * omega * (energy - origin) - omega * fwhm / 2)
+                for energy, fwhm, share in line.components or ((line.energy, 0.0, 1.0),)
+            )
         )
 
     def __call__(self, parameters: Array) -> Array:
@@ -132,7 +136,9 @@ def fit_histogram(edges: Array, observed: Array, line: Line, *, tail: bool | Non
         raise FitError(f"no line stands out {where}, where {line.name} should be")
     if tail is not False:
         bounds[0, _TAIL_LENGTH] = min(best[_FWHM] / 2, span / 4)
-        tailed, tailed_deviance = _maximise(model, observed, [*best, 0.1, min(3 * best[_FWHM], span / 3)], bounds)
+        tailed, tailed_deviance = _maximise(
+            model, observed, [*best, 0.1, min(3 * best[_FWHM], span / 3)], bounds
+        )
         if tail or deviance - tailed_deviance > _TAIL_EVIDENCE:
             best, deviance = tailed, tailed_deviance
     values, errors = np.zeros((2, 6))

@@ -1,0 +1,103 @@
+"""One self-contained HTML file for judging a bank."""
+
+import base64
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tangentd.analysis import figures
+from tangentd.analysis.summary import describe_bank, line_medians, verdict
+from tangentd.bank import Bank, ChannelFilter
+from tangentd.errors import FitError
+from tangentd.events import count_flags
+from tangentd.formats.text import format_channels
+from tangentd.modelling.workers import local_workers
+from tangentd.records import Array
+from tangentd.spectra.linefit import fit_line
+from tangentd.spectra.lines import LINES, Line
+
+EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags")
+
+
+def _image(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _observed(
+    events: dict[str, Array], lines: Sequence[dict[str, Any]], span: tuple[float, float]
+) -> dict[str, Any]:
+    """Counts, spectra and line fits for some events."""
+    good = events["flags"] == 0
+    energy, optimal = events["energy"][good], events["energy_optimal"][good]
+    fits, unfitted = {}, []
+    for about in lines:
+        line = LINES.get(about["name"], Line(about["name"], about["energy"]))
+        try:
+            fit = fit_line(energy, line)
+        except FitError as error:
+            unfitted.append(str(error))
+            continue
+        try:
+            rival = fit_line(optimal, line, window=(fit.edges[0], fit.edges[-1]))
+        except FitError:
+            rival = None
+        fits[line.name] = fit, rival
+    return {
+        "count": len(good),
+        "good": len(energy),
+        "flags": count_flags(events["flags"].astype(np.uint32)),
+        "fits": fits,
+        "unfitted": unfitted,
+        "images": [_image(png) for png in figures.spectra(energy, optimal, span, list(fits.values()))]
+        if len(energy)
+        else [],
+    }
+
+
+def _channel_page(channel: ChannelFilter, events: dict[str, Array] | None) -> tuple[int, dict[str, Any]]:
+    with threadpool_limits(1):
+        span = channel.limits.energy_low, channel.limits.energy_high
+        observed = events and _observed(events, channel.summary["lines"], span)
+        return channel.channel, {"image": _image(figures.model(channel)), "observed": observed}
+
+
+def make_report(
+    bank: Bank,
+    events: dict[str, Array] | None,
+    detailed: Collection[int],
+    jobs: int = 1,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> str:
+    """`events` holds `EVENT_COLUMNS`; the `detailed` channels get a section of plots each."""
+    description = describe_bank(bank)
+    channels, medians = description["channels"], line_medians(description)
+    calls: list[tuple[Any, ...]] = [(bank.channels[number], None) for number in detailed]
+    if events:
+        order = np.argsort(events["channel"], kind="stable")
+        ordered = events["channel"][order]
+        rows = (order[slice(*np.searchsorted(ordered, [number, number + 1]))] for number in detailed)
+        calls = [
+            (call[0], {name: column[own] for name, column in events.items()})
+            for call, own in zip(calls, rows, strict=True)
+        ]
+    pages = {}
+    with local_workers(min(jobs, len(calls) // 3)) as run:
+        for number, page in run(_channel_page, calls):
+            pages[number] = page
+            progress(len(pages), len(calls))
+    span = min(c["energy_range"][0] for c in channels), max(c["energy_range"][1] for c in channels)
+    top_line = max(medians, key=lambda line: (2 * line["channels"] > len(channels), line["energy"]))
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.analysis", "."), autoescape=True)
+    return templates.get_template("report.html").render(
+        bank=description,
+        medians=medians,
+        verdict=verdict(medians),
+        doubtful=format_channels(channel["channel"] for channel in channels if channel["warnings"]),
+        with_notes=sum(bool(channel["notes"]) for channel in channels),
+        overview=_image(figures.overview(channels, top_line)),
+        observed=events and len(channels) > 1 and _observed(events, medians, span),
+        pages=pages,
+    )

@@ -1,0 +1,61 @@
+"""The `tangentd` program. Each command's module has `add_commands`, and imports its work only when run."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from tangentd.errors import TangentdError
+from tangentd.version import __version__
+
+
+def _parser() -> argparse.ArgumentParser:
+    from tangentd.cli import banks, control, demo, events, services, simulate
+
+    parser = argparse.ArgumentParser(
+        prog="tangentd",
+        description="Real-time tangent filtering for TES x-ray spectrometers. Try: tangentd demo",
+        epilog="A PATH of records is an LJH file, a run's folder, or the start of a run's file names.",
+    )
+    parser.add_argument("--version", action="version", version=f"tangentd {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (demo, simulate, banks, events, services, control):
+        module.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # Our products are small, and BLAS's spinning threads would only take a core from ZeroMQ's or from
+    # another channel's build. This must come before numpy is imported.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[variable] = "1"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    logging.basicConfig(
+        level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S"
+    )
+    logging.getLogger("tangentd").setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind, so that no partial file is left
+    try:
+        options = _parser().parse_args(arguments)
+        status = options.run(options) or 0
+        sys.stdout.flush()
+        return int(status)
+    except TangentdError as error:
+        print(f"tangentd: {error}", file=sys.stderr)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(
+            f"tangentd: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}",
+            file=sys.stderr,
+        )
+    except MemoryError:
+        print("tangentd: out of memory", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("tangentd: interrupted", file=sys.stderr)
+        return 130
+    return 1

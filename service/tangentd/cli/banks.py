@@ -1,0 +1,242 @@
+"""`build`, `inspect` and `report`."""
+
+import argparse
+import collections
+import dataclasses
+from pathlib import Path
+
+from tangentd.bank import Bank
+from tangentd.cli import arguments, display
+from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.errors import TangentdError, require_extra
+from tangentd.formats.atomic import atomic_write, check_writable
+from tangentd.formats.bankfile import load_bank, save_bank
+from tangentd.formats.text import format_channels
+from tangentd.modelling.settings import METHODS
+from tangentd.modelling.workers import core_count
+from tangentd.spectra.lines import LINES, parse_line
+
+_LISTED_CHANNELS = 16
+
+
+def _peak(text: str) -> tuple[int | None, str, float]:
+    place, _, rms = text.partition("=")
+    channel, _, line = place.rpartition(":")
+    try:
+        return int(channel) if channel else None, line, float(rms)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected [CHANNEL:]LINE=RMS, not {text!r}") from None
+
+
+def add_commands(commands: Commands) -> None:
+    add = add_command(
+        commands,
+        "build",
+        _build,
+        "Make a filter bank from a calibration run. Every channel that can have a filter gets one; the others are listed with the reason.",
+        json=True,
+    ).add_argument
+    add("--pulses", type=Path, required=True, metavar="PATH", help="the calibration run")
+    add(
+        "--noise",
+        type=Path,
+        metavar="PATH",
+        help="the noise run (default: use the pulses' pretrigger samples)",
+    )
+    add("--lines", required=True, metavar="L1,L2,...", help=f"energies in eV, or names: {', '.join(LINES)}")
+    add("-o", "--output", type=Path, required=True, metavar="BANK", help="the bank to write")
+    add("--states", default="", metavar="S1,S2,...", help="use only records from these experiment states")
+    add("--channels", type=arguments.channels, metavar="LIST", help="build only these, as in 1-8,12")
+    add(
+        "--into", type=Path, metavar="BANK", help="keep this bank's other channels; it may also be the output"
+    )
+    add(
+        "--peak",
+        type=_peak,
+        action="append",
+        default=[],
+        metavar="[CHANNEL:]LINE=RMS",
+        help="place a line by its pulse rms; repeatable",
+    )
+    add(
+        "--range",
+        type=arguments.energy_range,
+        metavar="LOW,HIGH",
+        help="flag energies outside this (default: near the lines)",
+    )
+    add(
+        "--method",
+        choices=METHODS,
+        default="surface",
+        help="tangents to a surface in energy and arrival time (default), or the paper's dv/dt term",
+    )
+    add(
+        "--low-pass",
+        type=arguments.positive,
+        metavar="HZ",
+        help="smooth the filters with one pole at this frequency",
+    )
+    add("--knots", type=int, metavar="N", help="spline knots in energy (default: by cross-validation)")
+    add("--no-drift", action="store_true", help="never correct gain from the baseline")
+    add(
+        "--flux-quantum",
+        type=arguments.positive,
+        default=4096.0,
+        metavar="UNITS",
+        help="the size of baseline jumps (default: 4096)",
+    )
+    add("--white-noise", action="store_true", help="with no noise run, assume that the noise is white")
+    add("-j", "--jobs", type=int, default=core_count(), metavar="N", help="processes (default: every core)")
+    add("--scheduler", metavar="ADDRESS", help="spread channels over this Dask cluster")
+
+    add = add_command(
+        commands, "inspect", _inspect, "Show what a bank holds, and its predicted resolutions.", json=True
+    ).add_argument
+    add("bank", type=Path, metavar="BANK")
+    add("--channels", type=arguments.channels, metavar="LIST", help="show only these, as in 1-8,12")
+
+    add = add_command(
+        commands, "report", _report, "Write one HTML file of plots and tables for judging a bank."
+    ).add_argument
+    add("bank", type=Path, metavar="BANK")
+    add(
+        "events",
+        type=Path,
+        nargs="?",
+        metavar="EVENTS",
+        help="events from apply or record, for spectra and line fits",
+    )
+    add("-o", "--output", type=Path, required=True, metavar="FILE.html", help="the report to write")
+    add(
+        "--channels", type=arguments.channels, metavar="LIST", help="plot only these in detail (default: all)"
+    )
+
+
+def _build(options: Options) -> None:
+    from tangentd.modelling.array import build_bank
+
+    check_writable(options.output)
+    arguments.refuse_overwriting(options.output, options.pulses, options.noise)
+    with display.progress("Building channels") as advance:
+        bank = build_bank(
+            options.pulses,
+            options.noise,
+            arguments.items(options.lines),
+            channels=options.channels,
+            into=load_bank(options.into) if options.into else None,
+            jobs=options.jobs,
+            scheduler=options.scheduler,
+            progress=advance,
+            method=options.method,
+            low_pass_hz=options.low_pass,
+            knots=options.knots,
+            drift=not options.no_drift,
+            flux_quantum=options.flux_quantum,
+            white_noise=options.white_noise,
+            energy_range=options.range,
+            states=tuple(arguments.items(options.states)),
+            peaks={(channel, parse_line(line).name): rms for channel, line, rms in options.peak},
+        )
+    bank = dataclasses.replace(bank, id=save_bank(bank, options.output))
+    for number, reason in bank.provenance.get("not_rebuilt", {}).items():
+        display.warn(f"channel {number} keeps its earlier filter: {reason}")
+    _show(bank, options.output, options.json, _LISTED_CHANNELS)
+
+
+def _chosen(bank: Bank, channels: tuple[int, ...] | None) -> list[int]:
+    chosen = [number for number in bank.channels if channels is None or number in channels]
+    if not chosen:
+        raise TangentdError(f"the bank has filters only for channels {format_channels(bank.channels)}")
+    return chosen
+
+
+def _inspect(options: Options) -> None:
+    bank = load_bank(options.bank)
+    bank = dataclasses.replace(
+        bank, channels={number: bank.channels[number] for number in _chosen(bank, options.channels)}
+    )
+    _show(bank, options.bank, options.json, len(bank.channels))
+
+
+def _show(bank: Bank, path: Path, as_json: bool, most: int) -> None:
+    from tangentd.analysis.summary import describe_bank, line_medians, verdict
+
+    description = describe_bank(bank)
+    if as_json:
+        return display.print_json(description)
+    channels, medians, console = description["channels"], line_medians(description), display.console()
+    failed = f", and {len(bank.failed)} with no filter" if bank.failed else ""
+    display.say(f"{path}: bank {bank.id}, {len(channels)} channel{'s' * (len(channels) > 1)}{failed}", "bold")
+    if len(channels) <= most:
+        headings = (
+            "Channel",
+            "Index",
+            "Samples",
+            "Records",
+            "Clean",
+            "Lines",
+            "Trusted (eV)",
+            "Knots",
+            "Drift",
+        )
+        rows = [
+            (
+                c["channel"],
+                "-" if c["index"] is None else c["index"],
+                c["samples"],
+                c["records"],
+                c["good_records"],
+                len(c["lines"]),
+                "{:.0f}-{:.0f}".format(*c["energy_range"]),
+                c["model"]["knots"],
+                "corrected" if c["drift_corrected"] else "-",
+            )
+            for c in channels
+        ]
+        console.print(display.table(headings, rows))
+    display.say("Predicted FWHM in eV" + (", median over channels" if len(channels) > 1 else ""))
+    formats = {
+        "energy": ".2f",
+        "pulse_rms": ".0f",
+        "counts": ".0f",
+        "fwhm_optimal": ".2f",
+        "fwhm_tangent": ".2f",
+        "geometric_factor": ".3f",
+    }
+    lines = [(line["name"], *(format(line[key], spec) for key, spec in formats.items())) for line in medians]
+    console.print(
+        display.table(
+            ("Line", "Energy", "Pulse rms", "Counts", "Optimal", "Tangent", "Geometric factor"), lines
+        )
+    )
+    display.say(verdict(medians))
+    remarks = collections.defaultdict(list)
+    for channel in channels:
+        for kind, texts in (("Note", channel["notes"]), ("Warning", channel["warnings"])):
+            for text in texts:
+                remarks[kind, text].append(channel["channel"])
+    for number, reason in bank.failed.items():
+        remarks["No filter", reason].append(number)
+    styles = {"Note": "", "Warning": "yellow", "No filter": "red"}
+    for (kind, text), numbers in sorted(remarks.items(), key=lambda item: list(styles).index(item[0][0])):
+        display.say(
+            f"{kind}, channel{'s' * (len(numbers) > 1)} {format_channels(numbers, 1000)}: {text}",
+            styles[kind],
+        )
+    return None
+
+
+def _report(options: Options) -> None:
+    require_extra("report", "matplotlib", "jinja2")
+    from tangentd.analysis.report import EVENT_COLUMNS, make_report
+    from tangentd.formats.eventfiles import read_columns
+
+    check_writable(options.output)
+    arguments.refuse_overwriting(options.output, options.bank, options.events)
+    bank = load_bank(options.bank)
+    events = read_columns(options.events, EVENT_COLUMNS) if options.events else None
+    with display.progress("Plotting channels") as advance:
+        page = make_report(bank, events, _chosen(bank, options.channels), core_count(), advance)
+    with atomic_write(options.output) as file:
+        file.write(page.encode(errors="replace"))
+    display.say(f"Wrote {options.output}")

@@ -1,0 +1,197 @@
+"""`demo`: the whole chain in one process, so that nothing can be left running."""
+
+import asyncio
+import contextlib
+import dataclasses
+import logging
+import signal
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tangentd.cli import arguments, display
+from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.cli.services import DEFAULT_HTTP, allow_many_sockets
+from tangentd.errors import FitError, TangentdError, installed, require_extra
+from tangentd.events import EVENT_DTYPE
+from tangentd.formats.bankfile import save_bank
+from tangentd.formats.runs import open_run
+from tangentd.live.client import Subscriber
+from tangentd.live.config import Config
+from tangentd.live.sockets import split_address
+from tangentd.records import Array
+from tangentd.simulation.runs import Simulation
+
+if TYPE_CHECKING:
+    from tangentd.live.replay import Replay
+
+_CALIBRATION = Simulation(channels=4, pulses=2000, drift=5e-4, pileup=0.01)
+_MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=6000, noise_records=1, seed=1)
+_ANY_PORT = "tcp://127.0.0.1:0"
+_RATE_LIMITS = (1000.0, 12_000.0)
+
+
+def add_commands(commands: Commands) -> None:
+    about = "Simulate, build, serve and show the results, with no files or hardware."
+    add = add_command(commands, "demo", _demo, about, json=True).add_argument
+    add(
+        "--seconds",
+        type=arguments.positive,
+        default=10.0,
+        metavar="N",
+        help="how long to stream (default: 10)",
+    )
+    add(
+        "--http",
+        metavar="HOST:PORT",
+        help=f"the live page, with the 'view' extra (default: {DEFAULT_HTTP}, or a free port)",
+    )
+
+
+def _demo(options: Options) -> None:
+    from tangentd.analysis.summary import describe_bank, line_medians
+    from tangentd.modelling.array import build_bank
+
+    say = (lambda text: None) if options.json else display.say
+    logging.getLogger("tangentd").setLevel(logging.WARNING)
+    allow_many_sockets()
+    with tempfile.TemporaryDirectory(prefix="tangentd-demo-") as name:
+        folder = Path(name)
+        say(
+            f"Simulating {_CALIBRATION.channels} TES pixels under Mn to Cu K-alpha: a calibration run, and a measurement"
+        )
+        _CALIBRATION.write(folder / "calibration")
+        _MEASUREMENT.write(folder / "measurement")
+        say("Building a filter bank from the calibration run")
+        with display.progress("Building channels") as advance:
+            lines = [line.name for line in _CALIBRATION.lines]
+            bank = build_bank(
+                folder / "calibration/pulses", folder / "calibration/noise", lines, progress=advance
+            )
+        save_bank(bank, folder / "demo.bank")
+        events, sent, status = asyncio.run(_stream(folder, options, say))
+    results = [line | _observed(events, line["name"]) for line in line_medians(describe_bank(bank))]
+    if options.json:
+        display.print_json({"sent": sent, "records": status["records"], "lines": results})
+        return
+    records = status["records"]
+    say(
+        f"Sent {sent:,} records: {records['published']:,} published, {records['rejected']} rejected, {records['dropped']} dropped"
+    )
+    say("Resolution (FWHM, eV) on simulated pulses that the bank never saw")
+    rows = [
+        (
+            line["name"],
+            *(f"{line[f'fwhm_{kind}']:.2f}" for kind in ("optimal", "tangent")),
+            *(
+                "{fwhm:.2f} +- {fwhm_error:.2f}".format(**fit) if fit else "-"
+                for fit in (line["energy_optimal"], line["energy_tangent"])
+            ),
+        )
+        for line in results
+    ]
+    headings = ("Line", "Predicted\noptimal", "Predicted\ntangent", "Observed\noptimal", "Observed\ntangent")
+    display.console().print(display.table(headings, rows))
+
+
+def _observed(events: Array, line: str) -> dict[str, Any]:
+    from tangentd.spectra.linefit import fit_line
+
+    fits: dict[str, Any] = {"energy_tangent": None, "energy_optimal": None}
+    for key, column in zip(fits, ("energy", "energy_optimal"), strict=True):
+        with contextlib.suppress(FitError):
+            fits[key] = fit_line(events[column][events["flags"] == 0], line).figures()
+    return fits
+
+
+def _collect(
+    subscriber: Subscriber, most: int, listening: threading.Event, finished: threading.Event
+) -> Array:
+    """The first `most` events. Later laps repeat the same records, and would fake precision."""
+    pieces, count = [np.empty(0, EVENT_DTYPE)], 0
+    while (batch := subscriber.receive(0.1)) or not finished.is_set():
+        if None not in subscriber.silence().values():
+            listening.set()
+        if batch and count < most:
+            pieces.append(batch.events)
+            count += len(batch.events)
+    return np.concatenate(pieces)[:most]
+
+
+async def _show_page(stack: contextlib.AsyncExitStack, events: str, address: str | None) -> str:
+    if not (address or installed("aiohttp", "plotly")):
+        return "Install the 'view' extra to watch the spectrum grow in a browser"
+    require_extra("view", "aiohttp", "plotly")
+    from tangentd.viewer.regions import Region
+    from tangentd.viewer.server import viewing
+
+    regions = [
+        Region(line.name, round(line.energy - 30), round(line.energy + 12))
+        for line in _CALIBRATION.lines[::4]
+    ]
+    try:
+        url = await stack.enter_async_context(
+            viewing([events], *split_address(address or DEFAULT_HTTP), regions)
+        )
+    except TangentdError:
+        if address:
+            raise
+        url = await stack.enter_async_context(viewing([events], *split_address(_ANY_PORT), regions))
+    return f"Watch the spectrum at {url}"
+
+
+async def _publish(replay: "Replay", seconds: float) -> int:
+    from tangentd.live.replay import Pace
+
+    loop, rate = asyncio.get_running_loop(), float(np.clip(replay.count / seconds, *_RATE_LIMITS))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, replay.stop.set)
+    with display.progress("Streaming records") as advance:
+
+        def progress(sent: int) -> None:
+            advance(sent, round(rate * seconds))
+            if sent >= round(rate * seconds):
+                replay.stop.set()
+
+        return await asyncio.to_thread(replay.run, Pace(rate=rate, loop=True), progress)
+
+
+async def _stream(
+    folder: Path, options: Options, say: Callable[[str], object]
+) -> tuple[Array, int, dict[str, Any]]:
+    from tangentd.live.replay import Replay
+    from tangentd.live.routing import load
+    from tangentd.live.service import Service
+
+    listening, finished = threading.Event(), threading.Event()
+    async with contextlib.AsyncExitStack() as outer:
+        stack = outer.enter_context(contextlib.ExitStack())
+        replay = Replay(open_run(folder / "measurement/pulses")[0], _ANY_PORT, None, stack)
+        stack.callback(replay.stop.set)
+        dastard = ("127.0.0.1", replay.base_port) if replay.base_port else None
+        config = Config(folder / "demo.bank", dastard, replay.endpoint, _ANY_PORT, _ANY_PORT)
+        service = Service(config, load(config.bank, config.shard), stack)
+        stream = service.status()["publish"]
+        page = await _show_page(outer, stream, options.http)
+        serving = asyncio.create_task(service.run())
+        subscriber = stack.enter_context(Subscriber(stream))
+        collecting = asyncio.create_task(
+            asyncio.to_thread(_collect, subscriber, replay.count, listening, finished)
+        )
+        try:
+            say(f"Streaming the measurement through the service for {options.seconds:g} s")
+            say(page)
+            await asyncio.to_thread(listening.wait, 5)
+            sent = await _publish(replay, options.seconds)
+            await asyncio.sleep(0.2)  # the last burst is still on its way
+        finally:
+            replay.stop.set()
+            service.stop()
+            await serving
+            finished.set()
+            events = await collecting
+        return events, sent, service.status()

@@ -1,0 +1,54 @@
+"""Tables, progress bars and JSON. Users' text is never read as markup."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+
+def console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+
+
+def plain(text: object, style: str = "") -> Text:
+    """Text that cannot steer a terminal."""
+    return Text("".join(char if char.isprintable() else "?" for char in str(text)), style)
+
+
+def say(text: str, style: str = "") -> None:
+    console().print(plain(text, style), soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    print(f"tangentd: warning: {text}", file=sys.stderr)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)) -> Table:
+    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for number, heading in enumerate(headings):
+        result.add_column(heading, justify="left" if number in left else "right")
+    for row in rows:
+        result.add_row(*map(plain, row))
+    return result
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+@contextlib.contextmanager
+def progress(description: str) -> Iterator[Callable[[float, float | None], None]]:
+    """A bar on a terminal's stderr. It gives the function to call with (done, total)."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,145 @@
+"""`apply` and `fit`."""
+
+import collections
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tangentd.cli import arguments, display
+from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.errors import TangentdError
+from tangentd.events import count_flags
+from tangentd.filtering import offline
+from tangentd.filtering.crosstalk import CrosstalkCut
+from tangentd.formats import eventfiles
+from tangentd.formats.bankfile import load_bank
+from tangentd.formats.runs import open_run
+from tangentd.records import Array
+from tangentd.spectra.lines import parse_line
+
+
+def add_commands(commands: Commands) -> None:
+    about = "Filter files as the service would. The output has a row for each record, in file order."
+    add = add_command(commands, "apply", _apply, about, json=True).add_argument
+    add("bank", type=Path, metavar="BANK")
+    add("path", type=Path, metavar="PATH", help="an LJH file or a run's folder")
+    add("-o", "--output", type=Path, required=True, metavar="EVENTS", help="a .npy, .csv or .parquet file")
+    add(
+        "--crosstalk-window",
+        type=int,
+        metavar="FRAMES",
+        help="flag events this near to another channel's pulse",
+    )
+    add(
+        "--crosstalk-group",
+        type=arguments.channels,
+        action="append",
+        default=[],
+        metavar="CHANNELS",
+        help="channels that are neighbours, as in 1-8,12; repeatable (default: all)",
+    )
+
+    about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
+    add = add_command(commands, "fit", _fit, about, json=True).add_argument
+    add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
+    add("--line", required=True, metavar="NAME", help="a line's name, or the energy in eV of a narrow line")
+    add("--column", default="energy", metavar="NAME", help="the column to fit (default: energy)")
+    add(
+        "--channels",
+        type=arguments.channels,
+        metavar="LIST",
+        help="only these channels (default: all, summed)",
+    )
+    add(
+        "--range",
+        type=arguments.energy_range,
+        metavar="LOW,HIGH",
+        help="the window in eV (default: around the line)",
+    )
+    add("--bin-width", type=arguments.positive, metavar="EV", help="default: 1/200 of the window")
+    add(
+        "--tail",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="fit a low-energy tail (default: if the data call for one)",
+    )
+
+
+def _apply(options: Options) -> None:
+    eventfiles.check_output(options.output)
+    arguments.refuse_overwriting(options.output, options.bank, options.path)
+    if options.crosstalk_group and options.crosstalk_window is None:
+        raise TangentdError("cross-talk groups have no effect without --crosstalk-window")
+    cut = (
+        None
+        if options.crosstalk_window is None
+        else CrosstalkCut(options.crosstalk_window, options.crosstalk_group)
+    )
+    bank = load_bank(options.bank)
+    files, warnings = open_run(options.path)
+    warnings += offline.check_files(bank, files)
+    for warning in warnings:
+        display.warn(warning)
+    total, counts = sum(file.count for file in files), collections.Counter[str]()
+
+    def tallied(pieces: Iterator[Array]) -> Iterator[Array]:
+        for events in pieces:
+            counts.update(count_flags(events["flags"]), good=int(np.count_nonzero(events["flags"] == 0)))
+            yield events
+
+    def watched(pieces: Iterator[Array]) -> Iterator[Array]:
+        done = 0
+        for events in pieces:
+            advance(done := done + len(events), total)
+            yield events
+
+    with display.progress("Filtering records") as advance:
+        pieces = watched(offline.filter_files(bank, files))
+        pieces = offline.cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
+        eventfiles.write_events(options.output, tallied(pieces), total, bank.id)
+    good = counts.pop("good")
+    if options.json:
+        display.print_json(
+            {"bank": bank.id, "events": total, "good": good, "flags": counts, "warnings": warnings}
+        )
+    else:
+        flagged = (
+            "; flagged " + ", ".join(f"{name} {count}" for name, count in counts.items()) if counts else ""
+        )
+        display.say(f"{options.output}: {total} events, {good} good{flagged}")
+
+
+def _fit(options: Options) -> None:
+    from tangentd.spectra.linefit import fit_line
+
+    line = parse_line(options.line)
+    columns = eventfiles.read_columns(
+        options.events, [options.column, *["channel"] * bool(options.channels)], ["flags"]
+    )
+    chosen = eventfiles.good_events(columns)
+    if options.channels:
+        chosen &= np.isin(columns["channel"], options.channels)
+    tail = {"auto": None, "yes": True, "no": False}[options.tail]
+    fit = fit_line(
+        columns[options.column][chosen], line, window=options.range, bin_width=options.bin_width, tail=tail
+    )
+    figures = fit.figures()
+    if options.json:
+        display.print_json(figures)
+        return
+    display.say(f"{fit.line} in {options.column}, from {fit.edges[0]:.1f} to {fit.edges[-1]:.1f} eV", "bold")
+    labels = {
+        "fwhm": "Gaussian FWHM (eV)",
+        "peak": "Peak (eV)",
+        "counts": "Counts",
+        "background_per_ev": "Background (per eV)",
+    }
+    labels |= (
+        {"tail_fraction": "Tail fraction", "tail_length": "Tail length (eV)"} if fit.tail_fraction else {}
+    )
+    rows = [(label, f"{figures[key]:.2f}", f"{figures[key + '_error']:.2f}") for key, label in labels.items()]
+    display.console().print(display.table(("", "Value", "Error"), rows))
+    display.say(f"Deviance {fit.deviance:.0f} over {len(fit.observed)} bins.")
+    if not line.components:
+        display.say("The line is taken as narrow, so the FWHM includes its natural width.")

@@ -1,0 +1,186 @@
+"""The commands that keep running: `serve`, `replay`, `view` and `record`."""
+
+import argparse
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from tangentd.cli import arguments, display
+from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.errors import require_extra
+from tangentd.formats.runs import open_run, states_beside
+from tangentd.live import config, systemd
+from tangentd.live.sockets import split_address
+
+log = logging.getLogger(__name__)
+
+DEFAULT_HTTP = "127.0.0.1:5602"
+_OPEN_FILES = 4096
+
+
+def _region(text: str) -> tuple[str, float, float]:
+    name, equals, span = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=LOW,HIGH, not {text!r}")
+    return name, *arguments.energy_range(span)
+
+
+def add_commands(commands: Commands) -> None:
+    about = (
+        "Filter Dastard's records and publish their energies. SIGHUP reloads the bank; SIGTERM and Ctrl-C publish "
+        "what is queued and exit. An endpoint EP is tcp://HOST:PORT or ipc://PATH."
+    )
+    add = add_command(commands, "serve", _serve, about).add_argument
+    add("--config", type=Path, metavar="FILE.toml", help="read settings from a file; flags override it")
+    for name, setting in config.SETTINGS.items():
+        if setting["metavar"]:
+            action = "append" if setting["flag"] else "store"
+            add(
+                config.flag_of(name),
+                dest=name,
+                action=action,
+                metavar=setting["metavar"],
+                help=setting["help"],
+            )
+        else:
+            add(config.flag_of(name), dest=name, action=argparse.BooleanOptionalAction, help=setting["help"])
+
+    about = (
+        "Publish files as Dastard would. Status and summaries go on the neighbouring ports, as with Dastard."
+    )
+    parser = add_command(commands, "replay", _replay, about)
+    add, pace = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("path", type=Path, metavar="PATH", help="an LJH file or a run's folder")
+    add(
+        "--bind",
+        default=config.DEFAULT_SOURCE,
+        metavar="EP",
+        help="where to publish records (default: %(default)s)",
+    )
+    pace(
+        "--speed",
+        type=arguments.positive,
+        metavar="X",
+        help="times real time (default: 1, or enough to finish in 10 s)",
+    )
+    pace("--rate", type=arguments.positive, metavar="N", help="records a second")
+    add("--loop", action="store_true", help="go on until interrupted")
+    add("--no-wait", action="store_true", help="start without waiting for a subscriber")
+    add("--no-status", action="store_true", help="publish records only")
+
+    events = f"the service's event stream; repeat it for shards (default: {config.DEFAULT_PUBLISH})"
+    add = add_command(commands, "view", _view, "Serve the live spectrum page.").add_argument
+    add("--events", action="append", metavar="EP", help=events)
+    add("--http", default=DEFAULT_HTTP, metavar="HOST:PORT", help="where to serve it (default: %(default)s)")
+    add(
+        "--region",
+        type=_region,
+        action="append",
+        default=[],
+        metavar="NAME=LOW,HIGH",
+        help="a region of interest in eV; repeatable",
+    )
+
+    about = (
+        "Save the event stream as Parquet files. Nothing is overwritten, and a restart recovers from a crash."
+    )
+    add = add_command(commands, "record", _record, about).add_argument
+    add("--events", action="append", metavar="EP", help=events)
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
+    add(
+        "--rotate",
+        type=arguments.positive,
+        default=60.0,
+        metavar="S",
+        help="seconds in each file (default: 60)",
+    )
+
+
+def allow_many_sockets() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < _OPEN_FILES:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (_OPEN_FILES if hard < 0 else min(_OPEN_FILES, hard), hard)
+        )
+
+
+def on_stop_signals(stop: Callable[[], object]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop())
+
+
+def _streams(options: Options) -> list[str]:
+    return arguments.items(*options.events or [config.DEFAULT_PUBLISH])
+
+
+def _serve(options: Options) -> None:
+    from tangentd.live.service import serve
+
+    settings = config.make_config(options.config, vars(options))
+    logging.getLogger("tangentd").setLevel(settings.log_level)
+    allow_many_sockets()
+    sys.setswitchinterval(0.0005)  # the longest that a reload or a scrape can hold up the loop at a time
+    gc.freeze()  # a full collection need not walk the imported modules
+    with threadpool_limits(1):
+        asyncio.run(serve(settings))
+
+
+def _replay(options: Options) -> None:
+    from tangentd.live.replay import Pace, Replay
+
+    files, warnings = open_run(options.path)
+    for warning in warnings:
+        display.warn(warning)
+    allow_many_sockets()
+    with contextlib.ExitStack() as stack:
+        replay = Replay(
+            files, options.bind, states_beside(files[0].path), stack, status=not options.no_status
+        )
+        on_stop_signals(replay.stop.set)
+        log.info(
+            "%d records on %s%s",
+            replay.count,
+            replay.endpoint,
+            "" if options.no_wait else "; waiting for a subscriber",
+        )
+        pace = Pace(options.speed, options.rate, options.loop, not options.no_wait)
+        with display.progress("Publishing records") as advance:
+            sent = replay.run(pace, lambda count: advance(count, None if options.loop else replay.count))
+    display.say(f"Published {sent} records")
+
+
+def _view(options: Options) -> None:
+    require_extra("view", "aiohttp", "plotly")
+    from tangentd.viewer.regions import Region
+    from tangentd.viewer.server import viewing
+
+    async def run() -> None:
+        stopped = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stopped.set)
+        regions = [Region(*region) for region in options.region]
+        async with viewing(_streams(options), *split_address(options.http), regions) as url:
+            log.info("the live spectrum is at %s", url)
+            systemd.notify("READY=1")
+            await stopped.wait()
+
+    asyncio.run(run())
+
+
+def _record(options: Options) -> None:
+    require_extra("parquet", "pyarrow")
+    from tangentd.live.client import Subscriber
+    from tangentd.live.recorder import Recorder
+
+    with Subscriber(_streams(options)) as subscriber:
+        recorder = Recorder(options.output, options.rotate)
+        on_stop_signals(recorder.stop.set)
+        recorder.run(subscriber)

@@ -1,0 +1,97 @@
+"""`simulate`."""
+
+import itertools
+import shlex
+from pathlib import Path
+
+from tangentd.cli import arguments, display
+from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.records import Geometry
+from tangentd.simulation.runs import Simulation
+from tangentd.spectra.lines import parse_line
+
+_NUMBERS = {
+    "channels": "channels",
+    "pulses": "pulses in each channel",
+    "noise_records": "noise records in each channel",
+    "rate_hz": "pulses a second in each channel",
+    "continuum": "share of photons that lie between the lines",
+    "pileup": "share of records with a second pulse",
+    "drift": "peak fractional change of gain, which the baseline follows; try 0.001",
+    "crosstalk": "a pulse's height as other channels see it; try 0.002",
+    "tail": "share of photons in a low-energy tail; try 0.2",
+    "seed": "draws other photons and noise for the same detectors",
+}
+
+
+def add_commands(commands: Commands) -> None:
+    about = "Write pulse and noise runs of a nonlinear TES array. DIR gets pulses/, noise/ and truth.npy, which has the true energies."
+    add, usual = add_command(commands, "simulate", _simulate, about, json=True).add_argument, Simulation()
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
+    lines = ",".join(line.name for line in usual.lines)
+    add(
+        "--lines",
+        default=lines,
+        metavar="L1,L2,...",
+        help="names or energies; a K-alpha brings its K-beta (default: Mn to Cu K-alpha)",
+    )
+    add(
+        "--samples",
+        type=int,
+        default=usual.geometry.samples,
+        metavar="N",
+        help="record length (default: %(default)s)",
+    )
+    for name, meaning in _NUMBERS.items():
+        default = getattr(usual, name)
+        flag = "--" + name.removesuffix("_hz").replace("_", "-")
+        add(
+            flag,
+            dest=name,
+            type=type(default),
+            default=default,
+            metavar="N" if type(default) is int else "X",
+            help=f"{meaning} (default: {default})",
+        )
+
+
+def _simulate(options: Options) -> None:
+    simulation = Simulation(
+        lines=tuple(map(parse_line, arguments.items(options.lines))),
+        geometry=Geometry(options.samples, options.samples // 4, Simulation().geometry.sample_period_s),
+        **{name: getattr(options, name) for name in _NUMBERS},
+    )
+    with display.progress("Simulating channels") as advance:
+        done = itertools.count(1)
+        simulation.write(options.output, lambda: advance(next(done), simulation.channels))
+    paths = {
+        name.removesuffix(".npy"): str(options.output / name) for name in ("pulses", "noise", "truth.npy")
+    }
+    lines = [line.name.replace(" ", "") for line in simulation.lines]
+    if options.json:
+        display.print_json(
+            paths
+            | {
+                "lines": lines,
+                "channels": simulation.channels,
+                "records": simulation.channels * simulation.pulses,
+            }
+        )
+    else:
+        display.say(f"Wrote {simulation.channels} channels of {simulation.pulses} pulses. To make a bank:")
+        display.say(
+            shlex.join(
+                [
+                    "tangentd",
+                    "build",
+                    "--pulses",
+                    paths["pulses"],
+                    "--noise",
+                    paths["noise"],
+                    "--lines",
+                    ",".join(lines),
+                    "-o",
+                    "sim.bank",
+                ]
+            )
+        )

@@ -1,0 +1,119 @@
+"""`status` replies, laid out for a person."""
+
+import datetime
+from typing import Any
+
+from rich.console import Group, RenderableType
+
+from tangentd.cli.display import plain, table
+
+_FATES = ("received", "published", "rejected", "dropped", "queued")
+
+
+def _figure(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)
+
+
+def _condition(channel: dict[str, Any]) -> str:
+    conditions = {
+        "off": not channel["enabled"],
+        "not at the source": channel["index"] is None,
+        "STALE": channel["stale"],
+        "losing": channel["upstream_lost"] or channel["dropped"],
+        "rejecting": channel["rejected"] and channel["enabled"] and not channel["rate"],
+    }
+    return ", ".join(name for name, holds in conditions.items() if holds)
+
+
+def _heading(endpoint: str, status: dict[str, Any]) -> list[RenderableType]:
+    source, dastard, (shard, shards) = status["source"], status["dastard"], status["shard"]
+    first = [
+        endpoint,
+        f"bank {status['bank']}",
+        f"up {datetime.timedelta(seconds=round(status['uptime_s']))}",
+    ]
+    first += [f"shard {shard}/{shards}"] * (shards > 1) + [f"state {status['state']}"] * bool(status["state"])
+    second = [f"source {source['endpoint']} {'connected' if source['connected'] else 'NOT CONNECTED'}"]
+    if dastard:
+        second.append(
+            f"Dastard {'running' if dastard['alive'] and dastard['running'] else 'stopped' if dastard['alive'] else 'silent'}"
+        )
+    if status["upstream"]:
+        second.append(f"lost upstream {status['upstream']['lost']:,} of {status['upstream']['triggers']:,}")
+    if status["crosstalk"]:
+        second.append(f"too late for the cross-talk cut {status['crosstalk']['late']:,}")
+    warnings = [plain(f"WARNING: {warning}", "bold yellow") for warning in status["warnings"]]
+    return [
+        plain(" | ".join(first), "bold"),
+        plain(" | ".join(second)),
+        *(warnings or [plain("Healthy", "bold green")]),
+    ]
+
+
+def _totals(statuses: list[dict[str, Any]], key: str) -> str:
+    names = sorted({name for status in statuses for name in status[key]})
+    return ", ".join(f"{name} {sum(status[key].get(name, 0) for status in statuses):,}" for name in names)
+
+
+def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Group:
+    parts: list[RenderableType] = []
+    for endpoint, reply in replies.items():
+        parts += (
+            _heading(endpoint, reply) if reply["ok"] else [plain(f"{endpoint}: {reply['error']}", "bold red")]
+        )
+    statuses = [reply for reply in replies.values() if reply["ok"]]
+    if not statuses:
+        return Group(*parts)
+    shards = statuses[0]["shard"][1]
+    if len({status["bank"] for status in statuses}) > 1:
+        parts.append(plain("WARNING: the shards run different banks", "bold yellow"))
+    if (present := len({tuple(status["shard"]) for status in statuses})) < shards:
+        parts.append(plain(f"These are {present} of {shards} shards"))
+    counts = [f"{sum(status['records'][fate] for status in statuses):,}" for fate in _FATES]
+    rate = f"{sum(status['rates']['published'] for status in statuses):,.0f}"
+    waits = [
+        max(filter(None, (status["latency_ms"][key] for status in statuses)), default=None)
+        for key in ("p50", "p99")
+    ]
+    headings = (*map(str.capitalize, _FATES), "Events/s", "p50 ms", "p99 ms")
+    parts.append(table(headings, [(*counts, rate, *(_figure(wait, ".1f") for wait in waits))], left=()))
+    parts += [
+        plain(f"{label}: {text}")
+        for label, key in (("Rejected", "rejected"), ("Flags", "flags"))
+        if (text := _totals(statuses, key))
+    ]
+    if strays := [stray for status in statuses for stray in status["unfiltered"]]:
+        listed = ", ".join(
+            f"{stray['name'] or 'index ' + str(stray['index'])} ({stray['records']:,})"
+            for stray in strays[:8]
+        )
+        parts.append(
+            plain(f"Records with no filter: {listed}{f' and {len(strays) - 8} more' * (len(strays) > 8)}")
+        )
+    channels = sorted(
+        (c for status in statuses for c in status["channels"]),
+        key=lambda c: (not _condition(c), c["channel"]),
+    )
+    figures = {
+        "index": "d",
+        "events": ",",
+        "rate": ".1f",
+        "flagged_share": ".1%",
+        "baseline": ".0f",
+        "residual_ratio": ".2f",
+        "upstream_lost": ",",
+    }
+    rows = [
+        (c["channel"], *(_figure(c[key], spec) for key, spec in figures.items()), _condition(c))
+        for c in channels[:most_channels]
+    ]
+    parts.append(
+        table(
+            ("Channel", "Index", "Events", "Per s", "Flagged", "Baseline", "Residual", "Lost", ""),
+            rows,
+            left=(0, 8),
+        )
+    )
+    if len(channels) > most_channels:
+        parts.append(plain(f"and {len(channels) - most_channels} more channels (status --all lists them)"))
+    return Group(*parts)

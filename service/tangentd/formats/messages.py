@@ -1,0 +1,141 @@
+"""Our own messages: the event stream and the control socket."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from tangentd.errors import FormatError
+from tangentd.events import COLUMNS, EVENT_DTYPE
+from tangentd.records import Array
+
+VERSION = 1
+EVENTS_TOPIC = b"events"
+HEARTBEAT_TOPIC = b"heartbeat"
+MAX_MESSAGE_BYTES = 64 << 20
+MAX_REQUEST_BYTES = 64 << 10
+
+_MAX_ITEMS = 1 << 17
+
+
+@dataclass(frozen=True)
+class EventBatch:
+    """One message of the stream. `events` is a structured array of `EVENT_DTYPE`.
+
+    offset: how many events this session had published before these.
+    missed: messages that a `Subscriber` missed just before this one.
+    """
+
+    events: Array
+    session: str
+    sequence: int
+    bank: str
+    state: str = ""
+    offset: int | None = None
+    missed: int = 0
+
+
+def pack(message: dict[str, Any]) -> bytes:
+    return bytes(msgpack.packb(message, unicode_errors="backslashreplace"))
+
+
+def unpack(data: bytes, what: str, limit: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
+    """A msgpack map. No length in it may claim more than the message holds."""
+    if len(data) > limit:
+        raise FormatError(f"the {what} is {len(data)} bytes; the limit is {limit}")
+    items = min(len(data), _MAX_ITEMS if limit > MAX_REQUEST_BYTES else 4096)
+    try:
+        message = msgpack.unpackb(data, max_array_len=items, max_map_len=items)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        raise FormatError(f"the {what} is not valid msgpack") from None
+    if not isinstance(message, dict):
+        raise FormatError(f"the {what} is not a msgpack map")
+    return message
+
+
+def field(message: dict[str, Any], name: str, kind: type, *default: Any) -> Any:
+    """A field of the right type. If a default is given, the field may be absent."""
+    value = message.get(name)
+    if value is None and default:
+        return default[0]
+    if type(value) is not kind or (isinstance(value, int) and not 0 <= value < 1 << 63):
+        wanted = {int: "a whole number", str: "text", dict: "a map", bytes: "binary"}[kind]
+        raise FormatError(f"'{name}' must be {wanted}")
+    return value
+
+
+def encode_events(batch: EventBatch) -> bytes:
+    return pack(
+        {
+            "version": VERSION,
+            "session": batch.session,
+            "sequence": batch.sequence,
+            "bank": batch.bank,
+            "state": batch.state,
+            "offset": batch.offset,
+            "count": len(batch.events),
+            "columns": {
+                name: {"dtype": EVENT_DTYPE[name].str, "data": batch.events[name].tobytes()}
+                for name in COLUMNS
+            },
+        }
+    )
+
+
+def _envelope(data: bytes, what: str) -> dict[str, Any]:
+    message = unpack(data, what)
+    if field(message, "version", int) != VERSION:
+        raise FormatError(
+            f"the {what} has version {message['version']}; this tangentd reads version {VERSION}"
+        )
+    return message
+
+
+def decode_events(data: bytes) -> EventBatch:
+    """Columns and fields that this version does not know are passed over."""
+    message = _envelope(data, "event message")
+    count, columns = field(message, "count", int), field(message, "columns", dict)
+    arrays = {}
+    for name in COLUMNS:
+        column, dtype = field(columns, name, dict), EVENT_DTYPE[name]
+        if column.get("dtype") != dtype.str or len(field(column, "data", bytes)) != count * dtype.itemsize:
+            raise FormatError(f"the column '{name}' is not {count} values of {dtype.str}")
+        arrays[name] = np.frombuffer(column["data"], dtype)
+    events = np.empty(count, EVENT_DTYPE)
+    for name, array in arrays.items():
+        events[name] = array
+    return EventBatch(
+        events,
+        field(message, "session", str),
+        field(message, "sequence", int),
+        field(message, "bank", str),
+        field(message, "state", str, ""),
+        field(message, "offset", int, None),
+    )
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """Sent every second, so that silence and a missed last message can be told from a dead service."""
+
+    session: str
+    sequence: int
+    bank: str
+    state: str
+    next_sequence: int  # of the next event message
+    next_offset: int
+
+    def encode(self) -> bytes:
+        return pack({"version": VERSION, **vars(self)})
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Heartbeat":
+        message = _envelope(data, "heartbeat")
+        return cls(**{name: field(message, name, kind) for name, kind in cls.__annotations__.items()})
+
+
+def decode_request(data: bytes) -> dict[str, Any]:
+    request = unpack(data, "request", MAX_REQUEST_BYTES)
+    field(request, "command", str)
+    return request

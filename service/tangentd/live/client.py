@@ -1,0 +1,162 @@
+"""Talking to a running service: its events, and its control socket."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from tangentd.errors import ControlError, FormatError
+from tangentd.formats import messages
+from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.live.config import DEFAULT_CONTROL, DEFAULT_PUBLISH
+from tangentd.live.keys import secure_client
+from tangentd.live.sockets import Context, connect, endpoint
+
+
+@dataclasses.dataclass
+class _Stream:
+    """Where we are in one publisher's messages."""
+
+    session: str | None = None
+    sequence: int = 0
+    offset: int | None = None
+    unreported: int = 0
+    heard: float | None = None
+
+
+class Subscriber:
+    """Event batches from one service, or from several shards as one stream.
+
+    Iterate over it, or call `receive`. It counts what it did not get: `missed_messages`,
+    `missed_events`, `restarts` of a service, and `malformed` messages.
+    """
+
+    def __init__(self, endpoints: str | Sequence[str] = DEFAULT_PUBLISH) -> None:
+        addresses = dict.fromkeys(
+            map(endpoint, endpoints.split(",") if isinstance(endpoints, str) else endpoints)
+        )
+        self.missed_messages = self.missed_events = self.restarts = self.malformed = 0
+        self._context: Context = zmq.Context()
+        self._poller = zmq.Poller()
+        self._streams: dict[Any, _Stream] = {}
+        self._by_address: dict[str, _Stream] = {}
+        self._ready: list[Any] = []
+        for address in addresses:
+            sock = self._context.socket(zmq.SUB)
+            sock.linger, sock.rcvhwm = 0, 4000
+            sock.subscribe(messages.EVENTS_TOPIC)
+            sock.subscribe(messages.HEARTBEAT_TOPIC)
+            connect(sock, address)
+            self._poller.register(sock, zmq.POLLIN)
+            self._streams[sock] = self._by_address[address] = _Stream()
+
+    def silence(self) -> dict[str, float | None]:
+        """Seconds since each endpoint was last heard, events or heartbeat; None if it never has been."""
+        now = time.monotonic()
+        return {address: stream.heard and now - stream.heard for address, stream in self._by_address.items()}
+
+    def receive(self, timeout: float | None = None) -> EventBatch | None:
+        """The next batch, or None after `timeout` seconds."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while True:
+            if not self._ready:
+                wait_ms = None if deadline is None else max(0, round(1000 * (deadline - time.monotonic())))
+                self._ready = [sock for sock, _ in self._poller.poll(wait_ms)]
+                if not self._ready:
+                    return None
+            sock = self._ready.pop()
+            try:
+                if batch := self._read(self._streams[sock], sock.recv_multipart()):
+                    return batch
+            except FormatError:
+                self.malformed += 1
+
+    def _read(self, stream: _Stream, frames: list[bytes]) -> EventBatch | None:
+        if len(frames) != 2:
+            raise FormatError("a message does not have two frames")
+        if frames[0] == messages.HEARTBEAT_TOPIC:
+            beat = Heartbeat.decode(frames[1])
+            self._advance(stream, beat.session, beat.next_sequence, beat.next_offset)
+        if frames[0] != messages.EVENTS_TOPIC:
+            return None
+        batch = messages.decode_events(frames[1])
+        self._advance(stream, batch.session, batch.sequence, batch.offset)
+        stream.sequence += 1
+        stream.offset = None if batch.offset is None else batch.offset + len(batch.events)
+        missed, stream.unreported = stream.unreported, 0
+        return dataclasses.replace(batch, missed=missed) if missed else batch
+
+    def _advance(self, stream: _Stream, session: str, sequence: int, offset: int | None) -> None:
+        if stream.session is not None:  # what came before we joined was not missed
+            if session != stream.session:
+                self.restarts += 1
+                stream.sequence = stream.offset = 0
+            missed = max(0, sequence - stream.sequence)
+            stream.unreported += missed
+            self.missed_messages += missed
+            if offset is not None and stream.offset is not None:
+                self.missed_events += max(0, offset - stream.offset)
+        stream.session, stream.sequence, stream.offset, stream.heard = (
+            session,
+            sequence,
+            offset,
+            time.monotonic(),
+        )
+
+    def __iter__(self) -> Iterator[EventBatch]:
+        while batch := self.receive():
+            yield batch
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+
+class Control:
+    """Requests to one service. A refusal, or silence for `timeout` seconds, raises `ControlError`."""
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_CONTROL,
+        *,
+        keys: str | os.PathLike[str] | None = None,
+        timeout: float = 5.0,
+    ) -> None:
+        self.endpoint, self._keys, self._timeout = endpoint, keys, timeout
+
+    def request(self, command: str, **arguments: Any) -> dict[str, Any]:
+        # A REQ socket that has timed out is unusable, so each request gets its own.
+        context: Context = zmq.Context.instance()
+        with context.socket(zmq.REQ) as sock:
+            sock.linger, sock.maxmsgsize = 0, messages.MAX_MESSAGE_BYTES
+            sock.sndtimeo = sock.rcvtimeo = round(1000 * self._timeout)
+            if self._keys is not None:
+                secure_client(sock, Path(self._keys))
+            connect(sock, self.endpoint)
+            try:
+                sock.send(messages.pack({"command": command, **arguments}))
+                reply = messages.unpack(sock.recv(), "reply")
+            except zmq.Again:
+                raise ControlError(
+                    f"no answer from {self.endpoint} in {self._timeout:g} s: is the service running there"
+                    + (", and does it know this key?" if self._keys else ", and does it need keys?")
+                ) from None
+        if not reply.get("ok"):
+            raise ControlError(str(reply.get("error", "the request was refused")))
+        return reply
+
+    def status(self) -> dict[str, Any]:
+        return self.request("status")
+
+    def reload(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """The reply gives the new `bank` and the `sequence` of the first message that it makes."""
+        return self.request("reload", **({} if path is None else {"path": os.fspath(path)}))

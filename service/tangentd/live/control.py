@@ -1,0 +1,101 @@
+"""The control socket's answering end."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine, Mapping
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from tangentd.errors import FormatError, TangentdError, suggestion
+from tangentd.formats.messages import MAX_REQUEST_BYTES, decode_request, pack
+from tangentd.live.keys import secure_server
+from tangentd.live.sockets import Context, Inbox, Readiness, bind
+
+log = logging.getLogger(__name__)
+
+Reply = dict[str, Any]
+Handler = Callable[[dict[str, Any]], Reply | Coroutine[Any, Any, Reply]]
+
+MAX_PENDING = 32
+_REQUESTS_PER_STEP = 4  # a flood of requests must not starve the records
+
+
+class ControlServer:
+    """A ROUTER, so that a slow request or a vanished client holds up nobody else."""
+
+    def __init__(
+        self,
+        context: Context,
+        readiness: Readiness,
+        address: str,
+        keys: Path | None,
+        handlers: Mapping[str, Handler],
+    ) -> None:
+        sock = context.socket(zmq.ROUTER)
+        sock.maxmsgsize = 16 * MAX_REQUEST_BYTES  # past this the connection is cut; below it, we explain
+        sock.sndhwm = sock.rcvhwm = 64
+        self._authenticator = secure_server(context, sock, keys) if keys else None
+        self._inbox, self._handlers, self._wake = Inbox(sock, readiness), handlers, readiness.wake
+        self._pending: set[asyncio.Task[None]] = set()
+        try:
+            self.endpoint = bind(sock, address, "control")
+        except TangentdError:
+            self.close()
+            raise
+
+    @property
+    def ready(self) -> bool:
+        return self._inbox.ready
+
+    def poll(self) -> None:
+        for frames in self._inbox.take(_REQUESTS_PER_STEP):
+            body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+            try:
+                result = self._dispatch(frames[body:])
+            except Exception as error:
+                self._refuse(frames[:body], error)
+                continue
+            if isinstance(result, dict):
+                self._reply(frames[:body], {"ok": True, **result})
+            else:
+                task = asyncio.create_task(self._finish(frames[:body], result))
+                self._pending.add(task)
+                task.add_done_callback(self._pending.discard)
+
+    def _dispatch(self, body: list[bytes]) -> Reply | Coroutine[Any, Any, Reply]:
+        if len(body) != 1:
+            raise FormatError("a request must be one frame")
+        request = decode_request(body[0])
+        command = request["command"][:100]
+        if command not in self._handlers:
+            raise FormatError(f"unknown command {command!r}{suggestion(command, self._handlers)}")
+        result = self._handlers[command](request)
+        if not isinstance(result, dict) and len(self._pending) >= MAX_PENDING:
+            result.close()
+            raise TangentdError(f"busy: {MAX_PENDING} requests are waiting already")
+        return result
+
+    async def _finish(self, envelope: list[bytes], work: Coroutine[Any, Any, Reply]) -> None:
+        try:
+            self._reply(envelope, {"ok": True, **await work})
+        except Exception as error:
+            self._refuse(envelope, error)
+
+    def _refuse(self, envelope: list[bytes], error: Exception) -> None:
+        if not isinstance(error, TangentdError):
+            log.error("a control request failed; please report this", exc_info=error)
+        self._reply(envelope, {"ok": False, "error": str(error) or type(error).__name__})
+
+    def _reply(self, envelope: list[bytes], reply: Reply) -> None:
+        self._inbox.socket.send_multipart([*envelope, pack(reply)])
+        self._inbox.mark()
+        self._wake()
+
+    def close(self) -> None:
+        for task in self._pending:
+            task.cancel()
+        if self._authenticator:
+            self._authenticator.stop()
+            self._authenticator = None

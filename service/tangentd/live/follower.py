@@ -1,0 +1,181 @@
+"""Following Dastard's status: channel names, the experiment state, trigger counts and restarts.
+
+We are a guest on someone's experiment. The one thing ever sent to Dastard is `SendAllStatus`, once for
+each time that its status port accepts our connection.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import zmq
+
+from tangentd.errors import FormatError
+from tangentd.formats import dastard
+from tangentd.live.sockets import Context, Inbox, Link, Readiness, connect, tcp
+from tangentd.live.throttle import Throttle
+
+log = logging.getLogger(__name__)
+
+NAMES_WAIT_S = 3.0  # how long records wait for names that are due
+_FIRST_WAIT_S = 0.5  # and for a status port that may not exist
+_SUBSCRIPTION_DELAY_S = 0.15  # the answer comes by the status port, so that must be listening first
+_RPC_TIMEOUT_S = 3.0
+_HEARTBEAT_S = 10.0
+
+
+@dataclass(eq=False)
+class Naming:
+    """The channel names for one stretch of records. While they are awaited, it holds the last known."""
+
+    names: tuple[str, ...] | None = None
+    awaited_s: float = 0.0
+
+    def due(self, arrived: float) -> float:
+        """When records that came at `arrived` may be filtered."""
+        return arrived + self.awaited_s
+
+    @property
+    def doubtful(self) -> bool:
+        """Names that Dastard gave before a restart, and has not given since."""
+        return self.names is not None and self.awaited_s > 0
+
+
+class Follower:
+    """With no address, it follows nothing: there are no names and no state."""
+
+    def __init__(
+        self,
+        context: Context,
+        readiness: Readiness,
+        address: tuple[str, int] | None,
+        on_counts: Callable[[dastard.TriggerCounts], object],
+    ) -> None:
+        self.naming, self.state = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ""
+        self._address, self._on_counts = address, on_counts
+        self._running: bool | None = None
+        self._writing: bool | None = None
+        self._heard: float | None = None
+        self._restarts = self._data_drops = self._malformed = 0
+        self._asking: asyncio.Task[None] | None = None
+        self._throttle = Throttle(log)
+        if address:
+            sock = context.socket(zmq.SUB)
+            for topic in dastard.STATUS_TOPICS:
+                sock.subscribe(topic)
+            self._link, self._inbox = Link(sock, readiness), Inbox(sock, readiness)
+            connect(sock, tcp(address[0], address[1] + dastard.STATUS_PORT))
+
+    def poll(self) -> None:
+        if not self._address:
+            return
+        changes = self._link.changes()
+        if changes and not changes[0]:
+            self._read()  # the last words of the Dastard that has gone
+        for connected in changes:
+            log.info("Dastard's status port %s", "is connected" if connected else "has gone")
+            self._doubt_names()
+            if connected:
+                self._restarts += self._asking is not None
+                self.close()
+                self._asking = asyncio.create_task(self._ask(*self._address))
+        self._read()
+
+    def _read(self) -> None:
+        for frames in self._inbox.take(1024):
+            topic = frames[0].decode(errors="replace")
+            try:
+                if len(frames) != 2:
+                    raise FormatError("a status message does not have two frames")
+                if topic in dastard.STATUS_TOPICS:
+                    self._hear(topic, dastard.parse_status(topic, frames[1]))
+            except FormatError as error:
+                self._malformed += 1
+                self._throttle.warn("status", 1, f"ignored Dastard's status: {error}")
+
+    def _hear(self, topic: str, value: Any) -> None:
+        self._heard = time.monotonic()
+        match topic:
+            case "CHANNELNAMES" if value:
+                self._learn_names(value)
+            case "TRIGGERRATE":
+                self._on_counts(value)
+            case "STATELABEL" if self._writing is not False or not self._repeating:
+                self.state = value
+            case "WRITING":
+                self._writing, label = value
+                if not self._writing:
+                    self.state = ""
+                elif not self.state:  # its label is the one from when writing began, so any other is newer
+                    self.state = label
+            case "STATUS" | "ALIVE":
+                if topic == "STATUS" and self._running and not value:
+                    self._doubt_names()
+                self._running = value
+            case "DATADROP":
+                self._data_drops = value
+            case "NEWDASTARD" if not self._repeating:
+                self._restarts += 1
+                self.state = ""
+                self._doubt_names()
+
+    @property
+    def _repeating(self) -> bool:
+        """Dastard is repeating old messages at our request, in any order: they are not news."""
+        return self._asking is not None and not self._asking.done()
+
+    def _doubt_names(self) -> None:
+        if self.naming.awaited_s:
+            self.naming.awaited_s = NAMES_WAIT_S
+        else:
+            self.naming = Naming(self.naming.names, NAMES_WAIT_S)
+
+    def _learn_names(self, names: tuple[str, ...]) -> None:
+        if names != self.naming.names:
+            log.info("Dastard names %d channels", len(names))
+        if self.naming.awaited_s:  # these are the names of the records that are waiting
+            self.naming.names, self.naming.awaited_s = names, 0
+        elif names != self.naming.names:
+            self.naming = Naming(names)
+
+    async def _ask(self, host: str, base_port: int) -> None:
+        await asyncio.sleep(_SUBSCRIPTION_DELAY_S)
+        try:
+            async with asyncio.timeout(_RPC_TIMEOUT_S):
+                reader, writer = await asyncio.open_connection(host, base_port + dastard.RPC_PORT)
+                with contextlib.closing(writer):
+                    writer.write(dastard.STATUS_REQUEST)
+                    await reader.read(1 << 16)
+            await asyncio.sleep(2 * _SUBSCRIPTION_DELAY_S)
+        except OSError as error:
+            log.warning("could not ask Dastard for its status: %s", error.strerror or "no answer")
+
+    def give_up_waiting(self) -> None:
+        """Names that have never come are not waited for again."""
+        if self.naming.names is None and self.naming.awaited_s:
+            log.warning("no channel names from Dastard: using the indices stored in the bank")
+            self.naming.awaited_s = 0
+
+    def status(self) -> dict[str, Any] | None:
+        if not self._address:
+            return None
+        silence = None if self._heard is None else time.monotonic() - self._heard
+        return {
+            "connected": self._link.connected,
+            "alive": self._link.connected and silence is not None and silence < _HEARTBEAT_S,
+            "running": self._running,
+            "writing": self._writing,
+            "names": len(self.naming.names or ()),
+            "names_confirmed": self.naming.names is not None and not self.naming.doubtful,
+            "restarts": self._restarts,
+            "data_drops": self._data_drops,
+            "malformed": self._malformed,
+        }
+
+    def close(self) -> None:
+        if self._asking:
+            self._asking.cancel()

@@ -1,0 +1,176 @@
+"""The service's books: where every record went, and how each channel is doing."""
+
+import collections
+import logging
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from tangentd.events import Flag, count_flags
+from tangentd.live.throttle import Throttle
+from tangentd.records import Array
+
+log = logging.getLogger(__name__)
+
+REASONS = {
+    "frame_count": "the message does not have two frames",
+    "header_size": "the header is not 36 bytes",
+    "header_version": "the header's version is not 0",
+    "sample_type": "the samples are not 16-bit",
+    "too_large": "the record is over the size limit",
+    "payload_size": "the samples are not as many as the header says",
+    "no_filter": "the bank has no filter for the channel",
+    "other_shard": "the channel belongs to another shard",
+    "disabled": "the channel is switched off",
+    "geometry": "the record length, presamples or sample period are not the filter's",
+    "internal_error": "filtering failed",
+}
+STALE_RATIO = 1.25
+_STALE_PULSES = 50
+_MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
+_WINDOW_S = 10.0
+_RATIO_BINS, _LOWEST_RATIO, _RATIO_STEP = 96, 0.5, 1.04
+_FOLD_EVENTS = 20_000
+
+
+class Ledger:
+    """received = published + rejected + dropped + queued, where the service knows what is queued."""
+
+    def __init__(self) -> None:
+        self.received = self.published = self.dropped = 0
+        self.rejected: collections.Counter[str] = collections.Counter()
+        self.last_received: float | None = None
+        self.last_trouble: dict[str, float] = {}
+        self._latencies: collections.deque[tuple[float, float, int]] = collections.deque(maxlen=20_000)
+        self._totals = collections.deque([(time.monotonic(), 0, 0)], maxlen=6)
+        self._throttle = Throttle(log)
+
+    def reject(self, faults: dict[str, int], detail: str = "") -> None:
+        for reason, count in faults.items():
+            if count:
+                self.rejected[reason] += count
+                if reason != "disabled":
+                    self.last_trouble[reason] = time.monotonic()
+                    self._throttle.warn(reason, count, f"rejected records: {REASONS[reason]}{detail}")
+
+    def drop(self, count: int) -> None:
+        self.dropped += count
+        self.last_trouble["dropped"] = time.monotonic()
+        self._throttle.warn(
+            "dropped", count, "overloaded: the queue is full, and its oldest records are dropped"
+        )
+
+    def publish(self, count: int, arrived: float) -> None:
+        now = time.monotonic()
+        self.published += count
+        self._latencies.append((now, now - arrived, count))
+
+    def tick(self, now: float) -> None:
+        self._totals.append((now, self.received, self.published))
+        while self._latencies and now - self._latencies[0][0] > _WINDOW_S:
+            self._latencies.popleft()
+
+    def rates(self, now: float) -> dict[str, float]:
+        then, received, published = self._totals[0]
+        elapsed = max(now - then, 1.0)
+        return {
+            "received": (self.received - received) / elapsed,
+            "published": (self.published - published) / elapsed,
+        }
+
+    def latency_ms(self) -> dict[str, float | None]:
+        """Over the last seconds. Each event is given the wait of the oldest record in its batch."""
+        shares = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
+        if not self._latencies:
+            return dict.fromkeys(shares)
+        _, waits, counts = np.array(self._latencies).T
+        values = np.quantile(1e3 * waits, list(shares.values()), weights=counts, method="inverted_cdf")
+        return dict(zip(shares, values.tolist(), strict=True))
+
+
+class ChannelHealth:
+    """Figures for each slot of one bank. Counts carry over from the bank before; comparisons start afresh."""
+
+    def __init__(self, numbers: Array, before: "ChannelHealth | None" = None) -> None:
+        self.numbers, count = numbers, len(numbers)
+        self.flags: collections.Counter[str] = collections.Counter()
+        self._counts = np.zeros((4, count), np.int64)
+        self.events, self.flagged, self.rejected, self.dropped = self._counts
+        self._recent = np.zeros((3, count))  # decaying sums of: events, flagged ones, baselines
+        self._ratios = np.zeros((count, _RATIO_BINS))
+        self._pending: list[tuple[Array, Array, Array]] = []
+        self._pending_events = 0
+        if before:
+            before.fold()
+            self.flags = before.flags
+            _, here, there = np.intersect1d(numbers, before.numbers, return_indices=True)
+            self._counts[:, here] = before._counts[:, there]
+        self._history = collections.deque([(time.monotonic(), self.events.copy())], maxlen=int(_WINDOW_S))
+
+    def observe(self, slots: Array, events: Array, ratios: Array) -> None:
+        self._pending.append((slots, events, ratios))
+        self._pending_events += len(slots)
+        if self._pending_events > _FOLD_EVENTS or len(self._pending) > 100:
+            self.fold()
+
+    def count(self, tally: Array, slots: Array) -> None:
+        tally += np.bincount(slots[slots >= 0], minlength=len(tally))
+
+    def fold(self) -> None:
+        """Work in what has been observed. Doing it for many batches at once keeps it off the fast path."""
+        if not self._pending:
+            return
+        slots, ratios = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
+        flags, baseline = (
+            np.concatenate([part[1][name] for part in self._pending]) for name in ("flags", "baseline")
+        )
+        self._pending, self._pending_events, count = [], 0, len(self.numbers)
+        new = np.array(
+            [np.bincount(slots, weights, count) for weights in (None, flags != 0, np.nan_to_num(baseline))]
+        )
+        self._counts[:2] += new[:2].astype(np.int64)
+        self.flags.update(count_flags(flags))
+        self._recent = self._recent * np.exp(-new[0] / _MEMORY_PULSES) + new
+        pulse = (flags & Flag.NO_PULSE.value) == 0
+        steps = np.log(np.fmax(ratios[pulse], _LOWEST_RATIO) / _LOWEST_RATIO) / np.log(_RATIO_STEP)
+        cells = slots[pulse] * _RATIO_BINS + np.fmin(steps, _RATIO_BINS - 1).astype(np.intp)
+        seen = np.bincount(cells, minlength=count * _RATIO_BINS).reshape(count, -1)
+        self._ratios *= np.exp(-seen.sum(axis=1, keepdims=True) / _MEMORY_PULSES)
+        self._ratios += seen
+
+    def tick(self, now: float) -> None:
+        self.fold()
+        self._history.append((now, self.events.copy()))
+
+    def residual_ratios(self) -> tuple[Array, Array]:
+        """The median residual as a multiple of the build's, which pile-up hardly moves; and which are stale."""
+        self.fold()
+        cumulative = self._ratios.cumsum(axis=1)
+        total, rows = cumulative[:, -1], np.arange(len(cumulative))
+        middle = (cumulative < total[:, None] / 2).sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            past = (cumulative[rows, middle] - total / 2) / self._ratios[rows, middle]
+        ratio = _LOWEST_RATIO * _RATIO_STEP ** (middle + 1 - past)
+        return ratio, (total >= _STALE_PULSES) & (ratio > STALE_RATIO)
+
+    def columns(self, now: float) -> dict[str, list[Any]]:
+        ratio, stale = self.residual_ratios()
+        then, events_then = self._history[0]
+        with np.errstate(invalid="ignore"):
+            share, baseline = self._recent[1:] / self._recent[0]
+        columns = {
+            "channel": self.numbers,
+            "events": self.events,
+            "flagged": self.flagged,
+            "rejected": self.rejected,
+            "dropped": self.dropped,
+            "rate": (self.events - events_then) / max(now - then, 1.0),
+            "stale": stale,
+        }
+        unknown_until_seen = {"flagged_share": share, "baseline": baseline, "residual_ratio": ratio}
+        return {name: values.tolist() for name, values in columns.items()} | {
+            name: [None if math.isnan(value) else value for value in values.tolist()]
+            for name, values in unknown_until_seen.items()
+        }

@@ -1,0 +1,103 @@
+"""The status as Prometheus metrics."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+from tangentd.errors import TangentdError
+from tangentd.live.health import REASONS
+
+_BY_CHANNEL = (
+    (Counter, "events", "Events made"),
+    (Counter, "flagged", "Events with a flag"),
+    (Gauge, "upstream_lost", "Triggers that Dastard counted and we never received"),
+    (Gauge, "baseline", "Recent mean baseline, in raw units"),
+    (Gauge, "residual_ratio", "Recent median residual over the bank's expectation"),
+)
+
+
+def _family(kind: type[Counter | Gauge], name: str, about: str, label: str | None, values: Any) -> Metric:
+    family = kind(f"tangentd_{name}", about, labels=[label] if label else [])
+    for key, value in values.items() if label else [(None, values)]:
+        if value is not None:
+            family.add_metric([str(key)] if label else [], float(value))
+    return family
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        records, channels, latency = status["records"], status["channels"], status["latency_ms"]
+        for fate in ("received", "published", "rejected", "dropped"):
+            yield _family(Counter, f"records_{fate}", f"Records {fate}", None, records[fate])
+        quantiles = {
+            q: latency[key] and latency[key] / 1e3
+            for q, key in (("0.5", "p50"), ("0.9", "p90"), ("0.99", "p99"))
+        }
+        yield _family(
+            Counter,
+            "rejections",
+            "Rejected records",
+            "reason",
+            dict.fromkeys(REASONS, 0) | status["rejected"],
+        )
+        yield _family(Counter, "flags", "Events carrying each flag", "flag", status["flags"])
+        yield _family(Counter, "reloads", "Reloads", "outcome", status["reloads"])
+        yield _family(
+            Counter,
+            "crosstalk_late",
+            "Pulses too late for the cut",
+            None,
+            (status["crosstalk"] or {}).get("late"),
+        )
+        yield _family(
+            Gauge, "latency_seconds", "Recent time from receipt to publication", "quantile", quantiles
+        )
+        yield _family(Gauge, "bank_info", "The bank in use", "bank", {status["bank"]: 1})
+        gauges = {
+            "records_queued": ("Records waiting", records["queued"]),
+            "queue_bytes": ("Bytes in the queue", status["queue"]["bytes"]),
+            "queue_limit_bytes": ("The queue's limit", status["queue"]["limit_bytes"]),
+            "source_connected": ("Whether the source is connected", status["source"]["connected"]),
+            "dastard_names_confirmed": (
+                "Whether Dastard has named its channels",
+                (status["dastard"] or {}).get("names_confirmed"),
+            ),
+            "upstream_lost": (
+                "Triggers that Dastard counted and we never received",
+                (status["upstream"] or {}).get("lost"),
+            ),
+            "stale_channels": (
+                "Channels whose residuals have outgrown the bank",
+                sum(c["stale"] for c in channels),
+            ),
+        }
+        for name, (about, value) in gauges.items():
+            yield _family(Gauge, name, about, None, value)
+        for kind, key, about in _BY_CHANNEL:
+            yield _family(kind, f"channel_{key}", about, "channel", {c["channel"]: c[key] for c in channels})
+
+
+def serve_metrics(host: str, port: int, status: Callable[[], dict[str, Any]]) -> Callable[[], None]:
+    """Serve from a thread, which calls `status` at each scrape. Returns the function that stops it."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise TangentdError(f"cannot serve metrics on {host}:{port}: {error.strerror}") from None
+
+    def stop() -> None:
+        server.shutdown()
+        server.server_close()
+
+    return stop

@@ -1,0 +1,167 @@
+"""The path of a record through the service: queue, filter, hold, publish. Nothing here waits."""
+
+import collections
+import logging
+import time
+
+import numpy as np
+
+from tangentd.events import Flag
+from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
+from tangentd.formats import dastard
+from tangentd.formats.messages import EventBatch
+from tangentd.live.backlog import Backlog, Parcel
+from tangentd.live.config import Config
+from tangentd.live.follower import Naming
+from tangentd.live.health import ChannelHealth, Ledger
+from tangentd.live.holding import Held, Holding
+from tangentd.live.publisher import Publisher
+from tangentd.live.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
+from tangentd.live.source import Drained
+from tangentd.records import Array, Geometry, Records
+
+log = logging.getLogger(__name__)
+
+BATCH = 8192
+_NO_FRAME = np.iinfo(np.int64).min // 2
+
+
+class Pipeline:
+    def __init__(self, config: Config, bank: LoadedBank, publisher: Publisher) -> None:
+        self.ledger, self.backlog = Ledger(), Backlog(round(config.queue_mb * 2**20))
+        self.unfiltered: collections.Counter[int] = collections.Counter()  # by wire index
+        self.disabled = set(config.disabled_channels)
+        self.frame_resets = 0
+        self.holding = None
+        if config.crosstalk_window is not None:
+            self.holding = Holding(
+                CrosstalkCut(config.crosstalk_window, config.crosstalk_groups), config.crosstalk_hold_s
+            )
+        self._publisher, self._shard = publisher, config.shard
+        self._logged_failure = False
+        self.health = ChannelHealth(bank.engine.numbers)
+        self.use(bank)
+
+    def use(self, bank: LoadedBank) -> None:
+        """Every record filtered from now on gets this bank."""
+        self.bank, self.health = bank, ChannelHealth(bank.engine.numbers, self.health)
+        self._routings: list[Routing] = []
+        self._last_frame = np.full(len(bank.engine.numbers), _NO_FRAME)
+        self.switch((), on=True)
+
+    def switch(self, channels: tuple[int, ...], on: bool) -> None:
+        self.disabled = self.disabled.difference(channels) if on else self.disabled.union(channels)
+        self.enabled = ~np.isin(self.bank.engine.numbers, list(self.disabled))
+
+    def routing(self, names: tuple[str, ...] | None) -> Routing:
+        """Queued records may still be under the names before the present ones, so two are kept."""
+        for routing in self._routings:
+            if routing.names is names:
+                return routing
+        self._routings = [Routing(self.bank, names, self._shard), *self._routings[:1]]
+        return self._routings[0]
+
+    @property
+    def queued(self) -> int:
+        return self.backlog.count + (self.holding.count if self.holding else 0)
+
+    def receive(self, drained: Drained, now: float, naming: Naming, state: str) -> Records:
+        records, faults = dastard.parse_records(drained.headers, drained.payloads)
+        self.ledger.received += len(drained.headers) + drained.misframed
+        self.ledger.last_received = now
+        self.ledger.reject(faults | {"frame_count": drained.misframed})
+        if len(records):
+            for lost in self.backlog.add(Parcel(records, now, naming, state)):
+                self.ledger.drop(len(lost))
+                self.health.count(
+                    self.health.dropped, self.routing(naming.names).slot_of.take(lost.headers["index"])
+                )
+        return records
+
+    def receive_summaries(self, drained: Drained, naming: Naming) -> None:
+        """Other shards' pulses, for the cross-talk cut."""
+        sound = [header for header in drained.headers if len(header) == dastard.SUMMARY.itemsize]
+        summaries, routing = np.frombuffer(b"".join(sound), dastard.SUMMARY), self.routing(naming.names)
+        # An rms of exactly zero was never measured, so it does not show that there is no pulse.
+        quiet = (summaries["rms"] > 0) & (summaries["rms"] < routing.no_pulse_rms.take(summaries["index"]))
+        pulses = summaries[(routing.slot_of.take(summaries["index"]) == OTHER_SHARD) & ~quiet]
+        triggers = np.empty(len(pulses), TRIGGER)
+        triggers["channel"], triggers["frame"] = routing.foreign_number.take(pulses["index"]), pulses["frame"]
+        if self.holding:
+            self.holding.notice(triggers)
+
+    def filter_batch(self) -> None:
+        parcel = self.backlog.take(BATCH)
+        records, slots = self._screen(parcel)
+        if not len(records):
+            return
+        try:
+            events, ratios = self.bank.engine.filter(slots, records)
+        except Exception:
+            if not self._logged_failure:
+                log.exception("filtering failed; please report this")
+            self._logged_failure = True
+            self.ledger.reject({"internal_error": len(records)})
+            return
+        if parcel.naming.doubtful:
+            events["flags"] |= Flag.UNCONFIRMED_CHANNEL.value
+        self._watch_frames(slots, events["frame"])
+        self.health.observe(slots, events, ratios)
+        for batch in self._publisher.number(events, self.bank.id, parcel.state):
+            if self.holding:
+                self.holding.hold(batch, parcel.arrived)
+            else:
+                self._send(batch, parcel.arrived)
+
+    def _screen(self, parcel: Parcel) -> tuple[Records, Array]:
+        """The records that can be filtered, and their slots. The rest are counted by reason."""
+        slot_of, headers = self.routing(parcel.naming.names).slot_of, parcel.records.headers
+        slots = slot_of.take(headers["index"])
+        usable = np.maximum(slots, 0)
+        checks = {
+            "no_filter": slots != NO_FILTER,
+            "other_shard": slots != OTHER_SHARD,
+            "disabled": self.enabled.take(usable),
+            "geometry": self.bank.engine.fits(usable, headers),
+        }
+        faults: dict[str, int] = {}
+        records = parcel.records.passing(checks, faults)
+        if not faults:
+            return records, slots
+        self.unfiltered.update(headers["index"][slots == NO_FILTER].tolist())
+        self.health.count(self.health.rejected, slots[~(checks["disabled"] & checks["geometry"])])
+        for reason, count in faults.items():
+            example = headers[np.argmin(checks[reason] | (reason == "geometry") & (slots < 0))]
+            geometry = Geometry(
+                int(example["samples"]), int(example["presamples"]), float(example["sample_period_s"])
+            )
+            self.ledger.reject({reason: count}, f", as at index {example['index']} with {geometry}")
+        return records, slot_of.take(records.headers["index"])
+
+    def _watch_frames(self, slots: Array, frames: Array) -> None:
+        """A channel's frames stepping far back means a new count, whose frames must not meet the old ones."""
+        frames = np.maximum(frames, _NO_FRAME)
+        if (frames + 0.5 * self.bank.frames_per_s < self._last_frame.take(slots)).any():
+            self.frame_resets += 1
+            self._last_frame[:] = _NO_FRAME
+            self.flush()
+        self._last_frame[slots] = frames
+
+    def release(self, now: float, complete_until: float) -> None:
+        if self.holding:
+            waiting = self.backlog.oldest
+            self._send_held(
+                self.holding.release(now, min(complete_until, waiting.arrived if waiting else now))
+            )
+
+    def flush(self) -> None:
+        if self.holding:
+            self._send_held(self.holding.flush(time.monotonic()))
+
+    def _send_held(self, ready: list[Held]) -> None:
+        for batch, arrived in ready:
+            self._send(batch, arrived)
+
+    def _send(self, batch: EventBatch, arrived: float) -> None:
+        self._publisher.send(batch)
+        self.ledger.publish(len(batch.events), arrived)

@@ -1,0 +1,83 @@
+"""Which wire index gets which filter, and so what to subscribe to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tangentd.errors import TangentdError
+from tangentd.filtering.engine import Engine
+from tangentd.formats import dastard
+from tangentd.formats.bankfile import open_bank
+
+WATCHED_INDICES = 4096  # records with no filter are seen, and counted, on indices below this
+NO_FILTER, OTHER_SHARD = -1, -2
+
+
+@dataclass(frozen=True)
+class LoadedBank:
+    """A bank as one shard runs it."""
+
+    id: str
+    path: Path
+    engine: Engine
+    stored_indices: dict[int, int | None]  # these two cover every shard's channels
+    no_pulse_rms: dict[int, float]
+    record_bytes: int
+    frames_per_s: float
+
+
+def load(path: Path, shard: tuple[int, int], pause: Callable[[], object] = lambda: None) -> LoadedBank:
+    """Channels are dealt out in order. Failed ones are dealt too, so that mending one moves no other."""
+    bank = open_bank(path, details=False, pause=pause)
+    share = sorted({*bank.channels, *bank.failed})[shard[0] :: shard[1]]
+    own = [bank.channels[number] for number in share if number in bank.channels]
+    if not own:
+        raise TangentdError(
+            f"shard {shard[0]}/{shard[1]} gets none of the {len(bank.channels)} channels in {path}"
+        )
+    return LoadedBank(
+        id=bank.id,
+        path=path,
+        engine=Engine(own, pause),
+        stored_indices={number: channel.index for number, channel in bank.channels.items()},
+        no_pulse_rms={number: channel.limits.no_pulse_rms for number, channel in bank.channels.items()},
+        record_bytes=2 * max(channel.geometry.samples for channel in own),
+        frames_per_s=1 / min(channel.geometry.sample_period_s for channel in own),
+    )
+
+
+class Routing:
+    """A bank under one set of channel names, or under its stored indices if there are no names."""
+
+    def __init__(self, bank: LoadedBank, names: Sequence[str] | None, shard: tuple[int, int]) -> None:
+        self.bank, self.names, self._shard = bank, names, shard
+        located = (
+            dastard.assumed_indices(bank.stored_indices) if names is None else dastard.named_indices(names)
+        )
+        slots = {number: slot for slot, number in enumerate(bank.engine.numbers.tolist())}
+        self.index_of = {number: index for number, index in located.items() if number in slots}
+        self.foreign = {
+            index: n for n, index in located.items() if n in bank.stored_indices and n not in slots
+        }
+        self.slot_of = np.full(dastard.INDICES, NO_FILTER, np.intp)
+        self.slot_of[list(self.index_of.values())] = [slots[number] for number in self.index_of]
+        self.slot_of[list(self.foreign)] = OTHER_SHARD
+        self.foreign_number, self.no_pulse_rms = (
+            np.zeros(dastard.INDICES, np.uint32),
+            np.zeros(dastard.INDICES, np.float32),
+        )
+        self.foreign_number[list(self.foreign)] = list(self.foreign.values())
+        self.no_pulse_rms[list(self.foreign)] = [
+            bank.no_pulse_rms[number] for number in self.foreign.values()
+        ]
+
+    def prefixes(self) -> dict[int, bytes]:
+        """Our channels' records, and our share of those with no filter, so that they can be counted."""
+        names, prefixes = self.names or (), {}
+        for index in range(self._shard[0], max(WATCHED_INDICES, len(names)), self._shard[1]):
+            name = names[index] if index < len(names) else ""
+            if index not in self.foreign:
+                prefixes[index] = dastard.prefix(index, unsigned_only=not name.startswith("chan"))
+        return prefixes | {index: dastard.prefix(index) for index in self.index_of.values()}

@@ -1,0 +1,305 @@
+"""The service: one asyncio loop that drains sockets, runs the pipeline and answers control requests."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import time
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from tangentd.errors import TangentdError
+from tangentd.formats import dastard, messages
+from tangentd.formats.text import format_channels
+from tangentd.live import systemd
+from tangentd.live.config import Config
+from tangentd.live.control import ControlServer, Handler, Reply
+from tangentd.live.follower import Follower
+from tangentd.live.pipeline import BATCH, Pipeline
+from tangentd.live.publisher import Publisher
+from tangentd.live.reloading import Reloader
+from tangentd.live.routing import LoadedBank, Routing, load
+from tangentd.live.sockets import Context, Readiness
+from tangentd.live.source import Source, socket_count
+from tangentd.live.status import records_status, warnings_for
+from tangentd.live.upstream import UpstreamLoss
+from tangentd.records import HEADER
+from tangentd.version import __version__
+
+log = logging.getLogger(__name__)
+
+# Under overload, receiving gets more time than filtering: a record dropped here is counted, and one
+# dropped by Dastard is not.
+_DRAINS_PER_BATCH = 3
+_MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
+_TICK_S = 1.0
+_LAST_DRAIN_S = 2.0
+_LINGER_S = 2.0
+
+
+class Service:
+    """Make it, and run it, inside the event loop. `stack` closes what it opens."""
+
+    def __init__(self, config: Config, bank: LoadedBank, stack: contextlib.ExitStack) -> None:
+        self._config, self._started, self._stopping = config, time.monotonic(), False
+        context: Context = zmq.Context()
+        context.set(zmq.MAX_SOCKETS, 2048)
+        stack.callback(context.destroy, linger=0)
+        self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
+        self._publisher = Publisher(context, config.publish)
+        stack.callback(self._publisher.close, _LINGER_S)
+        self._pipeline, self._reloader, self._upstream = (
+            Pipeline(config, bank, self._publisher),
+            Reloader(config),
+            UpstreamLoss(),
+        )
+        self._reloads = {"succeeded": 0, "failed": 0}
+        self._background: set[asyncio.Task[Any]] = set()
+        handlers: dict[str, Handler] = {
+            "status": lambda request: self.status(),
+            "reload": lambda request: self.reload(messages.field(request, "path", str, None)),
+            "enable": lambda request: self._switch(request, on=True),
+            "disable": lambda request: self._switch(request, on=False),
+        }
+        self._control = ControlServer(context, readiness, config.control, config.control_keys, handlers)
+        stack.callback(self._control.close)
+        if config.metrics:
+            from tangentd.live.metrics import serve_metrics
+
+            loop = asyncio.get_running_loop()
+            stack.callback(
+                serve_metrics(
+                    *config.metrics, lambda: asyncio.run_coroutine_threadsafe(self._scrape(), loop).result(5)
+                )
+            )
+        self._follower = Follower(context, readiness, config.dastard, self._upstream.counted)
+        stack.callback(self._follower.close)
+        own, count = len(bank.engine.numbers), config.sockets
+        self._source = Source(
+            context, readiness, config.source, count or socket_count(own), HEADER.itemsize, bank.record_bytes
+        )
+        self._summaries = None
+        if config.needs_summaries and config.summaries:
+            sockets = count or socket_count(len(bank.stored_indices) - own)
+            self._summaries = Source(
+                context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 1024
+            )
+        self._subscribed: Routing | None = None
+        self._subscribe()
+        for source in filter(None, (self._source, self._summaries)):
+            source.connect()
+
+    async def run(self) -> None:
+        bank = self._pipeline.bank
+        log.info(
+            "bank %s: %d channels, on %d sockets from %s",
+            bank.id,
+            len(bank.engine.numbers),
+            self._source.socket_count,
+            self._config.source,
+        )
+        log.info("ready: events on %s, control on %s", self._publisher.endpoint, self._control.endpoint)
+        del bank
+        systemd.notify("READY=1")
+        next_tick = time.monotonic()
+        while not self._stopping:
+            began = time.monotonic()
+            if began >= next_tick:
+                self._tick(began)
+                next_tick = began + _TICK_S
+            filtered = self._step()
+            wait_s = min(self._next_work(), next_tick) - time.monotonic()
+            if wait_s <= 0:
+                await asyncio.sleep(0)
+                continue
+            self._reloader.loop_idle.set()
+            if filtered and (pause_s := began + _MIN_BATCH_INTERVAL_S - time.monotonic()) > 0:
+                await asyncio.sleep(pause_s)
+            else:
+                await self._readiness.wait(wait_s)
+            self._reloader.loop_idle.clear()
+        self._finish()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._readiness.wake()
+
+    def _step(self) -> bool:
+        """One bounded round of everything. Returns whether any record was filtered."""
+        self._receive()
+        received_until = time.monotonic()
+        self._control.poll()
+        waiting = self._pipeline.backlog.oldest
+        due = waiting is not None and waiting.naming.due(waiting.arrived) <= received_until
+        if waiting and due:
+            if waiting.naming is self._follower.naming:
+                self._follower.give_up_waiting()
+            self._pipeline.filter_batch()
+        self._pipeline.release(time.monotonic(), received_until)
+        return due
+
+    def _receive(self) -> None:
+        self._readiness.poll()
+        self._follower.poll()
+        self._subscribe()
+        for connected in self._source.link.changes():
+            log.info("the source %s %s", self._config.source, "is connected" if connected else "has gone")
+            self._upstream.restart()
+        for _ in range(_DRAINS_PER_BATCH):
+            if not self._source.ready:
+                break
+            now, drained = time.monotonic(), self._source.drain(BATCH)
+            if drained.headers or drained.misframed:
+                self._readiness.poll()
+                self._follower.poll()  # a status message that was sent before these records applies to them
+                records = self._pipeline.receive(drained, now, self._follower.naming, self._follower.state)
+                if self._config.dastard:
+                    self._upstream.received(now, records.headers)
+            if len(drained.headers) < BATCH:
+                break
+        if self._summaries:
+            self._summaries.link.changes()
+            if self._summaries.ready:
+                self._pipeline.receive_summaries(self._summaries.drain(8 * BATCH), self._follower.naming)
+
+    def _next_work(self) -> float:
+        if self._source.ready or self._control.ready or (self._summaries and self._summaries.ready):
+            return 0
+        waiting, holding = self._pipeline.backlog.oldest, self._pipeline.holding
+        if waiting:
+            return waiting.naming.due(waiting.arrived)
+        return holding.due if holding else float("inf")
+
+    def _subscribe(self) -> None:
+        routing, before = self._pipeline.routing(self._follower.naming.names), self._subscribed
+        if routing is before:
+            return
+        self._subscribed = routing
+        self._source.subscribe(routing.prefixes(), routing.index_of.values())
+        if self._summaries:
+            self._summaries.subscribe(
+                {index: dastard.prefix(index) for index in routing.foreign}, routing.foreign
+            )
+        if before and before.index_of != routing.index_of:
+            self._upstream.forget()
+            self._pipeline.unfiltered.clear()
+        stored = routing.bank.stored_indices
+        guessed = [number for number, index in routing.index_of.items() if stored[number] != index]
+        if routing.names is None and guessed and not self._config.dastard:
+            log.warning(
+                "channels %s have no Dastard index of their own: assuming their numbers; use --dastard",
+                format_channels(guessed),
+            )
+
+    def _tick(self, now: float) -> None:
+        self._readiness.mark_all()
+        self._pipeline.ledger.tick(now)
+        self._pipeline.health.tick(now)
+        self._upstream.settle(now)
+        self._publisher.heartbeat(self._pipeline.bank.id, self._follower.state)
+        systemd.notify("WATCHDOG=1")
+
+    def _finish(self) -> None:
+        """Publish everything that has reached us."""
+        systemd.notify("STOPPING=1")
+        pipeline, deadline = self._pipeline, time.monotonic() + _LAST_DRAIN_S
+        while True:
+            received = pipeline.ledger.received
+            self._receive()
+            while pipeline.backlog.count:
+                pipeline.filter_batch()
+            if pipeline.ledger.received == received or time.monotonic() > deadline:
+                break
+        pipeline.flush()
+        self._publisher.heartbeat(pipeline.bank.id, self._follower.state)
+        log.info(
+            "stopped: %s", ", ".join(f"{count} {fate}" for fate, count in self.status()["records"].items())
+        )
+
+    async def reload(self, path: str | None = None) -> Reply:
+        """The swap happens on the event loop, and so between batches."""
+        async with self._reloader.lock:
+            try:
+                bank = await self._reloader.load(self._pipeline.bank.path if path is None else Path(path))
+            except TangentdError as error:
+                self._reloads["failed"] += 1
+                log.error("reload refused, and bank %s stays: %s", self._pipeline.bank.id, error)
+                raise
+            self._pipeline.use(bank)
+            self._subscribe()
+            self._reloads["succeeded"] += 1
+            log.info(
+                "bank %s from %s makes message %d onward", bank.id, bank.path, self._publisher.next_sequence
+            )
+            if (
+                self._config.sockets is None
+                and socket_count(len(bank.engine.numbers)) > 2 * self._source.socket_count
+            ):
+                log.warning(
+                    "this bank has far more channels than the first: restart the service to get more sockets"
+                )
+            self._readiness.wake()
+            return {"bank": bank.id, "sequence": self._publisher.next_sequence}
+
+    def reload_in_background(self) -> None:
+        async def quietly() -> None:
+            with contextlib.suppress(TangentdError):  # it has been logged
+                await self.reload()
+
+        if len(self._background) < 2:  # one running and one waiting will see the newest file
+            task = asyncio.create_task(quietly())
+            self._background.add(task)
+            task.add_done_callback(self._background.discard)
+
+    def _switch(self, request: dict[str, Any], on: bool) -> Reply:
+        channel = messages.field(request, "channel", int)
+        if channel not in self._pipeline.bank.stored_indices:
+            raise TangentdError(f"the bank has no channel {channel}")
+        self._pipeline.switch((channel,), on)
+        log.info("channel %d is switched %s", channel, "on" if on else "off")
+        return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
+
+    async def _scrape(self) -> Reply:
+        return self.status()
+
+    def status(self) -> Reply:
+        now, pipeline, config = time.monotonic(), self._pipeline, self._config
+        last = pipeline.ledger.last_received
+        status = {
+            "version": __version__,
+            "session": self._publisher.session,
+            "uptime_s": now - self._started,
+            "bank": pipeline.bank.id,
+            "bank_path": str(pipeline.bank.path),
+            "shard": list(config.shard),
+            "publish": self._publisher.endpoint,
+            "sequence": self._publisher.next_sequence,
+            "state": self._follower.state,
+            "reloads": dict(self._reloads),
+            "source": {
+                "endpoint": config.source,
+                "connected": self._source.link.connected,
+                "sockets": self._source.socket_count,
+                "silent_s": None if last is None else now - last,
+                "frame_resets": pipeline.frame_resets,
+                "summaries_connected": self._summaries and self._summaries.link.connected,
+            },
+            "dastard": self._follower.status(),
+            **records_status(pipeline, pipeline.routing(self._follower.naming.names), self._upstream),
+        }
+        return status | {"warnings": warnings_for(status, pipeline.ledger.last_trouble)}
+
+
+async def serve(config: Config) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP reloads the bank."""
+    loop = asyncio.get_running_loop()
+    with contextlib.ExitStack() as stack:
+        service: Service
+        # The loop cannot call these until we first await, by when the service exists.
+        loop.add_signal_handler(signal.SIGHUP, lambda: service.reload_in_background())
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, lambda: service.stop())
+        service = Service(config, load(config.bank.absolute(), config.shard), stack)
+        await service.run()

@@ -1,0 +1,154 @@
+"""Endpoints, and waiting on many ZeroMQ sockets from asyncio without an await for each message."""
+
+import asyncio
+import ipaddress
+import re
+import selectors
+import socket
+from collections.abc import Callable
+
+import zmq
+
+from tangentd.errors import TangentdError
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+_HOST_PORT = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[^\s:/]*):([0-9]{1,5}|\*)")
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """HOST:PORT. An empty host is loopback; port 0 or * is any free one."""
+    match = _HOST_PORT.fullmatch(address.strip().removeprefix("tcp://"))
+    if match is None or int(match[2].replace("*", "0")) > 65535:
+        raise TangentdError(f"{address!r} is not an address: expected HOST:PORT, as in 127.0.0.1:5600")
+    host = "127.0.0.1" if match[1] in ("", "localhost") else match[1].strip("[]")
+    return host, int(match[2].replace("*", "0"))
+
+
+def tcp(host: str, port: int) -> str:
+    return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+
+
+def endpoint(text: str) -> str:
+    """A ZeroMQ endpoint from one, or from HOST:PORT."""
+    return text if text.startswith("ipc://") else tcp(*split_address(text))
+
+
+def is_local(address: str) -> bool:
+    if address.startswith("ipc://"):
+        return True
+    try:
+        return ipaddress.ip_address(split_address(address)[0]).is_loopback
+    except ValueError:
+        return False
+
+
+def bind(sock: Socket, address: str, purpose: str) -> str:
+    """Bind, and return the endpoint with its real port."""
+    address = endpoint(address)
+    sock.ipv6 = "[" in address
+    if address.startswith("ipc://"):  # ZeroMQ would take the path from a running service without a word
+        with socket.socket(socket.AF_UNIX) as probe:
+            if len(address) < 100 and probe.connect_ex(address.removeprefix("ipc://")) == 0:
+                raise TangentdError(f"cannot bind the {purpose} socket to {address}: Address already in use")
+    try:
+        sock.bind(address)
+    except zmq.ZMQError as error:
+        raise TangentdError(
+            f"cannot bind the {purpose} socket to {address}: {zmq.strerror(error.errno or 0)}"
+        ) from None
+    return sock.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def connect(sock: Socket, address: str) -> None:
+    address = endpoint(address)
+    sock.ipv6 = "[" in address
+    # A peer that loses power sends no goodbye; without keep-alives we would never reconnect.
+    sock.tcp_keepalive, sock.tcp_keepalive_idle, sock.tcp_keepalive_intvl, sock.tcp_keepalive_cnt = 1, 5, 2, 3
+    try:
+        sock.connect(address)
+    except zmq.ZMQError as error:
+        raise TangentdError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+class Readiness:
+    """Tells owners which of their sockets may have something to read.
+
+    A ZeroMQ descriptor signals a change only once. An owner must read until there is nothing left, or
+    remember that it has not; and any other call on a socket can swallow the signal.
+    """
+
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+        self._woken = asyncio.Event()
+
+    def watch(self, sock: Socket, mark: Callable[[], object]) -> None:
+        self._selector.register(sock.FD, selectors.EVENT_READ, mark)
+        mark()
+
+    def poll(self) -> None:
+        for key, _ in self._selector.select(0):
+            key.data()
+
+    def mark_all(self) -> None:
+        for key in self._selector.get_map().values():
+            key.data()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    async def wait(self, timeout_s: float) -> None:
+        """Sleep until a socket signals, `wake` is called, or the time is up."""
+        loop, descriptor = asyncio.get_running_loop(), self._selector.fileno()
+        timer = loop.call_later(timeout_s, self.wake)
+        loop.add_reader(descriptor, self.wake)
+        try:
+            await self._woken.wait()
+        finally:
+            self._woken.clear()
+            loop.remove_reader(descriptor)
+            timer.cancel()
+
+    def close(self) -> None:
+        self._selector.close()
+
+
+class Inbox:
+    """One low-rate socket under `Readiness`."""
+
+    def __init__(self, sock: Socket, readiness: Readiness) -> None:
+        self.socket, self.ready = sock, True
+        readiness.watch(sock, self.mark)
+
+    def mark(self) -> None:
+        self.ready = True
+
+    def take(self, most: int = 64) -> list[list[bytes]]:
+        messages: list[list[bytes]] = []
+        while self.ready and len(messages) < most:
+            try:
+                messages.append(self.socket.recv_multipart(zmq.NOBLOCK))
+            except zmq.Again:
+                self.ready = False
+        return messages
+
+
+class Link:
+    """Whether a connecting socket has its peer. Make it before connecting."""
+
+    def __init__(self, sock: Socket, readiness: Readiness) -> None:
+        self.connected = False
+        self._inbox = Inbox(
+            sock.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED), readiness
+        )
+
+    def changes(self) -> list[bool]:
+        """Each connection (True) and disconnection (False) since the last call."""
+        changes = []
+        for event, _ in self._inbox.take():
+            connected = int.from_bytes(event[:2], "little") == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if connected != self.connected:
+                self.connected = connected
+                changes.append(connected)
+        return changes

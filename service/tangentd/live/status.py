@@ -1,0 +1,94 @@
+"""The `status` reply: the books as plain values, and what in them an operator should act on."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from tangentd.formats.text import format_channels
+from tangentd.live.health import REASONS
+from tangentd.live.pipeline import Pipeline
+from tangentd.live.routing import Routing
+from tangentd.live.upstream import UpstreamLoss
+
+_RECENT_S = 60.0
+_SILENCE_S = 10.0
+_MAX_UNFILTERED = 4096
+
+
+def records_status(pipeline: Pipeline, routing: Routing, upstream: UpstreamLoss | None) -> dict[str, Any]:
+    now, ledger, holding = time.monotonic(), pipeline.ledger, pipeline.holding
+    columns = pipeline.health.columns(now)
+    columns["index"] = [routing.index_of.get(number) for number in columns["channel"]]
+    columns["enabled"] = pipeline.enabled.tolist()
+    placed = np.array([index is not None for index in columns["index"]])
+    indices = np.array([index or 0 for index in columns["index"]])
+    totals = None
+    columns["upstream_lost"] = [None] * len(indices)
+    if upstream is not None and upstream.triggers.any():
+        lost = upstream.lost(indices) * placed
+        columns["upstream_lost"] = lost.tolist()
+        totals = {"triggers": int(upstream.triggers[indices[placed]].sum()), "lost": int(lost.sum())}
+    names = routing.names or ()
+    return {
+        "records": {
+            "received": ledger.received,
+            "published": ledger.published,
+            "rejected": ledger.rejected.total(),
+            "dropped": ledger.dropped,
+            "queued": pipeline.queued,
+        },
+        "rejected": dict(ledger.rejected),
+        "flags": dict(pipeline.health.flags),
+        "queue": {"bytes": pipeline.backlog.bytes, "limit_bytes": pipeline.backlog.limit_bytes},
+        "rates": ledger.rates(now),
+        "latency_ms": ledger.latency_ms(),
+        "upstream": totals,
+        "crosstalk": holding
+        and {
+            "window_frames": holding.cut.window_frames,
+            "hold_s": holding.hold_s,
+            "held": holding.count,
+            "late": holding.late,
+        },
+        "channels": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        "unfiltered": [
+            {"index": index, "name": names[index][:40] if index < len(names) else None, "records": count}
+            for index, count in sorted(pipeline.unfiltered.most_common(_MAX_UNFILTERED))
+        ],
+    }
+
+
+def warnings_for(status: dict[str, Any], last_trouble: dict[str, float]) -> list[str]:
+    source, dastard, channels = status["source"], status["dastard"], status["channels"]
+    recent = [kind for kind, when in last_trouble.items() if time.monotonic() - when < _RECENT_S]
+    warnings = []
+    if not source["connected"]:
+        warnings.append(f"the source {source['endpoint']} is not connected")
+    elif (
+        silence := source["silent_s"] if source["silent_s"] is not None else status["uptime_s"]
+    ) > _SILENCE_S:
+        warnings.append(f"no records for {silence:.0f} s")
+    if source["summaries_connected"] is False:
+        warnings.append("Dastard's summaries are not connected: the cross-talk cut does not see other shards")
+    if dastard and not dastard["names_confirmed"]:
+        basis = (
+            "its earlier names, and events are flagged"
+            if dastard["names"]
+            else "the indices stored in the bank"
+        )
+        warnings.append(f"Dastard has not named its channels: filters are matched by {basis}")
+    if "dropped" in recent:
+        warnings.append(f"overloaded: {status['records']['dropped']} records dropped so far; add shards")
+    warnings += [f"records are being rejected: {REASONS[kind]}" for kind in recent if kind in REASONS]
+    by_channel = {
+        "the bank looks stale for channels {}: residuals are well above the build's; rebuild it": lambda c: c[
+            "stale"
+        ],
+        "records were lost before reaching the service on channels {}": lambda c: c["upstream_lost"],
+        "channels {} of the bank are not among the source's channels": lambda c: c["index"] is None,
+    }
+    for message, applies in by_channel.items():
+        if numbers := [channel["channel"] for channel in channels if applies(channel)]:
+            warnings.append(message.format(format_channels(numbers)))
+    return warnings

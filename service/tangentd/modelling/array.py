@@ -1,0 +1,178 @@
+"""A bank for a whole array: every channel that can have a filter, and a reason for each that cannot."""
+
+import collections
+import os
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from tangentd.bank import Bank, ChannelFilter
+from tangentd.errors import BuildError, FormatError, TangentdError
+from tangentd.formats.ljh import open_ljh
+from tangentd.formats.runs import Run, find_runs, only_run, states_beside
+from tangentd.modelling.channel import build_channel
+from tangentd.modelling.inputs import ChannelFiles, holds_pulses
+from tangentd.modelling.matching import AmbiguousMatch, Pattern
+from tangentd.modelling.neighbours import common_pattern, with_warnings
+from tangentd.modelling.settings import Settings
+from tangentd.modelling.workers import cluster_workers, local_workers
+from tangentd.spectra.lines import parse_line
+from tangentd.version import __version__
+
+PathLike = str | os.PathLike[str]
+
+
+def build_bank(
+    pulses: PathLike,
+    noise: PathLike | None,
+    lines: Iterable[str | float] | str,
+    *,
+    channels: Collection[int] | None = None,
+    into: Bank | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+    **options: Any,
+) -> Bank:
+    """Build filters from a pulse run and a noise run, each an LJH file or a folder.
+
+    With `into`, the result keeps that bank's other channels. `options` are `method`, `low_pass_hz`,
+    `knots`, `drift`, `flux_quantum`, `white_noise`, `energy_range`, `states` and `peaks`.
+    Raises `BuildError` if no channel can be built.
+    """
+    named = map(parse_line, lines.split(",") if isinstance(lines, str) else lines)
+    settings = Settings(tuple(sorted(set(named), key=lambda line: line.energy)), **options)
+    if settings.white_noise and noise is not None:
+        raise TangentdError("give a noise run or assume white noise, not both")
+    pulse_run = _choose_run(Path(pulses), wanted_pulses=True)
+    noise_run = None if noise is None else _choose_run(Path(noise), wanted_pulses=False)
+    work, failed = _plan(pulse_run, noise_run, channels, settings)
+    built: dict[int, ChannelFilter] = {}
+    with cluster_workers(scheduler) if scheduler else local_workers(min(jobs, len(work))) as run:
+        pending, pattern = work, None
+        for _ in range(2):  # ambiguous channels get a second try, with what their neighbours saw
+            ambiguous = set()
+            for number, result in run(_attempt, [(files, settings, pattern) for files in pending]):
+                if isinstance(result, ChannelFilter):
+                    built[number] = result
+                    failed.pop(number, None)
+                else:
+                    failed[number] = str(result)
+                    ambiguous |= {number} if isinstance(result, AmbiguousMatch) else set()
+                progress(sum(files.channel in built or files.channel in failed for files in work), len(work))
+            known = (into.channels if into else {}) | built
+            pattern = common_pattern(
+                [known[n] for n in sorted(known)], [line.energy for line in settings.lines]
+            )
+            pending = [files for files in work if files.channel in ambiguous and pattern]
+    if not built:
+        raise BuildError(_explain(failed))
+    provenance = {
+        "version": __version__,
+        "pulses": _described(pulse_run, work, "pulses"),
+        "noise": noise_run and _described(noise_run, work, "noise"),
+        "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],
+        "settings": settings.as_json(),
+    }
+    return _assemble(built, failed, provenance, into)
+
+
+def _attempt(
+    files: ChannelFiles, settings: Settings, pattern: Pattern | None
+) -> tuple[int, ChannelFilter | TangentdError]:
+    # One BLAS thread makes the result the same wherever it is computed; the cores go to other channels.
+    with threadpool_limits(1):
+        try:
+            return files.channel, build_channel(files, settings, pattern)
+        except TangentdError as error:
+            return files.channel, error.with_traceback(None)
+        except (OSError, ArithmeticError, ValueError, IndexError, MemoryError) as error:
+            return files.channel, BuildError(
+                f"its data could not be modelled ({type(error).__name__}: {error})"
+            )
+
+
+def _choose_run(path: Path, wanted_pulses: bool) -> Run:
+    """If a folder holds one run of pulses and one of noise, their contents tell which is which."""
+    runs = find_runs(path, noise=not wanted_pulses)
+    if len(runs) > 1:
+        suitable = [run for run in runs if _has_pulses(run) == wanted_pulses]
+        runs = suitable if len(suitable) == 1 else runs
+    return only_run(runs)
+
+
+def _has_pulses(run: Run) -> bool:
+    votes = []
+    for path in list(run.files.values())[:: max(1, len(run.files) // 7)]:
+        try:
+            votes.append(holds_pulses(open_ljh(path)))
+        except FormatError:
+            continue
+    return 3 * sum(votes) > len(votes)
+
+
+def _plan(
+    pulses: Run, noise: Run | None, channels: Collection[int] | None, settings: Settings
+) -> tuple[list[ChannelFiles], dict[int, str]]:
+    states = states_beside(next(iter(pulses.files.values()))) if settings.states else None
+    if settings.states:
+        if states is None:
+            raise TangentdError(f"states were chosen, but there is no {pulses.stem}_experiment_state.txt")
+        states.check(settings.states)
+    noise_files = noise.files if noise else {}
+    work, failed = [], {}
+    for number in sorted({*pulses.files, *noise_files} if channels is None else set(channels)):
+        if number not in pulses.files:
+            failed[number] = "the pulse run has no file for this channel"
+        elif noise and number not in noise_files:
+            failed[number] = "the noise run has no file for this channel"
+        else:
+            noise_file = noise_files[number].absolute() if noise else None
+            work.append(ChannelFiles(number, pulses.files[number].absolute(), noise_file, states))
+    for channel, name in settings.peaks:
+        if channel is not None and channel not in pulses.files:
+            raise TangentdError(
+                f"a peak is given for {name} in channel {channel}, which the pulse run does not have"
+            )
+    return work, failed
+
+
+def _explain(failed: dict[int, str]) -> str:
+    by_reason = collections.defaultdict(list)
+    for number, reason in sorted(failed.items()):
+        by_reason[reason].append(number)
+    commonest = sorted(by_reason.items(), key=lambda item: -len(item[1]))
+    rows = [
+        f"channel {numbers[0]}{f' and {len(numbers) - 1} more' * (len(numbers) > 1)}: {why}"
+        for why, numbers in commonest
+    ]
+    if len(rows) == 1:
+        return rows[0]
+    return "\n  ".join(["no channel could be built", *rows[:5], *["and others"] * (len(rows) > 5)])
+
+
+def _described(run: Run, work: Sequence[ChannelFiles], kind: str) -> dict[str, Any]:
+    paths = [getattr(files, kind) for files in work]
+    return {
+        "run": str(run.stem.absolute()),
+        "bytes": {path.name: path.stat().st_size for path in paths if path.exists()},
+    }
+
+
+def _assemble(
+    built: dict[int, ChannelFilter], failed: dict[int, str], provenance: dict[str, Any], into: Bank | None
+) -> Bank:
+    if into is not None:
+        provenance |= {
+            "rebuilt": sorted(built),
+            "not_rebuilt": {
+                str(number): why for number, why in sorted(failed.items()) if number in into.channels
+            },
+            "previous": {"id": into.id, **into.provenance},
+        }
+        built = into.channels | built
+        failed = {number: why for number, why in (into.failed | failed).items() if number not in built}
+    marked = with_warnings([built[number] for number in sorted(built)])
+    return Bank({channel.channel: channel for channel in marked}, dict(sorted(failed.items())), provenance)

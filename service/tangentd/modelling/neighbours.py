@@ -1,0 +1,66 @@
+"""Comparing each channel's calibration with the rest of the array, which saw the same spectrum."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from tangentd.bank import ChannelFilter
+from tangentd.modelling.matching import Pattern
+from tangentd.records import Array
+
+_MIN_CHANNELS = 3
+
+
+def _table(channels: Sequence[ChannelFilter], energies: Sequence[float], key: str) -> Array:
+    """(channels, lines) of a figure from the summaries; NaN where a channel lacks the line."""
+    rows = [{line["energy"]: line[key] for line in channel.summary["lines"]} for channel in channels]
+    return np.array([[row.get(energy, np.nan) for energy in energies] for row in rows], float)
+
+
+def _median(values: Array, axis: int = 0) -> Array:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a line that no channel has
+        return np.nanmedian(values, axis=axis)
+
+
+def _scatter(values: Array) -> Array:
+    return 1.4826 * _median(np.abs(values - _median(values)))
+
+
+def common_pattern(channels: Sequence[ChannelFilter], energies: Sequence[float]) -> Pattern | None:
+    """The lines' usual strengths, if enough channels have been built to tell."""
+    if len(channels) < _MIN_CHANNELS - 1:
+        return None
+    log_share = np.log(_table(channels, energies, "share"))
+    return Pattern(_median(log_share), np.hypot(_scatter(log_share), 0.2))
+
+
+def with_warnings(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:
+    """The channels, each with its summary's `warnings` saying how it disagrees with the others."""
+    names = {line["energy"]: line["name"] for channel in channels for line in channel.summary["lines"]}
+    energies = sorted(names)
+    log_share, counts, log_rms = (_table(channels, energies, key) for key in ("share", "counts", "pulse_rms"))
+    log_share, log_rms = np.log(log_share), np.log(log_rms)
+    comparable = np.isfinite(log_share).sum(axis=0) >= _MIN_CHANNELS
+    spacing = log_rms - _median(log_rms)
+    spacing -= _median(spacing, axis=1)[:, None]  # pixels differ in gain, and that is no fault
+    share_sigma = np.sqrt(1 / np.maximum(counts, 1) + _scatter(log_share) ** 2 + 0.15**2)
+    faults = {
+        "strength": comparable & (np.abs(log_share - _median(log_share)) > 4 * share_sigma),
+        "position": comparable & (np.abs(spacing) > np.maximum(6 * _scatter(spacing), 0.012)),
+        "absence": np.isnan(log_share) & (np.isfinite(log_share).mean(axis=0) > 0.6) & (_median(counts) > 20),
+    }
+    marked = []
+    for row, channel in enumerate(channels):
+        found = [
+            f"the {kind} of {', '.join(names[energies[line]] for line in np.flatnonzero(where[row]))}"
+            for kind, where in faults.items()
+            if where[row].any()
+        ]
+        warning = f"its pattern of lines disagrees with its neighbours' in {' and '.join(found)}: check its calibration"
+        marked.append(
+            dataclasses.replace(channel, summary=channel.summary | {"warnings": [warning] if found else []})
+        )
+    return marked

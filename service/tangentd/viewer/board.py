@@ -1,0 +1,213 @@
+"""Everything that the page shows, kept up to date from the event stream."""
+
+import collections
+import itertools
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tangentd.errors import TangentdError
+from tangentd.events import EVENT_DTYPE
+from tangentd.formats.messages import EventBatch
+from tangentd.live.client import Subscriber
+from tangentd.records import Array
+from tangentd.viewer.regions import MAX_REGIONS, Region
+from tangentd.viewer.spectra import Selection, Spectra
+
+MAX_CHANNELS = 4096
+_GATHER_S = 0.1
+_RECENT_EVENTS = 200_000
+_SCATTER_POINTS = 1500
+_RATE_TICKS = 10
+_STOPPED_S = 3.0
+_GAP_SHOWN_S = 60.0
+
+
+class Board:
+    """`follow` runs in one thread; any other may ask."""
+
+    def __init__(self, regions: Sequence[Region] = ()) -> None:
+        self.stop = threading.Event()
+        self._lock = threading.Lock()
+        self._regions: dict[str, Region] = {}
+        self._bank = self._state = ""
+        self._last_event: float | None = None
+        self._silence: dict[str, float | None] = {}
+        self._missed = self._missed_events = self._restarts = self._received = 0
+        self._last_gap = self._last_restart = -np.inf
+        self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
+        self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
+            maxlen=_RATE_TICKS
+        )
+        self._marks.append((time.monotonic(), {}))
+        self.clear()
+        for region in regions:
+            self.set_region(region)
+
+    def clear(self) -> None:
+        """Empty the spectra. Regions keep counting, since a scan may depend on them."""
+        with self._lock:
+            self._spectra, self._since, self._events, self._good = Spectra(), time.time(), 0, 0
+            self._recent, self._written = np.zeros(_RECENT_EVENTS, EVENT_DTYPE), 0
+
+    def follow(self, subscriber: Subscriber) -> None:
+        while not self.stop.is_set():
+            batches, deadline = [], time.monotonic() + _GATHER_S
+            while (left := deadline - time.monotonic()) > 0 and (batch := subscriber.receive(left)):
+                batches.append(batch)
+            self.add(batches)
+            with self._lock:
+                self._note_stream(subscriber)
+
+    def add(self, batches: Sequence[EventBatch]) -> None:
+        with self._lock:
+            for state, group in itertools.groupby(batches, lambda batch: batch.state):
+                self._add(np.concatenate([batch.events for batch in group]), state)
+            if batches:
+                self._bank, self._state, self._last_event = (
+                    batches[-1].bank,
+                    batches[-1].state,
+                    time.monotonic(),
+                )
+
+    def _add(self, events: Array, state: str) -> None:
+        good = events["flags"] == 0
+        self._received += len(events)
+        self._events += len(events)
+        self._good += int(good.sum())
+        self._spectra.add(events, state)
+        for region in self._regions.values():
+            region.add(events["energy"][good])
+        latest = events[-_RECENT_EVENTS:]
+        self._recent[(self._written + np.arange(len(latest))) % _RECENT_EVENTS] = latest
+        self._written += len(latest)
+        numbers, which, counts = np.unique(events["channel"], return_inverse=True, return_counts=True)
+        flagged = np.bincount(which[~good], minlength=len(numbers))
+        for number, count, doubted in zip(numbers.tolist(), counts.tolist(), flagged.tolist(), strict=True):
+            if number in self._channels or len(self._channels) < MAX_CHANNELS:
+                totals = self._channels.setdefault(number, [0, 0])
+                totals[0] += count
+                totals[1] += doubted
+
+    def _note_stream(self, subscriber: Subscriber) -> None:
+        now = time.monotonic()
+        if subscriber.missed_messages > self._missed:
+            self._last_gap = now
+        if subscriber.restarts > self._restarts:
+            self._last_restart = now
+        self._missed, self._missed_events, self._restarts = (
+            subscriber.missed_messages,
+            subscriber.missed_events,
+            subscriber.restarts,
+        )
+        self._silence = subscriber.silence()
+        if now - self._marks[-1][0] >= 1:
+            self._marks.append(
+                (now, {number: (totals[0], totals[1]) for number, totals in self._channels.items()})
+            )
+            for region in self._regions.values():
+                region.tick(time.time())
+
+    def set_region(self, region: Region) -> None:
+        with self._lock:
+            if region.name not in self._regions and len(self._regions) >= MAX_REGIONS:
+                raise TangentdError(f"there can be at most {MAX_REGIONS} regions")
+            region.tick(time.time())
+            self._regions[region.name] = region
+
+    def remove_region(self, name: str) -> None:
+        with self._lock:
+            if self._regions.pop(name, None) is None:
+                raise TangentdError(f"there is no region {name!r}")
+
+    def regions(self, history_s: int) -> dict[str, Any]:
+        with self._lock:
+            described = [region.describe(history_s) for region in self._regions.values()]
+            return {
+                "time": time.time(),
+                "state": self._state,
+                "missed_events": self._missed_events,
+                "regions": described,
+            }
+
+    def histogram(self, wanted: Selection) -> tuple[Array, Array]:
+        with self._lock:
+            return self._spectra.histogram(wanted)
+
+    def residuals(self, channel: int | None) -> dict[str, list[Any]]:
+        with self._lock:
+            rows = np.arange(max(0, self._written - _RECENT_EVENTS), self._written) % _RECENT_EVENTS
+            rows = rows if channel is None else rows[self._recent["channel"][rows] == channel]
+            events = self._recent[rows[-_SCATTER_POINTS:]]
+        events = events[np.isfinite(events["energy"]) & np.isfinite(events["residual_rms"])]
+        columns = {name: events[name].astype(float).round(2).tolist() for name in ("energy", "residual_rms")}
+        return columns | {"flags": events["flags"].tolist()}
+
+    def summary(self) -> dict[str, Any]:
+        with self._lock:
+            now, (then, before) = time.monotonic(), self._marks[0]
+            channels = []
+            for number, (events, flagged) in sorted(self._channels.items()):
+                earlier = before.get(number, (0, 0))
+                new, doubted = events - earlier[0], flagged - earlier[1]
+                rate = new / max(now - then, 1.0)
+                channels.append(
+                    {
+                        "channel": number,
+                        "events": events,
+                        "rate": rate,
+                        "flagged_share": doubted / new if new else None,
+                    }
+                )
+            return {
+                "bank": self._bank,
+                "state": self._state,
+                "states": list(self._spectra.states),
+                "since": self._since,
+                "events": self._events,
+                "good": self._good,
+                "received": self._received,
+                "rate": sum(channel["rate"] or 0 for channel in channels),
+                "missed_messages": self._missed,
+                "missed_events": self._missed_events,
+                "alerts": self._alerts(now),
+                "channels": channels,
+            }
+
+    def _alerts(self, now: float) -> list[dict[str, str]]:
+        quiet_s = None if self._last_event is None else now - self._last_event
+        unheard = [
+            address for address, silence in self._silence.items() if silence is None or silence > _STOPPED_S
+        ]
+        alerts = []
+        if quiet_s is None:
+            alerts.append(
+                (
+                    "warning",
+                    f"Waiting for the service at {', '.join(unheard)}"
+                    if unheard
+                    else "Waiting for the first events",
+                )
+            )
+        elif unheard:
+            alerts.append(("danger", f"The stream has stopped: nothing from {', '.join(unheard)}"))
+        elif quiet_s > _STOPPED_S:
+            alerts.append(
+                (
+                    "danger",
+                    f"The stream has stopped: the service is running, but has had no events for {quiet_s:.0f} s",
+                )
+            )
+        if now - self._last_gap < _GAP_SHOWN_S:
+            alerts.append(
+                (
+                    "warning",
+                    f"Gaps in the stream: {self._missed} messages ({self._missed_events} events) never reached this page",
+                )
+            )
+        if now - self._last_restart < _GAP_SHOWN_S:
+            alerts.append(("warning", "The service restarted: records sent while it was down are missing"))
+        return [{"level": level, "text": text} for level, text in alerts]
