@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 MAX_SAMPLES = 1 << 20
+CACHE_LINE = 64
 INT16, UINT16 = 2, 3  # Dastard's sample-type codes
 PERIOD_TOLERANCE = 1e-3
 # Dastard counts three more presamples than earlier programs did for the very same record.
@@ -67,6 +68,13 @@ class Records:
                 faults[reason] = int(np.count_nonzero(passed & ~check))
                 passed &= check
         return self if passed.all() else self.select(np.flatnonzero(passed))
+
+
+def aligned(count: int, dtype: Any) -> Array:
+    """An uninitialised array that starts on a cache line, where vector instructions run fastest."""
+    raw = np.empty(count * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + len(raw) - CACHE_LINE].view(dtype)
 
 
 def fold(difference: Array, period: Array | float) -> Array:

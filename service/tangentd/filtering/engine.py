@@ -15,7 +15,7 @@ from tangentd.filtering.projection import Projector, stack
 from tangentd.filtering.surfaces import Surfaces, pad
 from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records, fold
 
-_PIECE = 2048  # records whose intermediate arrays fit the cache
+_PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
 _ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
 _LIMITS = tuple(field.name for field in dataclasses.fields(Limits))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tangentd.bank import BASELINE_ROW, BASIS_ROW, OPTIMAL_ROW, PEAK, SLOPE_ROW, ChannelFilter
-from tangentd.records import Array
+from tangentd.records import Array, aligned
 
 BLOCK_SAMPLES = 1 << 16  # two float32 blocks of this size stay in a core's own cache
 _TALL_PULSE = 20000
@@ -44,7 +44,7 @@ class Projector:
         # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.
         self._centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
-        self._scratch = np.empty(size, np.uint16), np.empty(size, np.float32), np.empty(size, np.float32)
+        self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
     def __call__(self, slots: Array, payloads: Sequence[Any], samples: int) -> Projections:
         """Project records of `samples` samples each, sorted by slot."""

@@ -13,7 +13,7 @@ import numpy as np
 from tangentd.bank import SIZE_CELLS, Surface
 from tangentd.records import Array
 
-MAX_STEPS = 8
+MAX_STEPS = 4  # a pulse needs two; pile-up may never settle, and is flagged anyway
 # What is left after a step goes as the step's square; these leave about a thousandth of the noise.
 SIZE_TOLERANCE = 5e-4
 ARRIVAL_TOLERANCE = 4e-3

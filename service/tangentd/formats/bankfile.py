@@ -21,7 +21,7 @@ from tangentd import bank as layout
 from tangentd.bank import Bank, ChannelFilter, Limits, Surface
 from tangentd.errors import FormatError
 from tangentd.formats.atomic import atomic_write
-from tangentd.records import MAX_SAMPLES, Array, Geometry
+from tangentd.records import CACHE_LINE, MAX_SAMPLES, Array, Geometry, aligned
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
 VERSION = 1
@@ -103,11 +103,12 @@ def read_bank(file: BinaryIO, *, details: bool = True, pause: Callable[[], objec
     file.seek(_PREAMBLE.size)
     end = size - _DIGEST_BYTES
     channels: dict[int, ChannelFilter] = {}
+    arena = _Arena(size + CACHE_LINE * min(count, size // CACHE_LINE))
     try:
-        head, _ = _read_section(file, end, details)
+        head, _ = _read_section(file, end, details, arena)
         for _ in range(count):
             pause()
-            channel = _channel_from(*_read_section(file, end, details), details)
+            channel = _channel_from(*_read_section(file, end, details, arena), details)
             _require(channel.channel not in channels, f"channel {channel.channel} appears twice")
             channels[channel.channel] = channel
         failed = {int(number): str(reason) for number, reason in head["failed"].items()}
@@ -151,7 +152,20 @@ def _verify_checksum(file: BinaryIO, size: int, pause: Callable[[], object]) -> 
     return digest.hexdigest()[:_ID_DIGITS]
 
 
-def _read_section(file: BinaryIO, end: int, details: bool) -> tuple[dict[str, Any], dict[str, Array]]:
+class _Arena:
+    """One block for all channels' weights. Every batch streams through them, and a single large block
+    gets huge pages, and goes back to the system whole after a reload."""
+
+    def __init__(self, size: int) -> None:
+        self._free = aligned(size, np.uint8)
+
+    def read(self, file: BinaryIO, size: int) -> Array:
+        taken, self._free = self._free[:size], self._free[size + -size % CACHE_LINE :]
+        taken[:] = np.frombuffer(file.read(size), np.uint8)
+        return taken.view("<f4")
+
+
+def _read_section(file: BinaryIO, end: int, details: bool, arena: _Arena) -> tuple[dict[str, Any], dict[str, Array]]:
     _require(file.tell() + _SECTION.size <= end, "a section is missing")
     text_bytes, array_bytes = _SECTION.unpack(file.read(_SECTION.size).ljust(_SECTION.size, b"\xff"))
     fits = text_bytes <= MAX_JSON_BYTES and file.tell() + text_bytes + array_bytes <= end
@@ -163,7 +177,9 @@ def _read_section(file: BinaryIO, end: int, details: bool) -> tuple[dict[str, An
         size = 4 * math.prod(shape)
         array_bytes -= size
         _require(array_bytes >= 0, f"{name} claims more bytes than the file holds")
-        if details or not name.startswith(_DIAGNOSTIC):
+        if name == "weights":
+            arrays[name] = arena.read(file, size).reshape(shape)
+        elif details or not name.startswith(_DIAGNOSTIC):
             arrays[name] = np.frombuffer(file.read(size), "<f4").reshape(shape)
         else:
             file.seek(size, os.SEEK_CUR)
