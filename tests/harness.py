@@ -70,7 +70,9 @@ class Process:
 
     def __init__(self, *arguments, **options):
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
-        self.popen = subprocess.Popen([*PROGRAM, *map(str, arguments)], stdout=self._log, stderr=self._log, **options)
+        self.popen = subprocess.Popen(
+            [*PROGRAM, *map(str, arguments)], stdout=self._log, stderr=self._log, **options
+        )
 
     @property
     def log(self):
@@ -96,12 +98,24 @@ class Service(Process):
     def __init__(self, bank, *flags, keys=None, **options):
         port = free_port()
         self.events, self.control = local(port), Control(local(port + 1), keys=keys, timeout=PATIENCE_S)
-        super().__init__("serve", "--bank", bank, "--publish", self.events, "--control", self.control.endpoint, *flags, **options)
+        super().__init__(
+            "serve",
+            "--bank",
+            bank,
+            "--publish",
+            self.events,
+            "--control",
+            self.control.endpoint,
+            *flags,
+            **options,
+        )
 
     def status(self):
         status = self.control.status()
         records = status["records"]
-        assert records["received"] == sum(records[fate] for fate in ("published", "rejected", "dropped", "queued"))
+        assert records["received"] == sum(
+            records[fate] for fate in ("published", "rejected", "dropped", "queued")
+        )
         return status
 
     def settled(self, received):

@@ -26,7 +26,13 @@ LINES = [line.name for line in K_ALPHA]
 SOFT_LINES = ["CKAlpha", "NKAlpha", "OKAlpha", "FeLAlpha", "NiLAlpha", "CuLAlpha"]
 ENERGIES = (5899, 6150, 6404, 6670, 6930, 7200, 7478, 7760, 8048, 8330, 8600)  # on the lines, and between
 # Table I of the paper: predicted optimal and tangent, then observed optimal and tangent.
-PAPER = [(3.38, 3.19, 4.58, 4.14), (3.56, 3.29, 4.76, 4.36), (3.78, 3.42, 4.53, 4.17), (4.10, 3.56, 4.72, 3.99), (4.36, 3.69, 4.92, 4.20)]
+PAPER = [
+    (3.38, 3.19, 4.58, 4.14),
+    (3.56, 3.29, 4.76, 4.36),
+    (3.78, 3.42, 4.53, 4.17),
+    (4.10, 3.56, 4.72, 3.99),
+    (4.36, 3.69, 4.92, 4.20),
+]
 
 
 def built(simulation, folder, **options):
@@ -38,7 +44,9 @@ def built(simulation, folder, **options):
 def unseen(bank, simulation):
     """The truth and the events for channel 1 of a simulation, which never touches the disk."""
     engine, truth = Engine([bank.channels[1]]), simulation.truth(1)
-    pieces = (Records(np.zeros(len(rows), HEADER), list(samples)) for rows, samples in simulation.records(truth))
+    pieces = (
+        Records(np.zeros(len(rows), HEADER), list(samples)) for rows, samples in simulation.records(truth)
+    )
     return truth, np.concatenate([engine.filter(np.zeros(len(piece), np.intp), piece)[0] for piece in pieces])
 
 
@@ -47,7 +55,9 @@ def bound(simulation, energy):
     geometry, noise = simulation.geometry, Noise(simulation.tes.autocovariance(simulation.geometry))
     onsets = geometry.presamples + np.linspace(-0.25, 0.65, 10)
     steps = np.array([(0, 0), (1, 0), (0, 1e-3)]).repeat(len(onsets), axis=0)
-    pulses = simulation.tes.pulses(geometry, energy + steps[:, :1], np.tile(onsets, 3)[:, None] + steps[:, 1:])
+    pulses = simulation.tes.pulses(
+        geometry, energy + steps[:, :1], np.tile(onsets, 3)[:, None] + steps[:, 1:]
+    )
     variances = []
     for pulse, higher, later in pulses.reshape(3, len(onsets), -1).transpose(1, 0, 2):
         white = noise.whiten(np.array([higher - pulse, later - pulse, np.ones(len(pulse))]))
@@ -57,10 +67,16 @@ def bound(simulation, energy):
 
 def performance(bank, energy, count=4000, column="energy"):
     """Scatter over the bound, bias in eV, and d(estimate)/d(truth), for new records within 30 eV of `energy`."""
-    simulation = Simulation(1, count, continuum=1, continuum_range=(energy - 30, energy + 30), seed=1000 + energy)
+    simulation = Simulation(
+        1, count, continuum=1, continuum_range=(energy - 30, energy + 30), seed=1000 + energy
+    )
     truth, events = unseen(bank, simulation)
     error = events[column] - truth["energy"]
-    return error.std() / bound(simulation, energy), error.mean(), np.polyfit(truth["energy"], events[column], 1)[0]
+    return (
+        error.std() / bound(simulation, energy),
+        error.mean(),
+        np.polyfit(truth["energy"], events[column], 1)[0],
+    )
 
 
 def plus_minus(value, error):
@@ -69,7 +85,10 @@ def plus_minus(value, error):
 
 def case_study(folder):
     effects = Simulation(4, 12_000, drift=1e-3, crosstalk=0.002, tail=0.2, rate_hz=25)
-    banks = built(effects, folder / "effects"), built(effects, folder / "effects", method="paper", low_pass_hz=12e3)
+    banks = (
+        built(effects, folder / "effects"),
+        built(effects, folder / "effects", method="paper", low_pass_hz=12e3),
+    )
     dataclasses.replace(effects, pulses=60_000, noise_records=1, seed=1).write(folder / "measured")
     window = effects.geometry.samples - effects.geometry.presamples
     surface, paper = (apply_bank(bank, folder / "measured/pulses", crosstalk_window=window) for bank in banks)
@@ -77,11 +96,36 @@ def case_study(folder):
     good, uncut = surface["flags"] == 0, (surface["flags"] | Flag.CROSSTALK.value) == Flag.CROSSTALK.value
     rows = []
     for line, theirs in zip(describe_bank(banks[0])["channels"][0]["lines"], PAPER, strict=True):
-        samples = surface["energy_optimal"][good], surface["energy"][good], paper["energy"][paper["flags"] == 0], surface["energy"][uncut]
+        samples = (
+            surface["energy_optimal"][good],
+            surface["energy"][good],
+            paper["energy"][paper["flags"] == 0],
+            surface["energy"][uncut],
+        )
         fits = [fit_line(energies, line["name"], tail=True) for energies in samples]
-        ours = f"{line['fwhm_optimal']:.2f}", f"{line['fwhm_tangent']:.2f}", *(plus_minus(fit.fwhm, fit.fwhm_error) for fit in fits)
-        rows.append((line["name"], f"{fits[1].counts:.0f}", *(f"{a} ({b:.2f})" for a, b in zip(ours, theirs, strict=False)), *ours[4:]))
-    headings = ("Line", "Counts", "Predicted optimal", "Predicted tangent", "Observed optimal", "Observed tangent", "Tangent, paper's method", "Tangent, no cut")
+        ours = (
+            f"{line['fwhm_optimal']:.2f}",
+            f"{line['fwhm_tangent']:.2f}",
+            *(plus_minus(fit.fwhm, fit.fwhm_error) for fit in fits),
+        )
+        rows.append(
+            (
+                line["name"],
+                f"{fits[1].counts:.0f}",
+                *(f"{a} ({b:.2f})" for a, b in zip(ours, theirs, strict=False)),
+                *ours[4:],
+            )
+        )
+    headings = (
+        "Line",
+        "Counts",
+        "Predicted optimal",
+        "Predicted tangent",
+        "Observed optimal",
+        "Observed tangent",
+        "Tangent, paper's method",
+        "Tangent, no cut",
+    )
     return markdown(headings, rows)
 
 
@@ -92,11 +136,31 @@ def against_bound(folder):
     rows = []
     for energy in ENERGIES:
         ratio, bias, slope = performance(bank, energy)
-        others = performance(bank, energy, column="energy_optimal"), performance(paper, energy), performance(smoothed, energy)
+        others = (
+            performance(bank, energy, column="energy_optimal"),
+            performance(paper, energy),
+            performance(smoothed, energy),
+        )
         verdict = met(abs(ratio - 1) < 0.1 and abs(bias) < 1 and abs(slope - 1) < 0.02)
-        ours = f"{FWHM_PER_SIGMA * bound(quiet, energy):.2f}", f"{ratio:.3f}", f"{bias:+.2f}", f"{slope:.3f}", verdict
+        ours = (
+            f"{FWHM_PER_SIGMA * bound(quiet, energy):.2f}",
+            f"{ratio:.3f}",
+            f"{bias:+.2f}",
+            f"{slope:.3f}",
+            verdict,
+        )
         rows.append((energy, *ours, *(f"{other[0]:.2f}" for other in others)))
-    headings = ("Energy (eV)", "Bound (FWHM, eV)", "Scatter / bound", "Bias (eV)", "Slope", "Targets", "Optimal filter", "Paper's method", "Paper's, 12 kHz")
+    headings = (
+        "Energy (eV)",
+        "Bound (FWHM, eV)",
+        "Scatter / bound",
+        "Bias (eV)",
+        "Slope",
+        "Targets",
+        "Optimal filter",
+        "Paper's method",
+        "Paper's, 12 kHz",
+    )
     return markdown(headings, rows)
 
 
@@ -105,9 +169,32 @@ def run_length(folder):
     for pulses in (150, 1000, 10_000, 100_000):
         bank = built(Simulation(1, pulses), folder / f"length{pulses}")
         model = describe_bank(bank)["channels"][0]["model"]
-        ratio, bias, slope = np.abs(np.array([performance(bank, energy, 2000) for energy in ENERGIES[:9]]) - [0, 0, 1]).max(axis=0)
-        rows.append((f"{pulses:,}", model["knots"], model["arrival_terms"], model["basis_vectors"], f"{ratio:.2f}", f"{bias:.2f}", f"{slope:.1%}"))
-    return markdown(("Pulses", "Knots", "Arrival terms", "Basis vectors", "Worst scatter / bound", "Worst bias (eV)", "Worst slope error"), rows)
+        ratio, bias, slope = np.abs(
+            np.array([performance(bank, energy, 2000) for energy in ENERGIES[:9]]) - [0, 0, 1]
+        ).max(axis=0)
+        rows.append(
+            (
+                f"{pulses:,}",
+                model["knots"],
+                model["arrival_terms"],
+                model["basis_vectors"],
+                f"{ratio:.2f}",
+                f"{bias:.2f}",
+                f"{slope:.1%}",
+            )
+        )
+    return markdown(
+        (
+            "Pulses",
+            "Knots",
+            "Arrival terms",
+            "Basis vectors",
+            "Worst scatter / bound",
+            "Worst bias (eV)",
+            "Worst slope error",
+        ),
+        rows,
+    )
 
 
 def second_pulses(bank, energy, delays, count):
@@ -116,7 +203,9 @@ def second_pulses(bank, energy, delays, count):
     truth = simulation.truth(1)
     truth["second_energy"], truth["second_delay"] = energy, rng.uniform(*delays, count)
     samples = np.concatenate([samples for _, samples in simulation.records(truth)])
-    events, _ = Engine([bank.channels[1]]).filter(np.zeros(count, np.intp), Records(np.zeros(count, HEADER), list(samples)))
+    events, _ = Engine([bank.channels[1]]).filter(
+        np.zeros(count, np.intp), Records(np.zeros(count, HEADER), list(samples))
+    )
     return np.mean(events["flags"] & Flag.PILEUP.value != 0)
 
 
@@ -124,16 +213,29 @@ def pileup(folder):
     bank, rows = built(Simulation(1, 10_000), folder / "quiet"), []
     for energy, delays in ((1000, (5, 6)), (1000, (5, 765)), (6000, (5, 765))):
         share = second_pulses(bank, energy, delays, 4000)
-        rows.append((f"Second pulse of {energy} eV, {delays[0]} to {delays[1]} samples later", f"{share:.2%}", "over 99%", met(share > 0.99)))
+        rows.append(
+            (
+                f"Second pulse of {energy} eV, {delays[0]} to {delays[1]} samples later",
+                f"{share:.2%}",
+                "over 99%",
+                met(share > 0.99),
+            )
+        )
     _, clean = unseen(bank, Simulation(1, 20_000, seed=8))
     share = np.mean(clean["flags"] & ~np.uint32(Flag.OUT_OF_RANGE) != 0)
-    return markdown(("Records", "Flagged", "Target", ""), [*rows, ("Clean pulses (any flag but range)", f"{share:.2%}", "under 1%", met(share < 0.01))])
+    return markdown(
+        ("Records", "Flagged", "Target", ""),
+        [*rows, ("Clean pulses (any flag but range)", f"{share:.2%}", "under 1%", met(share < 0.01))],
+    )
 
 
 def held_out(pulses, noise, lines, folder, folds=10):
     """Energies (3, good records) by pulse rms, the optimal and the tangent filter, each from a bank that never saw it."""
     file = open_ljh(pulses)
-    head, rows = pulses.read_bytes()[: file.header.size], np.fromfile(pulses, file.header.record_dtype, offset=file.header.size)
+    head, rows = (
+        pulses.read_bytes()[: file.header.size],
+        np.fromfile(pulses, file.header.record_dtype, offset=file.header.size),
+    )
     before, after = np.split(rows["samples"].astype(float), [file.geometry.presamples], axis=1)
     baseline = before[:, :-5].mean(axis=1)
     rms = np.sqrt(np.mean((after - baseline[:, None]) ** 2, axis=1))
@@ -145,11 +247,19 @@ def held_out(pulses, noise, lines, folder, folds=10):
         events, found = apply_bank(bank, pulses), describe_bank(bank)["channels"][0]["lines"]
         good = events["flags"] == 0
         # Pulse rms gets a smooth scale through the lines, and the same chance of a drift correction.
-        by_rms = PchipInterpolator([0, *(line["pulse_rms"] for line in found)], [0, *(line["energy"] for line in found)])(rms)
+        by_rms = PchipInterpolator(
+            [0, *(line["pulse_rms"] for line in found)], [0, *(line["energy"] for line in found)]
+        )(rms)
         anchors = [Anchor(parse_line(line["energy"]), 0, 0, 0.006 * line["energy"], 0, 0) for line in found]
         drift = (baseline - np.median(baseline))[None]
-        by_rms *= 1 + fit_corrections(anchors, by_rms[good & ~tested], drift[:, good & ~tested], np.array([True])) @ drift
-        energies[:, tested & good] = np.array([by_rms, events["energy_optimal"], events["energy"]])[:, tested & good]
+        by_rms *= (
+            1
+            + fit_corrections(anchors, by_rms[good & ~tested], drift[:, good & ~tested], np.array([True]))
+            @ drift
+        )
+        energies[:, tested & good] = np.array([by_rms, events["energy_optimal"], events["energy"]])[
+            :, tested & good
+        ]
     return energies[:, np.isfinite(energies[0])]
 
 
@@ -157,13 +267,22 @@ def widths(energies, centre, reach=10):
     """Counts, and FWHM (3,) with bootstrap errors, of the records that the three methods' median puts near a line."""
     near = energies[:, np.abs(np.median(energies, axis=0) - centre) < reach]
     resampled = near[:, np.random.default_rng(0).integers(near.shape[1], size=(2000, near.shape[1]))]
-    return near.shape[1], FWHM_PER_SIGMA * near.std(axis=1, ddof=1), FWHM_PER_SIGMA * resampled.std(axis=2, ddof=1).std(axis=1)
+    return (
+        near.shape[1],
+        FWHM_PER_SIGMA * near.std(axis=1, ddof=1),
+        FWHM_PER_SIGMA * resampled.std(axis=2, ddof=1).std(axis=1),
+    )
 
 
 def real_data(folder):
     runs = {
         "NSLS-II": ("nsls2/20240405_run0001_chan1.ljh", "nsls2/20240405_run0000_chan1.ljh", SOFT_LINES, 10),
-        "BESSY": ("bessy/20240727_run0001_chan4219.ljh", "bessy/20240727_run0000_chan4219.ljh", SOFT_LINES, 10),
+        "BESSY": (
+            "bessy/20240727_run0001_chan4219.ljh",
+            "bessy/20240727_run0000_chan4219.ljh",
+            SOFT_LINES,
+            10,
+        ),
         "APS": ("aps/regress_chan1.ljh", "aps/regress_noise_chan1.ljh", [600], 3),
     }
     rows = []
@@ -172,15 +291,40 @@ def real_data(folder):
         for line in describe_bank(build_bank(DATA / pulses, DATA / noise, lines))["channels"][0]["lines"]:
             count, fwhm, error = widths(energies, line["energy"], reach)
             observed = (f"{value:.1f} ± {doubt:.1f}" for value, doubt in zip(fwhm, error, strict=True))
-            rows.append((name, line["name"], count, *observed, f"{line['fwhm_optimal']:.2f}", f"{line['fwhm_tangent']:.2f}"))
-    return markdown(("Data", "Line", "Pulses", "Pulse rms", "Optimal", "Tangent", "Predicted optimal", "Predicted tangent"), rows)
+            rows.append(
+                (
+                    name,
+                    line["name"],
+                    count,
+                    *observed,
+                    f"{line['fwhm_optimal']:.2f}",
+                    f"{line['fwhm_tangent']:.2f}",
+                )
+            )
+    return markdown(
+        (
+            "Data",
+            "Line",
+            "Pulses",
+            "Pulse rms",
+            "Optimal",
+            "Tangent",
+            "Predicted optimal",
+            "Predicted tangent",
+        ),
+        rows,
+    )
 
 
 def drawn(line, fwhm, count, rng, tail=0.0):
     """Energies from a line's Lorentzians, a Gaussian, an exponential tail and a flat background."""
     centre, natural, share = np.array(line.components or [(line.energy, 0, 1)]).T
     part = rng.choice(len(share), count, p=share / share.sum())
-    energies = centre[part] + natural[part] / 2 * rng.standard_cauchy(count) + rng.normal(0, fwhm / FWHM_PER_SIGMA, count)
+    energies = (
+        centre[part]
+        + natural[part] / 2 * rng.standard_cauchy(count)
+        + rng.normal(0, fwhm / FWHM_PER_SIGMA, count)
+    )
     energies -= rng.exponential(10, count) * (rng.random(count) < tail)
     return np.append(energies, rng.uniform(line.energy - 150, line.energy + 150, count // 10))
 
@@ -205,8 +349,21 @@ def fits(folder):
         (600, 1.5, 2000, 0, 1.0),
     ]:
         mean, error, one, two = coverage(line, fwhm, count, 400, tail, bin_width)
-        rows.append((parse_line(line).name, count, f"{tail:.0%}", bin_width or "default", fwhm, f"{mean:.3f} ± {error:.3f}", f"{one:.0%}", f"{two:.0%}"))
-    return markdown(("Line", "Counts", "Tail", "Bins (eV)", "True FWHM", "Mean fitted", "Within 1σ", "Within 2σ"), rows)
+        rows.append(
+            (
+                parse_line(line).name,
+                count,
+                f"{tail:.0%}",
+                bin_width or "default",
+                fwhm,
+                f"{mean:.3f} ± {error:.3f}",
+                f"{one:.0%}",
+                f"{two:.0%}",
+            )
+        )
+    return markdown(
+        ("Line", "Counts", "Tail", "Bins (eV)", "True FWHM", "Mean fitted", "Within 1σ", "Within 2σ"), rows
+    )
 
 
 PARTS = {part.__name__: part for part in (case_study, against_bound, run_length, pileup, real_data, fits)}

@@ -24,7 +24,10 @@ def plain_filters(bank):
     for channel in bank.channels.values():
         projectors, basis = channel.weights[: channel.surface.components][::-1], channel.basis
         constant = np.ones(channel.geometry.samples, np.float32)
-        filters[channel.index] = np.vstack([projectors, constant / len(constant)]), np.vstack([basis, constant])
+        filters[channel.index] = (
+            np.vstack([projectors, constant / len(constant)]),
+            np.vstack([basis, constant]),
+        )
     return filters
 
 
@@ -88,7 +91,21 @@ def unfiltered(bank, source, publish):
         return np.zeros(len(slots), EVENT_DTYPE), np.ones(len(slots), np.float32)
 
     Engine.filter = nothing
-    main(["serve", "--bank", bank, "--source", source, "--publish", publish, "--control", "127.0.0.1:0", "--log-level", "error"])
+    main(
+        [
+            "serve",
+            "--bank",
+            bank,
+            "--source",
+            source,
+            "--publish",
+            publish,
+            "--control",
+            "127.0.0.1:0",
+            "--log-level",
+            "error",
+        ]
+    )
 
 
 if __name__ == "__main__":

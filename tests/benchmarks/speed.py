@@ -44,7 +44,9 @@ class Workload:
     def __init__(self, folder):
         self.folder = folder
         Simulation(channels=DETECTORS, pulses=4000, drift=1e-3, pileup=0.02).write(folder / "calibration")
-        Simulation(channels=DETECTORS, pulses=1000, drift=1e-3, pileup=0.02, noise_records=1, seed=1).write(folder / "run")
+        Simulation(channels=DETECTORS, pulses=1000, drift=1e-3, pileup=0.02, noise_records=1, seed=1).write(
+            folder / "run"
+        )
         bank = build_bank(folder / "calibration/pulses", folder / "calibration/noise", LINES)
         for channels in (240, 1000):
             save_bank(harness.cloned(bank, channels), self.bank(channels))
@@ -69,11 +71,15 @@ def consumer(kind, bank, channels):
     with contextlib.ExitStack() as stack:
         feed = stack.enter_context(contextlib.closing(harness.Feed(harness.free_port())))
         if kind == "service":
-            process = stack.enter_context(contextlib.closing(harness.Service(bank, "--source", feed.endpoint)))
+            process = stack.enter_context(
+                contextlib.closing(harness.Service(bank, "--source", feed.endpoint))
+            )
             events = process.events
         else:
             events = harness.local(harness.free_port())
-            process = stack.enter_context(subprocess.Popen([sys.executable, rivals.__file__, kind, bank, feed.endpoint, events]))
+            process = stack.enter_context(
+                subprocess.Popen([sys.executable, rivals.__file__, kind, bank, feed.endpoint, events])
+            )
             stack.callback(process.kill)
         output = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
         output.rcvhwm = 0
@@ -113,13 +119,36 @@ def saturated_rate(kind, workload, channels, seconds=3.0):
 
 def throughput(workload):
     runs = [("plain", 240), ("drain", 240), ("service", 240), ("service", 1000), ("unfiltered", 240)]
-    rates = np.array([[saturated_rate(kind, workload, channels) for kind, channels in runs] for _ in range(REPEATS)]).T
+    rates = np.array(
+        [[saturated_rate(kind, workload, channels) for kind, channels in runs] for _ in range(REPEATS)]
+    ).T
     plain, drain, small, large, free = rates
-    names = ("(a) plain service, 240 channels", "(b) drain only, 240 channels", "tangentd, 240 channels", "tangentd, 1000 channels")
-    rows = [(name, f"{np.median(rate):,.0f} records/s", "", "") for name, rate in zip(names, rates, strict=False)]
-    for name, ratio, target in (("240 channels over (a)", small / plain, 5), ("240 channels over (b)", small / drain, 0.5), ("1000 channels over 240", large / small, 0.7)):
-        rows.append((name, f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})", f"at least {target}", met(np.median(ratio) >= target)))
-    return [*rows, ("240 channels, if filtering cost nothing", f"{np.median(free / small):.2f} times the rate", "", "")]
+    names = (
+        "(a) plain service, 240 channels",
+        "(b) drain only, 240 channels",
+        "tangentd, 240 channels",
+        "tangentd, 1000 channels",
+    )
+    rows = [
+        (name, f"{np.median(rate):,.0f} records/s", "", "") for name, rate in zip(names, rates, strict=False)
+    ]
+    for name, ratio, target in (
+        ("240 channels over (a)", small / plain, 5),
+        ("240 channels over (b)", small / drain, 0.5),
+        ("1000 channels over 240", large / small, 0.7),
+    ):
+        rows.append(
+            (
+                name,
+                f"{np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})",
+                f"at least {target}",
+                met(np.median(ratio) >= target),
+            )
+        )
+    return [
+        *rows,
+        ("240 channels, if filtering cost nothing", f"{np.median(free / small):.2f} times the rate", "", ""),
+    ]
 
 
 def filtering(workload):
@@ -131,7 +160,10 @@ def filtering(workload):
     tasks = {
         "batch": (lambda: engine.filter(slots, records), len(slots)),
         "projection": (lambda: [rivals.project_one(filters, *pair) for pair in pairs], len(slots)),
-        "whole": (lambda: [engine.filter(slots[n : n + 1], records.slice(n, n + 1)) for n in range(300)], 300),
+        "whole": (
+            lambda: [engine.filter(slots[n : n + 1], records.slice(n, n + 1)) for n in range(300)],
+            300,
+        ),
     }
 
     def microseconds(task, count):
@@ -139,12 +171,28 @@ def filtering(workload):
         task()
         return 1e6 * (time.perf_counter() - start) / count
 
-    cost = dict(zip(tasks, np.median([[microseconds(*task) for task in tasks.values()] for _ in range(15)], axis=0), strict=True))
+    cost = dict(
+        zip(
+            tasks,
+            np.median([[microseconds(*task) for task in tasks.values()] for _ in range(15)], axis=0),
+            strict=True,
+        )
+    )
     ratio = cost["projection"] / cost["batch"]
     return [
         ("Batches of 8192, 240 channels", f"{cost['batch']:.2f} µs a record", "", ""),
-        ("Against a loop that only projects and takes a residual", f"{ratio:.1f} times as fast", "at least 8", met(ratio >= 8)),
-        ("Against the whole computation, record by record", f"{cost['whole'] / cost['batch']:.0f} times as fast", "", ""),
+        (
+            "Against a loop that only projects and takes a residual",
+            f"{ratio:.1f} times as fast",
+            "at least 8",
+            met(ratio >= 8),
+        ),
+        (
+            "Against the whole computation, record by record",
+            f"{cost['whole'] / cost['batch']:.0f} times as fast",
+            "",
+            "",
+        ),
     ]
 
 
@@ -182,7 +230,14 @@ def latency(workload):
             stream(feed, output, many, 1, BURST_S)
             for name, interval_s in (("evenly", 0.002), ("in 50 ms bursts", BURST_S)):
                 worst = np.quantile(stream(feed, output, many, 10, interval_s), 0.99)
-                rows.append((f"99% of events, {channels} channels, {name}", f"{worst:.1f} ms", "under 10", met(worst < 10)))
+                rows.append(
+                    (
+                        f"99% of events, {channels} channels, {name}",
+                        f"{worst:.1f} ms",
+                        "under 10",
+                        met(worst < 10),
+                    )
+                )
             if channels == 240:
                 continue
             ended, reloads = threading.Event(), []
@@ -195,15 +250,27 @@ def latency(workload):
 
             reloader = threading.Thread(target=reload_again_and_again)
             reloader.start()
-            with subprocess.Popen([sys.executable, "-c", STATUS_PROBE, service.control.endpoint, "14"], stdout=subprocess.PIPE) as probe:
+            with subprocess.Popen(
+                [sys.executable, "-c", STATUS_PROBE, service.control.endpoint, "14"], stdout=subprocess.PIPE
+            ) as probe:
                 worst = np.quantile(stream(feed, output, many, 15, BURST_S), 0.99)
                 slowest = float(probe.stdout.read())
             ended.set()
             reloader.join()
             rows += [
                 ("The same, during unending reloads", f"{worst:.1f} ms", "under 10", met(worst < 10)),
-                ("Slowest `status`, during those reloads", f"{slowest:.0f} ms", "under 50", met(slowest < 50)),
-                ("One reload of 1000 channels, under that load", f"{statistics.median(reloads):.1f} s", "", ""),
+                (
+                    "Slowest `status`, during those reloads",
+                    f"{slowest:.0f} ms",
+                    "under 50",
+                    met(slowest < 50),
+                ),
+                (
+                    "One reload of 1000 channels, under that load",
+                    f"{statistics.median(reloads):.1f} s",
+                    "",
+                    "",
+                ),
             ]
     return rows
 
@@ -226,8 +293,18 @@ def soak(workload, minutes=10):
         peak = _peak_mb(process.pid)
     growth = sizes[-1] / sizes[minutes // 3] - 1
     return [
-        ("Resident, 1000 channels at 20,000 records/s", f"{max(sizes):.0f} MB", "under 500", met(max(sizes) < 500)),
-        (f"Growth from minute {minutes // 3 + 1} to {minutes}, with reloads", f"{growth:+.1%}", "flat", met(abs(growth) < 0.03)),
+        (
+            "Resident, 1000 channels at 20,000 records/s",
+            f"{max(sizes):.0f} MB",
+            "under 500",
+            met(max(sizes) < 500),
+        ),
+        (
+            f"Growth from minute {minutes // 3 + 1} to {minutes}, with reloads",
+            f"{growth:+.1%}",
+            "flat",
+            met(abs(growth) < 0.03),
+        ),
         ("Records published in that soak", f"{records['published']:,} of {60 * minutes * RATE:,}", "", ""),
         ("Peak, after flooding until the queue overflows", f"{peak:.0f} MB", "under 500", met(peak < 500)),
         ("CPU when idle", f"{idle:.1f}% of a core", "near zero", met(idle < 2)),
@@ -254,7 +331,18 @@ def offline(workload):
     rows, folder = [], workload.folder
 
     def build(run, *flags):
-        return measure("build", "--pulses", run / "pulses", "--noise", run / "noise", "--lines", ",".join(LINES), "-o", run / "bank", *flags)
+        return measure(
+            "build",
+            "--pulses",
+            run / "pulses",
+            "--noise",
+            run / "noise",
+            "--lines",
+            ",".join(LINES),
+            "-o",
+            run / "bank",
+            *flags,
+        )
 
     costs = {}
     for pulses in (10_000, 100_000):
@@ -264,9 +352,23 @@ def offline(workload):
     for command in ("build", "apply"):
         (short, small), (long, large) = costs[command, 10_000], costs[command, 100_000]
         rows.append((f"`{command}`, 10,000 pulses, with start-up", f"{short:.1f} s, {small:.0f} MB", "", ""))
-        rows.append((f"`{command}`, ten times as many", f"{long / short:.1f} times the time, {large / small:.2f} times the memory", "time at most 10", met(long / short <= 10)))
+        rows.append(
+            (
+                f"`{command}`, ten times as many",
+                f"{long / short:.1f} times the time, {large / small:.2f} times the memory",
+                "time at most 10",
+                met(long / short <= 10),
+            )
+        )
     Simulation(channels=8, pulses=10_000).write(run := folder / "eight")
-    rows.append((f"`build`, 8 channels: {os.cpu_count()} cores over one", f"{build(run, '-j', 1)[0] / build(run)[0]:.2f} times as fast", "", ""))
+    rows.append(
+        (
+            f"`build`, 8 channels: {os.cpu_count()} cores over one",
+            f"{build(run, '-j', 1)[0] / build(run)[0]:.2f} times as fast",
+            "",
+            "",
+        )
+    )
     return rows
 
 
@@ -282,7 +384,14 @@ def viewer(workload, seconds=300):
         if tenth % 10 == 0:
             board.histogram(Selection()), board.summary(), board.residuals(None)
         spent += time.perf_counter() - start
-    return [("`view` at 50,000 events/s, flat spectrum", f"{spent / seconds:.0%} of a core", "keeps up", met(spent < seconds))]
+    return [
+        (
+            "`view` at 50,000 events/s, flat spectrum",
+            f"{spent / seconds:.0%} of a core",
+            "keeps up",
+            met(spent < seconds),
+        )
+    ]
 
 
 PARTS = {part.__name__: part for part in (throughput, filtering, latency, offline, viewer, soak)}
@@ -295,4 +404,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         shared = Workload(Path(scratch))
         for part in options.parts or PARTS:
-            publish("performance.md", part, markdown(("Measure", "Result", "Target", ""), PARTS[part](shared)), options.write)
+            publish(
+                "performance.md",
+                part,
+                markdown(("Measure", "Result", "Target", ""), PARTS[part](shared)),
+                options.write,
+            )

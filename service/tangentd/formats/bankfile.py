@@ -165,7 +165,9 @@ class _Arena:
         return taken.view("<f4")
 
 
-def _read_section(file: BinaryIO, end: int, details: bool, arena: _Arena) -> tuple[dict[str, Any], dict[str, Array]]:
+def _read_section(
+    file: BinaryIO, end: int, details: bool, arena: _Arena
+) -> tuple[dict[str, Any], dict[str, Array]]:
     _require(file.tell() + _SECTION.size <= end, "a section is missing")
     text_bytes, array_bytes = _SECTION.unpack(file.read(_SECTION.size).ljust(_SECTION.size, b"\xff"))
     fits = text_bytes <= MAX_JSON_BYTES and file.tell() + text_bytes + array_bytes <= end

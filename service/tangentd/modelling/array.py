@@ -14,7 +14,7 @@ from tangentd.formats.ljh import open_ljh
 from tangentd.formats.runs import Run, find_runs, only_run, states_beside
 from tangentd.modelling.channel import build_channel
 from tangentd.modelling.inputs import ChannelFiles, holds_pulses
-from tangentd.modelling.matching import AmbiguousMatch, Pattern
+from tangentd.modelling.matching import UnsureMatch, Pattern
 from tangentd.modelling.neighbours import common_pattern, with_warnings
 from tangentd.modelling.settings import Settings
 from tangentd.modelling.workers import cluster_workers, local_workers
@@ -52,21 +52,21 @@ def build_bank(
     built: dict[int, ChannelFilter] = {}
     with cluster_workers(scheduler) if scheduler else local_workers(min(jobs, len(work))) as run:
         pending, pattern = work, None
-        for _ in range(2):  # ambiguous channels get a second try, with what their neighbours saw
-            ambiguous = set()
+        for _ in range(2):  # unsure channels get a second try, with what their neighbours saw
+            unsure = set()
             for number, result in run(_attempt, [(files, settings, pattern) for files in pending]):
                 if isinstance(result, ChannelFilter):
                     built[number] = result
                     failed.pop(number, None)
                 else:
                     failed[number] = str(result)
-                    ambiguous |= {number} if isinstance(result, AmbiguousMatch) else set()
+                    unsure |= {number} if isinstance(result, UnsureMatch) else set()
                 progress(sum(files.channel in built or files.channel in failed for files in work), len(work))
             known = (into.channels if into else {}) | built
             pattern = common_pattern(
                 [known[n] for n in sorted(known)], [line.energy for line in settings.lines]
             )
-            pending = [files for files in work if files.channel in ambiguous and pattern]
+            pending = [files for files in work if files.channel in unsure and pattern]
     if not built:
         raise BuildError(_explain(failed))
     provenance = {

@@ -55,11 +55,7 @@ def identify(
     rising_rms = np.maximum.accumulate(measures.rms)
     peaks = find_peaks(np.interp(size, measures.size, rising_rms))
     sizes = np.interp(peaks.position, rising_rms, measures.size)
-    given = {
-        n: _nearest_peak(peaks, line, by_hand[line.name])
-        for n, line in enumerate(lines)
-        if line.name in by_hand
-    }
+    given = {line: _nearest_peak(peaks, line, by_hand[line.name]) for line in lines if line.name in by_hand}
     area = np.interp(sizes, measures.size, measures.area if (measures.area[1:] > 0).all() else measures.rms)
     anchors = []
     for line, peak in zip(lines, match_lines(lines, peaks, area, given, pattern), strict=True):

@@ -7,14 +7,13 @@ on it hold nearly all of the probability, so a doubtful pattern is refused and n
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from tangentd.errors import BuildError
 from tangentd.modelling.peaks import Peaks
 from tangentd.records import Array
-from tangentd.spectra.lines import Line
+from tangentd.spectra.lines import LINES, Line
 
 ABSENT = -1
 _BEAM = 3000
@@ -28,16 +27,13 @@ _WORST_MISS = 4.5  # standard deviations
 _BETA_TO_ALPHA = (np.log(0.14), 0.6)  # mean and standard deviation of the log of the ratio of counts
 
 
-class AmbiguousMatch(BuildError):
-    """More than one assignment fits, so more knowledge could settle it."""
+class UnsureMatch(BuildError):
+    """No assignment stands out, though more knowledge might make one."""
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """What the array's other channels saw: the log of each line's share of the counts in all peaks."""
-
-    log_share: Array
-    log_share_sigma: Array
+# What the array's other channels saw, by line energy: the mean and standard deviation of the logarithm
+# of the line's share of the counts in all peaks.
+Pattern = dict[float, tuple[float, float]]
 
 
 def _log_gaussian(offset: Array, variance: Array | float) -> Array:
@@ -51,7 +47,7 @@ def _alpha_of(line: Line, lines: Sequence[Line]) -> int | None:
 
 
 def _weigh(
-    lines: Sequence[Line], peaks: Peaks, area: Array, given: dict[int, int], pattern: Pattern | None
+    lines: Sequence[Line], listed: Array, peaks: Peaks, area: Array, given: dict[Line, int], pattern: Pattern
 ) -> tuple[Array, Array]:
     """The likeliest assignments (m, lines) and their log odds against peaks that lie at random.
 
@@ -70,23 +66,27 @@ def _weigh(
         last = chosen.max(axis=1, initial=ABSENT)[:, None]
         gain = np.where(last == ABSENT, 0, _log_gaussian(miss, variance) + log_span)
         strength = np.broadcast_to(log_share, gain.shape)
-        if pattern is not None and np.isfinite(pattern.log_share[number]):
-            spread = pattern.log_share_sigma[number] ** 2 + 1 / peaks.counts
-            strength = strength + np.logaddexp(
-                _log_gaussian(log_share - pattern.log_share[number], spread), -5
-            )
+        if line.energy in pattern:
+            usual, sigma = pattern[line.energy]
+            spread = sigma**2 + 1 / peaks.counts
+            strength = strength + np.logaddexp(_log_gaussian(log_share - usual, spread), -5)
         if (alpha := _alpha_of(line, lines)) is not None:
             ratio = log_share - log_share[chosen[:, alpha], None] - _BETA_TO_ALPHA[0]
             likely = np.logaddexp(_log_gaussian(ratio, _BETA_TO_ALPHA[1] ** 2), -7)
-            strength = np.where(chosen[:, alpha, None] == ABSENT, strength, likely - 1)
+            strength = np.where(
+                chosen[:, alpha, None] == ABSENT, strength if listed[number] else -np.inf, likely - 1
+            )
         allowed = (np.arange(len(area)) > last) & (miss**2 < _WORST_MISS**2 * variance)
         options = np.column_stack(
-            [np.where(allowed, gain + strength, -np.inf), np.full(len(odds), np.log(_ABSENT_ODDS))]
+            [
+                np.where(allowed, gain + strength, -np.inf),
+                np.full(len(odds), np.log(_ABSENT_ODDS if listed[number] else 1)),
+            ]
         )
-        if number in given:  # the user's word outweighs any prior
+        if line in given:  # the user's word outweighs any prior
             options[:] = -np.inf
-            options[:, given[number]] = np.where(
-                last[:, 0] < given[number], np.maximum(gain[:, given[number]], -12), -np.inf
+            options[:, given[line]] = np.where(
+                last[:, 0] < given[line], np.maximum(gain[:, given[line]], -12), -np.inf
             )
         total = (odds[:, None] + options).ravel()
         best = np.argsort(-total, kind="stable")[: min(_BEAM, np.count_nonzero(np.isfinite(total)))]
@@ -100,46 +100,55 @@ def _weigh(
     return chosen, odds
 
 
+def _with_witnesses(lines: Sequence[Line]) -> list[Line]:
+    """The lines, and the Kβ of each Kα among them.
+
+    Neighbouring elements' Kα lines are so evenly spaced that a set shifted by one element fits about as
+    well. Their Kβ lines do not follow such a shift, so they settle it, though they calibrate nothing.
+    """
+    betas = [LINES[name] for line in lines if (name := line.name.replace("KAlpha", "KBeta")) in LINES]
+    extra = [beta for beta in betas if all(abs(line.energy / beta.energy - 1) > 0.003 for line in lines)]
+    return sorted([*lines, *extra], key=lambda line: line.energy)
+
+
 def match_lines(
-    lines: Sequence[Line], peaks: Peaks, area: Array, given: dict[int, int], pattern: Pattern | None = None
+    lines: Sequence[Line], peaks: Peaks, area: Array, given: dict[Line, int], pattern: Pattern | None = None
 ) -> Array:
     """For each line, the number of its peak or `ABSENT`. `given` fixes some; `area` is each peak's."""
     if not len(area):
         raise BuildError("the lines fit no set of peaks: the spectrum has no peaks")
-    placed = [given[number] for number in sorted(given)]
-    if any(np.diff(placed) <= 0):
+    if any(np.diff([given[line] for line in lines if line in given]) <= 0):
         raise BuildError(
             "the calibration is not monotonic: the peaks given must rise with their lines' energies"
         )
-    chosen, odds = _weigh(lines, peaks, area, given, pattern)
+    everything = _with_witnesses(lines)
+    listed = np.array([line in lines for line in everything])
+    chosen, odds = _weigh(everything, listed, peaks, area, given, pattern or {})
+    explained, chosen = chosen[0][chosen[0] != ABSENT], chosen[:, listed]
     # A lone line has no pattern to go by, only the user's belief that it dominates the spectrum.
-    sharpened = odds * (3 if len(lines) == 1 else 1)
+    sharpened = odds * (3 if len(everything) == 1 else 1)
     weights = np.exp(sharpened - np.logaddexp.reduce(sharpened))
     # Drift can split a line in two, and either half will do as a start.
     halves = np.abs(np.log(peaks.position[chosen] / peaks.position[chosen[0]])) < 4 * peaks.width
-    agreement = weights @ np.where(chosen == ABSENT, chosen[0] == ABSENT, (chosen[0] != ABSENT) & halves)
-    best = np.where(agreement > _AGREEMENT, chosen[0], ABSENT)
-    found, hoped = best[best != ABSENT], chosen[0][chosen[0] != ABSENT]
-    listing = ", ".join(
-        f"{peaks.position[peak]:.0f} ({peaks.counts[peak]:.0f} counts)"
-        for peak in np.sort(np.argsort(-peaks.counts)[:12])
-    )
+    best = np.where(weights @ ((chosen != ABSENT) & halves) > _AGREEMENT, chosen[0], ABSENT)
+    found, hoped = np.count_nonzero(best != ABSENT), np.count_nonzero(chosen[0] != ABSENT)
+
+    strongest = np.sort(np.argsort(-peaks.counts)[:12])
+    listing = ", ".join(f"{peaks.position[n]:.0f} ({peaks.counts[n]:.0f} counts)" for n in strongest)
     advice = f"Peaks lie at pulse rms {listing}; check the lines, or place one with --peak LINE=RMS"
-    if not given and not _convincing(len(lines), hoped, peaks, float(odds[0])):
-        raise BuildError(f"the lines fit no set of peaks. {advice}")
-    if len(found) < min(len(hoped), max(2, len(hoped) - len(hoped) // 3)):
-        raise AmbiguousMatch(f"the lines fit more than one set of peaks, so the match is ambiguous. {advice}")
+    if not given and not _convincing(len(lines), hoped, explained, peaks, float(odds[0])):
+        raise UnsureMatch(f"the lines fit no set of peaks. {advice}")
+    unchecked = len(explained) <= 2 and hoped < len(lines) and not (given or pattern)
+    if unchecked or found < min(hoped, max(2, hoped - hoped // 3)):
+        raise UnsureMatch(f"the lines fit more than one set of peaks, so the match is ambiguous. {advice}")
     return best
 
 
-def _convincing(listed: int, found: Array, peaks: Peaks, log_odds: float) -> bool:
+def _convincing(listed: int, found: int, explained: Array, peaks: Peaks, log_odds: float) -> bool:
     """Two peaks fit any two lines and three fit many, so the fewer there are, the more they must stand out."""
-    if len(found) < min(listed, max(2, (listed + 1) // 2)):
+    if found < min(listed, max(2, (listed + 1) // 2)):
         return False
-    strongest_other = np.delete(peaks.counts, found).max(initial=0)
-    explained = peaks.counts[found].sum() / peaks.counts.sum()
-    if len(found) <= 2:
-        return bool(
-            peaks.counts[found].max() > 1.5 * strongest_other and (explained > 0.9 or len(found) == listed)
-        )
-    return bool(explained > 0.25 and log_odds > (len(found) - listed) * 2.0 - 1)
+    if len(explained) <= 2 or found == 1:
+        return bool(peaks.counts[explained].max() > 1.5 * np.delete(peaks.counts, explained).max(initial=0))
+    share = peaks.counts[explained].sum() / peaks.counts.sum()
+    return bool(share > 0.25 and log_odds > (found - listed) * 2.0 - 1)

@@ -34,7 +34,10 @@ def common_pattern(channels: Sequence[ChannelFilter], energies: Sequence[float])
     if len(channels) < _MIN_CHANNELS - 1:
         return None
     log_share = np.log(_table(channels, energies, "share"))
-    return Pattern(_median(log_share), np.hypot(_scatter(log_share), 0.2))
+    usual = zip(
+        energies, _median(log_share).tolist(), np.hypot(_scatter(log_share), 0.2).tolist(), strict=True
+    )
+    return {energy: (mean, sigma) for energy, mean, sigma in usual if np.isfinite(mean)}
 
 
 def with_warnings(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:

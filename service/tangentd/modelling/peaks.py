@@ -12,6 +12,7 @@ _CELL = 1e-4  # in the logarithm of the label
 # The narrowest smoothing merges a Kα doublet; the widest still parts neighbouring elements.
 _WIDTHS = 1.2e-3 * 1.3 ** np.arange(10)
 _MIN_COUNTS = 4
+_SIGNIFICANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,17 @@ def find_peaks(labels: Array) -> Peaks:
     found, about = signal.find_peaks(
         smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL)
     )
-    standing = about["prominences"] > np.maximum(2.0 * np.sqrt(smooth[found]), 0.25 * smooth[found])
-    found = found[standing]
-    floor = ndimage.percentile_filter(smooth[::10], 30, size=int(3 * width / _CELL) | 1)[found // 10]
-    counts = np.sqrt(2) * np.maximum(smooth[found] - floor, about["prominences"][standing])
+    height, prominence = np.sqrt(2) * smooth[found], np.sqrt(2) * about["prominences"]
+    floor = (
+        np.sqrt(2) * ndimage.median_filter(smooth[::10], size=int(4 * width / _CELL) | 1)[found // 10] + 0.1
+    )
+    floor = np.minimum(
+        floor, np.maximum(height - prominence, height / 2)
+    )  # among crowded lines the median is high
+    # A chance clump of the continuum must not stand in for a line that is absent.
+    deviance = 2 * (height * np.log(height / floor) - (height - floor))
+    standing = (prominence > np.maximum(2.3 * np.sqrt(height), 0.25 * height)) & (deviance > _SIGNIFICANCE**2)
+    found, counts = found[standing], np.maximum(height - floor, prominence)[standing]
     strongest = np.sort(np.argsort(-counts, kind="stable")[:MAX_PEAKS])
     return Peaks(np.exp(start + (found[strongest] + 0.5) * _CELL), counts[strongest], width)
 
