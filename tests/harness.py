@@ -1,5 +1,6 @@
 """Real processes and sockets on loopback, for tests and benchmarks."""
 
+import base64
 import contextlib
 import dataclasses
 import itertools
@@ -63,6 +64,14 @@ def messages(path, count=None, **fields):
     for name, value in fields.items():
         headers[name] = value
     return [(header.tobytes(), row.tobytes()) for header, row in zip(headers, samples, strict=True)]
+
+
+def captured(data, name):
+    return [json.loads(line) for line in (data / "dastard" / name).read_text().splitlines()]
+
+
+def captured_frames(data, name):
+    return [[base64.b64decode(frame) for frame in message["frames"]] for message in captured(data, name)]
 
 
 class Process:

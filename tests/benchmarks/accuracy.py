@@ -326,7 +326,8 @@ def drawn(line, fwhm, count, rng, tail=0.0):
         + rng.normal(0, fwhm / FWHM_PER_SIGMA, count)
     )
     energies -= rng.exponential(10, count) * (rng.random(count) < tail)
-    return np.append(energies, rng.uniform(line.energy - 150, line.energy + 150, count // 10))
+    reach = max(150, 15 * fwhm)
+    return np.append(energies, rng.uniform(line.energy - reach, line.energy + reach, count // 10))
 
 
 def coverage(line, fwhm, count, trials, tail=0.0, bin_width=None):

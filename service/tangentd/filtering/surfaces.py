@@ -14,7 +14,7 @@ from tangentd.bank import SIZE_CELLS, Surface
 from tangentd.records import Array
 
 MAX_STEPS = 4  # a pulse needs two; pile-up may never settle, and is flagged anyway
-# What is left after a step goes as the step's square; these leave about a thousandth of the noise.
+# What is left after a step goes as the step's square; these leave a few hundredths of the noise at most.
 SIZE_TOLERANCE = 5e-4
 ARRIVAL_TOLERANCE = 4e-3
 SMALLEST_SIZE = 0.004  # at zero there is no pulse to take an arrival time from

@@ -23,7 +23,7 @@ class UpstreamLoss:
         self._arrivals: collections.deque[tuple[float, Array, Array]] = collections.deque()
         self._seen: collections.deque[int] = collections.deque(maxlen=64)
         self._end_ns: int | None = None
-        self._listening_since = time.monotonic()
+        self._listening_since = self._last_heard = time.monotonic()
 
     def restart(self) -> None:
         """Our subscriptions have changed, so the window now open is not ours to judge."""
@@ -42,7 +42,9 @@ class UpstreamLoss:
         now = time.monotonic()
         if window.end_ns not in self._seen:
             self._seen.append(window.end_ns)
-            if now - self._listening_since > window.duration_ns * 1e-9 + _SETTLE_S:
+            # A window opened when the one before it closed; in a sped-up replay its duration is no guide.
+            opened, self._last_heard = max(now - window.duration_ns * 1e-9, self._last_heard), now
+            if opened > self._listening_since + _SETTLE_S:
                 self._windows.append((now, window))
 
     def settle(self, now: float) -> None:

@@ -15,7 +15,7 @@ from tangentd.modelling.calibration import Anchor, fit_corrections, identify, re
 from tangentd.modelling.describe import Findings, describe
 from tangentd.modelling.matching import Pattern
 from tangentd.modelling.model import PulseModel, fit_model
-from tangentd.modelling.noise import Noise, robust_sigma
+from tangentd.modelling.noise import Noise, circular_level, robust_sigma
 from tangentd.modelling.pulses import Envelope, Pulses, prepare, require_enough
 from tangentd.modelling.scale import Scale
 from tangentd.modelling.settings import Settings
@@ -144,12 +144,8 @@ def _final_limits(
     model: PulseModel,
     settings: Settings,
 ) -> Limits:
-    # The mean on a circle finds the working level whatever the number of flux quanta under each record.
     quantum = limits.flux_quantum
-    level = (
-        float(np.angle(np.exp(2j * np.pi * baselines.astype(float) / quantum).mean())) * quantum / (2 * np.pi)
-    )
-    level += float(np.median(fold(baselines - level, quantum)))
+    level = circular_level(baselines.astype(float), quantum)
     level += quantum * float(np.median(np.rint((baselines - level) / quantum)).round())
     low, high = np.quantile(fold(baselines - level, quantum), [0.01, 0.99]).tolist()
     lowest, highest = anchors[0].line.energy, anchors[-1].line.energy

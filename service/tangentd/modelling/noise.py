@@ -35,10 +35,14 @@ class Noise:
         centred = records - means[:, None]
         if not centred.any():
             raise BuildError("the noise records are constant: the channel is dead")
-        # Removing the means also removed the slowest noise. Put back as much as separates one record
-        # from the next, which leaves out long drifts and flux jumps.
-        wander = robust_sigma(fold(np.diff(means), flux_quantum), centre=0) ** 2 / 2 if len(means) > 1 else 0
-        products = centred.T @ centred / len(records) + max(wander, centred.var() / records.shape[1])
+        # The records' means hold the slowest noise, but also flux jumps and long drifts. Fold away the
+        # jumps, and allow the rest no more than the two halves of a record suggest, so that neither the
+        # order of the records nor the time between them matters.
+        wander, half = fold(means - circular_level(means, flux_quantum), flux_quantum), records.shape[1] // 2
+        allowed = np.mean((centred[:, :half].mean(axis=1) - centred[:, half:].mean(axis=1)) ** 2) / 2
+        wander *= min(1, np.sqrt(allowed / max(np.mean(wander**2), 1e-12)))
+        centred += wander[:, None]
+        products = centred.T @ centred / len(records) + centred.var() / records.size  # for the one mean removed
         variance, reflections = _burg(products, len(records))
         return cls(_autocovariance(variance, reflections, samples or records.shape[1]))
 
@@ -86,6 +90,12 @@ def robust_sigma(values: Array, centre: float | None = None) -> float:
     return 1.4826 * float(np.median(np.abs(values - (np.median(values) if centre is None else centre))))
 
 
+def circular_level(levels: Array, period: float) -> float:
+    """The middle of levels that may differ by whole periods, to within one."""
+    level = float(np.angle(np.exp(2j * np.pi * levels / period).mean())) * period / (2 * np.pi)
+    return level + float(np.median(fold(levels - level, period)))
+
+
 def quiet_records(records: Array) -> Array:
     """Which noise records (n, M) hold no pulse, flux jump or glitch."""
     centred = records - records.mean(axis=1, keepdims=True)
@@ -94,14 +104,14 @@ def quiet_records(records: Array) -> Array:
         level = np.log(measure + 0.1)
         # The lower quartile and the median stay among the quiet records when nearly half are not.
         low, middle = np.quantile(level, [0.25, 0.5])
-        quiet &= level < middle + max(6 * (middle - low) / 0.6745, 0.35)
+        quiet &= level < middle + max(6 * (middle - low) / 0.6745, 0.5)
     return quiet
 
 
 def _burg(products: Array, records: int) -> tuple[float, Array]:
     """Burg's recursion on the mean products of samples (M, M): the variance and reflection coefficients."""
     length = len(products)
-    order = min(MAX_ORDER, length // 2, max(2, records * length // 20))
+    order = min(MAX_ORDER, length // 2, max(2, records * length // 8))
     positions = length - order
     # lagged[i, j] is the mean of x[t + i] x[t + j] over every position t, forward and backward in time.
     lagged = np.empty((order + 1, order + 1))

@@ -24,24 +24,34 @@ class Peaks:
     width: float
 
 
-def _kernel_sum(histogram: Array, width: float) -> Array:
-    """Counts weighted by a Gaussian of height 1."""
-    cells = width / _CELL
+def _kernel_sum(histogram: Array, cells: float) -> Array:
+    """Counts weighted by a Gaussian of height 1 and a standard deviation of `cells`."""
     reach = np.arange(-int(5 * cells), int(5 * cells) + 1)
     return np.maximum(signal.fftconvolve(histogram, np.exp(-0.5 * (reach / cells) ** 2), mode="same"), 0)
+
+
+def _matched_width(histogram: Array, candidates: Array) -> float:
+    """Once the smoothing is wider than the lines, more of it brings few more pairs of events together.
+
+    The narrowest that does nearly as well as the best is taken, so that neighbouring lines stay apart.
+    """
+
+    def pairs(cells: float) -> float:
+        return float(histogram @ _kernel_sum(histogram, cells) - histogram.sum())
+
+    merits = np.array([(pairs(cells) - pairs(4 * cells) / 4) / np.sqrt(cells) for cells in candidates])
+    return float(candidates[np.argmax(merits >= merits.max() - 0.08 * abs(merits.max()))])
 
 
 def find_peaks(labels: Array) -> Peaks:
     """Peaks that stand above the counting noise, among positive labels such as pulse rms."""
     logs = np.log(labels)
-    start = logs.min() - 0.1
+    start = logs.min() - 0.3
     histogram = np.bincount(
-        ((logs - start) / _CELL).astype(int), minlength=int((logs.max() + 0.1 - start) / _CELL)
+        ((logs - start) / _CELL).astype(int), minlength=int((logs.max() + 0.3 - start) / _CELL)
     )
-    # Once the smoothing is wider than the strongest line, more of it gathers few more counts.
-    heights = np.array([_kernel_sum(histogram, width).max() for width in _WIDTHS])
-    width = float(_WIDTHS[np.argmax(heights / np.sqrt(_WIDTHS))])
-    smooth = _kernel_sum(histogram, width)
+    width = _CELL * _matched_width(histogram, _WIDTHS / _CELL)
+    smooth = _kernel_sum(histogram, width / _CELL)
     found, about = signal.find_peaks(
         smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL)
     )
@@ -65,14 +75,14 @@ def peak_position(values: Array, guess: float, width: float) -> tuple[float, flo
 
     It is the mode under a kernel matched to the peak, which neighbours and tails hardly pull.
     """
-    centre, kernel = guess, width
-    for _ in range(40):
-        offset = values - centre
-        weights = np.exp(-0.5 * (offset / kernel) ** 2) + 1e-300
-        shift = float(weights @ offset / weights.sum())
-        centre += shift
-        spread = np.sqrt(weights @ (offset - shift) ** 2 / weights.sum())
-        # A Gaussian peak seen through a kernel of 1.5 times its width is narrowed by a factor of 1.2.
-        narrowest = width * max(0.1, min(1.0, 10 / weights.sum()))
-        kernel = float(np.clip(1.8 * spread, narrowest, 1.5 * width))
-    return centre, float(1.6 * max(spread, 0.3 * kernel) / np.sqrt(max(weights.sum(), 1)))
+    cell = width / 100
+    edges = guess + cell * np.arange(-600, 601)
+    histogram = np.histogram(values, edges)[0]
+    finest = 100 * np.clip(1.5 / np.sqrt(histogram.sum() + 1), 0.05, 0.5)  # few counts cannot show a sharp peak
+    kernel = cell * _matched_width(histogram, np.geomspace(finest, 100, 12))
+    nearby = slice(400, 800)
+    centre = float(edges[nearby][_kernel_sum(histogram, kernel / cell)[nearby].argmax()])
+    for _ in range(20):
+        weights = np.exp(-0.5 * ((values - centre) / kernel) ** 2) + 1e-300
+        centre = float(weights @ values / weights.sum())
+    return centre, float(1.2 * kernel / np.sqrt(max(weights.sum(), 1)))

@@ -160,8 +160,9 @@ def locate(energies: Array, span: float) -> tuple[float, float]:
         inside = np.searchsorted(ordered, ordered + width, side="right") - np.arange(len(ordered))
         at = int(inside.argmax())
         # The window that holds the most for the root of its width is about 1.2 FWHM wide.
-        merit = (inside[at] - len(ordered) * width / span - 2 * np.sqrt(inside[at])) / np.sqrt(width)
-        if merit > best[0]:
+        flat = len(ordered) * width / span
+        merit = (inside[at] - flat - 2 * np.sqrt(inside[at])) / np.sqrt(width)
+        if merit > best[0] and np.sqrt(inside[at]) - np.sqrt(flat) > 2.5:  # five sigma: no chance clump
             best = (merit, float(np.median(ordered[at : at + inside[at]])), float(width / 1.2))
         if ordered[at + inside[at] - 1] == ordered[at]:
             break  # narrower than the data's own steps

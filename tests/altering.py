@@ -1,0 +1,42 @@
+"""Changed copies of LJH files, and events for records held in memory."""
+
+import numpy as np
+
+from tangentd.filtering.engine import Engine
+from tangentd.formats.ljh import open_ljh
+from tangentd.records import HEADER, UINT16, Records
+
+
+def parts(path):
+    """The header's bytes, and the records as a writable structured array."""
+    file = open_ljh(path)
+    return path.read_bytes()[: file.header.size], np.fromfile(path, file.header.record_dtype, file.count, offset=file.header.size)
+
+
+def altered(path, folder, header=None, samples=None, rows=None, name=None, trailer=b""):
+    """A copy in `folder`. Each function given maps the old header, samples (as integers) or rows to new ones."""
+    head, records = parts(path)
+    if samples:
+        records["samples"] = np.rint(samples(records["samples"].astype(np.int64))).astype(np.int64) % 65536
+    folder.mkdir(parents=True, exist_ok=True)
+    target = folder / (name or path.name)
+    target.write_bytes((header(head) if header else head) + (rows(records) if rows else records).tobytes() + trailer)
+    return target
+
+
+def filtered(channel, samples, sample_type=UINT16):
+    headers = np.zeros(len(samples), HEADER)
+    headers["sample_type"] = sample_type
+    rows = (np.rint(samples).astype(np.int64) % 65536).astype("<u2")
+    return Engine([channel]).filter(np.zeros(len(rows), np.intp), Records(headers, list(rows)))[0]
+
+
+def assert_same_energies(events, reference, tolerance=0.02):
+    good = reference["flags"] == 0
+    assert len(events) == len(reference) and good.any()
+    np.testing.assert_array_equal(events["flags"] == 0, good)
+    np.testing.assert_allclose(events["energy"][good], reference["energy"][good], rtol=0, atol=tolerance)
+
+
+def in_file_order(events):
+    return events[np.lexsort((events["frame"], events["channel"]))]

@@ -1,0 +1,102 @@
+import contextlib
+import json
+import os
+from types import SimpleNamespace
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import harness
+from accuracy import DATA, LINES, SOFT_LINES
+from tangentd import apply_bank, build_bank, load_bank, save_bank
+from tangentd.cli import main
+from tangentd.simulation.runs import Simulation
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the real data are not at {DATA} (set TANGENTD_DATA)")
+    return DATA
+
+
+def _built(pulses, noise, lines, path):
+    save_bank(build_bank(pulses, noise, lines), path)
+    bank = load_bank(path)
+    return SimpleNamespace(pulses=pulses, noise=noise, lines=lines, path=path, bank=bank, events=apply_bank(bank, pulses))
+
+
+@pytest.fixture(scope="session")
+def sim(tmp_path_factory):
+    """Four simulated channels, numbered 1 to 4 at indices 0 to 3, and their bank."""
+    folder = tmp_path_factory.mktemp("sim")
+    simulation = Simulation(channels=4, pulses=1500, drift=5e-4, pileup=0.02, noise_records=300)
+    simulation.write(folder)
+    result = _built(folder / "pulses", folder / "noise", LINES, folder / "sim.bank")
+    result.simulation, result.file = simulation, lambda channel: folder / f"pulses/sim_pulses_chan{channel}.ljh"
+    return result
+
+
+@pytest.fixture(scope="session")
+def nsls2(data, tmp_path_factory):
+    files = (data / f"nsls2/20240405_run000{run}_chan1.ljh" for run in (1, 0))
+    return _built(*files, SOFT_LINES, tmp_path_factory.mktemp("nsls2") / "bank")
+
+
+@pytest.fixture(scope="session")
+def bessy(data, tmp_path_factory):
+    files = (data / f"bessy/20240727_run000{run}_chan4219.ljh" for run in (1, 0))
+    return _built(*files, SOFT_LINES, tmp_path_factory.mktemp("bessy") / "bank")
+
+
+@pytest.fixture(scope="session")
+def aps(data, tmp_path_factory):
+    files = data / "aps/regress_chan1.ljh", data / "aps/regress_noise_chan1.ljh"
+    return _built(*files, ["600"], tmp_path_factory.mktemp("aps") / "bank")
+
+
+@pytest.fixture(params=["nsls2", "bessy"])
+def real(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process. Anything that would be a traceback fails the test."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err, json=lambda: json.loads(out))
+
+    return call
+
+
+@pytest.fixture
+def own():
+    """Takes anything with `close`, and closes it after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda thing: stack.enter_context(contextlib.closing(thing))
+
+
+@pytest.fixture
+def attach(own):
+    """Starts a service on a feed, with a listener, and waits until all three are connected."""
+
+    def start(bank, *flags, indices=range(4), high_water_mark=0):
+        feed = own(harness.Feed(harness.free_port(), high_water_mark))
+        service = own(harness.Service(bank, "--source", feed.endpoint, *flags))
+        listener = own(harness.Listener(service.events)).ready()
+        feed.await_indices(indices)
+        return feed, service, listener
+
+    return start
