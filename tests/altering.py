@@ -10,17 +10,21 @@ from tangentd.records import HEADER, UINT16, Records
 def parts(path):
     """The header's bytes, and the records as a writable structured array."""
     file = open_ljh(path)
-    return path.read_bytes()[: file.header.size], np.fromfile(path, file.header.record_dtype, file.count, offset=file.header.size)
+    return path.read_bytes()[: file.header.size], np.fromfile(
+        path, file.header.record_dtype, file.count, offset=file.header.size
+    )
 
 
 def altered(path, folder, header=None, samples=None, rows=None, name=None, trailer=b""):
-    """A copy in `folder`. Each function given maps the old header, samples (as integers) or rows to new ones."""
+    """A copy in `folder`. Each function maps the old header, samples or rows to new ones."""
     head, records = parts(path)
     if samples:
         records["samples"] = np.rint(samples(records["samples"].astype(np.int64))).astype(np.int64) % 65536
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / (name or path.name)
-    target.write_bytes((header(head) if header else head) + (rows(records) if rows else records).tobytes() + trailer)
+    target.write_bytes(
+        (header(head) if header else head) + (rows(records) if rows else records).tobytes() + trailer
+    )
     return target
 
 

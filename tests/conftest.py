@@ -14,21 +14,32 @@ from tangentd import apply_bank, build_bank, load_bank, save_bank
 from tangentd.cli import main
 from tangentd.simulation.runs import Simulation
 
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=150,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the real data are not at {DATA} (set TANGENTD_DATA)")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"the real data are not at {DATA} (set TANGENTD_DATA)"
+        )
     return DATA
 
 
 def _built(pulses, noise, lines, path):
     save_bank(build_bank(pulses, noise, lines), path)
     bank = load_bank(path)
-    return SimpleNamespace(pulses=pulses, noise=noise, lines=lines, path=path, bank=bank, events=apply_bank(bank, pulses))
+    return SimpleNamespace(
+        pulses=pulses, noise=noise, lines=lines, path=path, bank=bank, events=apply_bank(bank, pulses)
+    )
 
 
 @pytest.fixture(scope="session")
@@ -38,7 +49,10 @@ def sim(tmp_path_factory):
     simulation = Simulation(channels=4, pulses=1500, drift=5e-4, pileup=0.02, noise_records=300)
     simulation.write(folder)
     result = _built(folder / "pulses", folder / "noise", LINES, folder / "sim.bank")
-    result.simulation, result.file = simulation, lambda channel: folder / f"pulses/sim_pulses_chan{channel}.ljh"
+    result.simulation, result.file = (
+        simulation,
+        lambda channel: folder / f"pulses/sim_pulses_chan{channel}.ljh",
+    )
     return result
 
 

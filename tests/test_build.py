@@ -15,8 +15,8 @@ from altering import altered, assert_same_energies
 from tangentd import EVENT_DTYPE, Flag, apply_bank, build_bank, describe_bank, load_bank, save_bank
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
-from tangentd.records import Records
 from tangentd.modelling import inputs
+from tangentd.records import Records
 from tangentd.simulation.runs import Simulation
 
 SIX = "CKAlpha,NKAlpha,OKAlpha,FeLAlpha,NiLAlpha,CuLAlpha"
@@ -31,7 +31,9 @@ REFUSALS = {
     "full of pulses": lambda r, d, t: {"--noise": r.pulses},
     "no pulses": lambda r, d, t: {"--pulses": r.noise},
     "record length": lambda r, d, t: {"--noise": d / "aps/regress_noise_chan1.ljh"},
-    "sample period": lambda r, d, t: {"--noise": altered(r.noise, t, _replacing(b"4.800000e-06", b"9.6e-06"))},
+    "sample period": lambda r, d, t: {
+        "--noise": altered(r.noise, t, _replacing(b"4.800000e-06", b"9.6e-06"))
+    },
     "fit no set of peaks": lambda r, d, t: {"--lines": "MnKAlpha,FeKAlpha,CoKAlpha,NiKAlpha,CuKAlpha"},
     "no set of peaks": lambda r, d, t: {"--lines": "100,150,700,720,3000,9000"},
     "check the lines": lambda r, d, t: {"--lines": "MnKAlpha,MnKBeta"},
@@ -64,7 +66,10 @@ def test_refusals_name_the_cause_and_leave_nothing(cli, nsls2, data, tmp_path, c
 def array(bessy, tmp_path_factory):
     """Channels 1 to 5 are good, with gains that differ; each of the others has its own trouble."""
     folder, rng, energy = tmp_path_factory.mktemp("array"), np.random.default_rng(0), bessy.events["energy"]
-    changes = {number: {"samples": lambda s, gain=0.7 + 0.1 * number: 6000 + gain * (s - 6000)} for number in range(1, 6)}
+    changes = {
+        number: {"samples": lambda s, gain=0.7 + 0.1 * number: 6000 + gain * (s - 6000)}
+        for number in range(1, 6)
+    }
     changes |= {
         6: {"samples": lambda s: 0 * s + 6000},
         7: {"samples": lambda s: s + 20_000 + rng.normal(0, 3000, s.shape)},
@@ -73,29 +78,56 @@ def array(bessy, tmp_path_factory):
         10: {},
         11: {"header": lambda head: b"nonsense"},
         12: {},
+        13: {"samples": lambda s: s + rng.normal(0, 40, s.shape)},
     }
     for number, change in changes.items():
         for kind, path in (("pulses", bessy.pulses), ("noise", bessy.noise)):
             if (number, kind) not in ((9, "noise"), (10, "pulses")):
                 altered(path, folder / kind, name=f"{kind}_chan{number}.ljh", **change)
-    altered(bessy.pulses, folder / "pulses", name="pulses_chan12.ljh", rows=lambda rows: rows[np.abs(energy - 525) > 30])
-    result = harness.run("build", "--pulses", folder / "pulses", "--noise", folder / "noise", "--lines", SIX, "-o", folder / "bank")
+    altered(
+        bessy.pulses,
+        folder / "pulses",
+        name="pulses_chan12.ljh",
+        rows=lambda rows: rows[np.abs(energy - 525) > 30],
+    )
+    result = harness.run(
+        "build",
+        "--pulses",
+        folder / "pulses",
+        "--noise",
+        folder / "noise",
+        "--lines",
+        SIX,
+        "-o",
+        folder / "bank",
+    )
     assert result.returncode == 0, result.stderr
     return folder, result.stdout
 
 
-REASONS = {6: "dead", 7: "noisy", 8: "no records", 9: "noise run has no file", 10: "pulse run has no file", 11: "not an LJH"}
+REASONS = {
+    6: "dead",
+    7: "noisy",
+    8: "no records",
+    9: "noise run has no file",
+    10: "pulse run has no file",
+    11: "not an LJH",
+}
 
 
 def test_good_channels_are_built_and_the_others_explained(cli, array, tmp_path):
     folder, summary = array
     bank = load_bank(folder / "bank")
-    assert sorted(bank.channels) == [1, 2, 3, 4, 5, 12] and sorted(bank.failed) == sorted(REASONS)
+    assert sorted(bank.channels) == [1, 2, 3, 4, 5, 12, 13] and sorted(bank.failed) == sorted(REASONS)
     assert cli("report", folder / "bank", "-o", tmp_path / "r.html", "--channels", "1").code == 0
     for number, reason in REASONS.items():
-        assert reason in bank.failed[number] and reason in summary and reason in (tmp_path / "r.html").read_text()
-    assert [c["channel"] for c in describe_bank(bank)["channels"] if c["warnings"]] == [12]
-    assert "channel 12: its pattern of lines disagrees" in summary
+        assert (
+            reason in bank.failed[number]
+            and reason in summary
+            and reason in (tmp_path / "r.html").read_text()
+        )
+    assert [c["channel"] for c in describe_bank(bank)["channels"] if c["warnings"]] == [12, 13]
+    assert "channel 12: its pattern of lines disagrees" in summary and "channel 13: it is noisy" in summary
 
 
 def test_apply_keeps_a_row_for_records_with_no_filter(cli, array, tmp_path):
@@ -103,17 +135,41 @@ def test_apply_keeps_a_row_for_records_with_no_filter(cli, array, tmp_path):
     events = np.load(tmp_path / "e.npy")
     unfiltered = events[events["flags"] == Flag.UNFILTERED.value]
     assert result.code == 0 and "channel 6 has no filter" in result.err and "not an LJH" in result.err
-    assert sorted(set(unfiltered["channel"])) == [6, 7, 9] and len(unfiltered) == 3 * 151 and np.isnan(unfiltered["energy"]).all()
+    assert (
+        sorted(set(unfiltered["channel"])) == [6, 7, 9]
+        and len(unfiltered) == 3 * 151
+        and np.isnan(unfiltered["energy"]).all()
+    )
 
 
 def test_rebuilding_some_channels_keeps_the_rest(cli, array, tmp_path):
     folder, path = array[0], shutil.copy(array[0] / "bank", tmp_path / "bank")
     before = load_bank(path)
-    result = cli("build", "--pulses", folder / "pulses", "--lines", SIX, "--channels", "2,9", "--into", path, "-o", path, "-j", 1)
+    result = cli(
+        "build",
+        "--pulses",
+        folder / "pulses",
+        "--lines",
+        SIX,
+        "--channels",
+        "2,9",
+        "--into",
+        path,
+        "-o",
+        path,
+        "-j",
+        1,
+    )
     after = load_bank(path)
-    assert result.code == 0 and sorted(after.channels) == [1, 2, 3, 4, 5, 9, 12] and sorted(after.failed) == [6, 7, 8, 10, 11]
+    assert (
+        result.code == 0
+        and sorted(after.channels) == [1, 2, 3, 4, 5, 9, 12, 13]
+        and sorted(after.failed) == [6, 7, 8, 10, 11]
+    )
     assert after.provenance["previous"]["id"] == before.id != after.id
-    assert [n for n, old in before.channels.items() if not np.array_equal(old.weights, after.channels[n].weights)] == [2]
+    assert [
+        n for n, old in before.channels.items() if not np.array_equal(old.weights, after.channels[n].weights)
+    ] == [2]
 
 
 def test_neighbours_settle_a_channel_that_is_unsure_alone(nsls2, tmp_path):
@@ -121,7 +177,12 @@ def test_neighbours_settle_a_channel_that_is_unsure_alone(nsls2, tmp_path):
     three = ["CKAlpha", "NKAlpha", "CuLAlpha"]
     for number in (1, 2, 3):
         altered(nsls2.pulses, tmp_path, name=f"run_chan{number}.ljh", rows=lambda rows: rows[keep])
-    altered(nsls2.pulses, tmp_path, name="run_chan4.ljh", rows=lambda rows: rows[keep & (nsls2.events["energy"] > 330)])
+    altered(
+        nsls2.pulses,
+        tmp_path,
+        name="run_chan4.ljh",
+        rows=lambda rows: rows[keep & (nsls2.events["energy"] > 330)],
+    )
     alone = build_bank(tmp_path, None, three, channels=[1, 4])
     together = build_bank(tmp_path, None, three)
     assert "ambiguous" in alone.failed[4]
@@ -134,8 +195,12 @@ def test_processes_and_a_dask_cluster_give_the_same_bank(cli, sim, tmp_path):
 
     command = "build", "--pulses", sim.pulses, "--noise", sim.noise, "--lines", ",".join(sim.lines), "-o"
     assert harness.run(*command, tmp_path / "cores", "-j", 2).returncode == 0
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, local_directory=tmp_path) as cluster:
-        assert harness.run(*command, tmp_path / "dask", "--scheduler", cluster.scheduler_address).returncode == 0
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, local_directory=tmp_path
+    ) as cluster:
+        assert (
+            harness.run(*command, tmp_path / "dask", "--scheduler", cluster.scheduler_address).returncode == 0
+        )
         assert sum(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()) == 4
     assert (tmp_path / "dask").read_bytes() == (tmp_path / "cores").read_bytes() == sim.path.read_bytes()
 
@@ -150,22 +215,32 @@ def test_a_long_run_is_modelled_from_a_sample_and_calibrated_on_all(tmp_path, mo
 def test_inspect(cli, sim):
     described = cli("inspect", sim.path, "--json").json()
     assert described["id"] == sim.bank.id and [c["channel"] for c in described["channels"]] == [1, 2, 3, 4]
-    assert described["provenance"]["settings"]["method"] == "surface" and len(described["provenance"]["pulses"]["bytes"]) == 4
+    assert (
+        described["provenance"]["settings"]["method"] == "surface"
+        and len(described["provenance"]["pulses"]["bytes"]) == 4
+    )
     line = described["channels"][0]["lines"][-1]
-    assert (line["energy"], line["fwhm_optimal"], line["fwhm_tangent"]) == pytest.approx((8047.83, 4.36, 3.69), abs=0.25)
+    assert (line["energy"], line["fwhm_optimal"], line["fwhm_tangent"]) == pytest.approx(
+        (8047.83, 4.36, 3.69), abs=0.25
+    )
     assert f"{line['fwhm_tangent']:.2f}" in cli("inspect", sim.path, "--channels", "1").out
 
 
 def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
     for suffix in (".npy", ".csv", ".parquet"):
-        assert cli("apply", sim.path, sim.pulses, "-o", tmp_path / f"e{suffix}", "--json").json()["events"] == 6000
+        assert (
+            cli("apply", sim.path, sim.pulses, "-o", tmp_path / f"e{suffix}", "--json").json()["events"]
+            == 6000
+        )
     events, truth = np.load(tmp_path / "e.npy"), np.load(sim.pulses.parent / "truth.npy")
     assert events.dtype == EVENT_DTYPE and (events == sim.events).all()
     assert (events["channel"] == truth["channel"]).all() and (events["frame"] == truth["frame"]).all()
     assert (pd.read_parquet(tmp_path / "e.parquet").to_records(index=False) == events).all()
     with (tmp_path / "e.csv").open() as file:
         names, *rows = csv.reader(file)
-    assert tuple(names) == EVENT_DTYPE.names and (np.array(list(map(tuple, rows)), EVENT_DTYPE) == events).all()
+    assert (
+        tuple(names) == EVENT_DTYPE.names and (np.array(list(map(tuple, rows)), EVENT_DTYPE) == events).all()
+    )
 
 
 def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
@@ -175,17 +250,25 @@ def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
 
 
 def test_channels_of_different_geometry_share_a_batch(sim, bessy, aps):
-    runs = [(sim.bank.channels[2], sim.file(2)), (bessy.bank.channels[4219], bessy.pulses), (aps.bank.channels[1], aps.pulses)]
+    runs = [
+        (sim.bank.channels[2], sim.file(2)),
+        (bessy.bank.channels[4219], bessy.pulses),
+        (aps.bank.channels[1], aps.pulses),
+    ]
     headers, samples = zip(*(open_ljh(path).read(0, 100) for _, path in runs), strict=True)
     order = np.random.default_rng(0).permutation(300)
     records = Records(np.concatenate(headers), [row for rows in samples for row in rows]).select(order)
     events, _ = Engine([channel for channel, _ in runs]).filter(order // 100, records)
-    assert_same_energies(events, np.concatenate([sim.events[1500:1600], bessy.events[:100], aps.events[:100]])[order])
+    assert_same_energies(
+        events, np.concatenate([sim.events[1500:1600], bessy.events[:100], aps.events[:100]])[order]
+    )
 
 
 def test_simulate_is_repeatable_and_never_overwrites(cli, tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        assert cli("simulate", "-o", tmp_path / name, "--channels", 1, "--pulses", 50, "--seed", seed).code == 0
+        assert (
+            cli("simulate", "-o", tmp_path / name, "--channels", 1, "--pulses", 50, "--seed", seed).code == 0
+        )
     first, again, other = ((tmp_path / name / "pulses/sim_pulses_chan1.ljh").read_bytes() for name in "abc")
     assert first == again != other
     assert "exists already" in cli("simulate", "-o", tmp_path / "a").err
@@ -194,13 +277,40 @@ def test_simulate_is_repeatable_and_never_overwrites(cli, tmp_path):
 def test_the_report_is_self_contained_and_keeps_text_as_text(cli, sim, tmp_path):
     save_bank(dataclasses.replace(sim.bank, failed={9: "<script>alert(1)</script>"}), tmp_path / "bank")
     np.save(tmp_path / "e.npy", apply_bank(sim.bank, sim.pulses))
-    assert cli("report", tmp_path / "bank", tmp_path / "e.npy", "-o", tmp_path / "r.html", "--channels", "1-2").code == 0
+    assert (
+        cli(
+            "report", tmp_path / "bank", tmp_path / "e.npy", "-o", tmp_path / "r.html", "--channels", "1-2"
+        ).code
+        == 0
+    )
     page = (tmp_path / "r.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 9 and "https:" not in page
-    assert "<script" not in page and "&lt;script&gt;" in page and "Tangent filtering pays" in page and "±" in page
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and "Tangent filtering pays" in page
+        and "±" in page
+    )
 
 
-@pytest.mark.parametrize("command", "demo simulate build inspect apply serve replay ctl fit report view record keygen".split())  # noqa: SIM905
+@pytest.mark.parametrize(
+    "command",
+    [
+        "demo",
+        "simulate",
+        "build",
+        "inspect",
+        "apply",
+        "serve",
+        "replay",
+        "ctl",
+        "fit",
+        "report",
+        "view",
+        "record",
+        "keygen",
+    ],
+)
 def test_every_command_has_help(cli, command):
     result = cli(command, "--help")
     assert result.code == 0 and f"usage: tangentd {command}" in result.out
@@ -209,4 +319,11 @@ def test_every_command_has_help(cli, command):
 def test_serve_imports_nothing_heavy():
     code = "import sys, tangentd.cli, tangentd.live.service; tangentd.cli._parser(); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "zmq" in loaded and not loaded & {"scipy", "matplotlib", "pyarrow", "aiohttp", "distributed", "pandas"}
+    assert "zmq" in loaded and not loaded & {
+        "scipy",
+        "matplotlib",
+        "pyarrow",
+        "aiohttp",
+        "distributed",
+        "pandas",
+    }

@@ -26,7 +26,12 @@ def test_overload_is_counted_bounded_and_recovered_from(sim, attach):
     for _ in range(4):
         feed.send(frames for channel in (1, 2, 3, 4) for frames in messages(sim.file(channel)))
     service.popen.send_signal(signal.SIGCONT)
-    wait_for(lambda: (status := service.status())["queue"]["bytes"] <= 1 << 20 and status["records"]["received"] == 24_000)
+    wait_for(
+        lambda: (
+            (status := service.status())["queue"]["bytes"] <= 1 << 20
+            and status["records"]["received"] == 24_000
+        )
+    )
     status = service.settled(24_000)
     records = status["records"]
     assert records["dropped"] == sum(channel["dropped"] for channel in status["channels"]) > 0
@@ -68,9 +73,14 @@ def test_a_stalled_or_dead_subscriber_harms_nobody_and_can_tell(sim, attach, own
         sent += len(listener.batches(len(burst)))
     assert not listener.missed_messages and not service.status()["records"]["dropped"]
     sequences = []
-    while (frames := stalled.recv_multipart())[0] == b"events" or msgpack.unpackb(frames[1])["next_sequence"] < sent:
+    while (frames := stalled.recv_multipart())[0] == b"events" or msgpack.unpackb(frames[1])[
+        "next_sequence"
+    ] < sent:
         sequences += [msgpack.unpackb(frames[1])["sequence"]] * (frames[0] == b"events")
-    assert sequences == sorted(set(sequences)) and len(sequences) < sent == msgpack.unpackb(frames[1])["next_sequence"]
+    assert (
+        sequences == sorted(set(sequences))
+        and len(sequences) < sent == msgpack.unpackb(frames[1])["next_sequence"]
+    )
 
 
 def test_the_client_counts_gaps_restarts_and_nonsense(own):
@@ -79,12 +89,19 @@ def test_the_client_counts_gaps_restarts_and_nonsense(own):
     feed.await_prefixes([b"events", b"heartbeat"])
 
     def batch(session, sequence):
-        return b"events", encode_events(EventBatch(np.zeros(10, EVENT_DTYPE), session, sequence, "bank", "", 10 * sequence))
+        return b"events", encode_events(
+            EventBatch(np.zeros(10, EVENT_DTYPE), session, sequence, "bank", "", 10 * sequence)
+        )
 
     beat = b"heartbeat", Heartbeat("a", 0, "bank", "", 12, 120).encode()
     feed.send([batch("a", 5), batch("a", 6), (b"events", b"\xc1"), batch("a", 9), beat, batch("b", 1)])
     assert [each.missed for each in listener.batches(40)] == [0, 0, 2, 3]
-    assert (listener.missed_messages, listener.missed_events, listener.restarts, listener.malformed) == (5, 50, 1, 1)
+    assert (listener.missed_messages, listener.missed_events, listener.restarts, listener.malformed) == (
+        5,
+        50,
+        1,
+        1,
+    )
 
 
 def test_every_kind_of_bad_bank_leaves_the_old_one_running(sim, attach, tmp_path):
@@ -93,7 +110,9 @@ def test_every_kind_of_bad_bank_leaves_the_old_one_running(sim, attach, tmp_path
         (tmp_path / "new").write_bytes(damage(sim.path.read_bytes()))
         assert reason in service.refusal("reload", path="new").replace(str(tmp_path), "")
     os.mkfifo(tmp_path / "pipe")
-    assert "regular file" in service.refusal("reload", path="pipe") and "No such file" in service.refusal("reload", path="gone")
+    assert "regular file" in service.refusal("reload", path="pipe") and "No such file" in service.refusal(
+        "reload", path="gone"
+    )
     feed.send(messages(sim.file(1), 1))
     assert listener.batches(1)[0].bank == sim.bank.id
 
@@ -103,7 +122,23 @@ def test_control_survives_nonsense_vanishing_clients_and_simultaneous_reloads(si
     sock = own(zmq.Context.instance().socket(zmq.REQ))
     sock.rcvtimeo = 30_000
     sock.connect(service.control.endpoint)
-    nonsense = [[b""], [b"\xc1"], [b"a", b"b"], [bytes(100_000)], *([msgpack.packb(value)] for value in ([1], {}, {"command": 5}, {"command": "reload", "path": 7}, {"command": "reload", "path": "a\0b"}, {"command": "disable"}))]
+    nonsense = [
+        [b""],
+        [b"\xc1"],
+        [b"a", b"b"],
+        [bytes(100_000)],
+        *(
+            [msgpack.packb(value)]
+            for value in (
+                [1],
+                {},
+                {"command": 5},
+                {"command": "reload", "path": 7},
+                {"command": "reload", "path": "a\0b"},
+                {"command": "disable"},
+            )
+        ),
+    ]
     for frames in nonsense:
         sock.send_multipart(frames)
         reply = msgpack.unpackb(sock.recv())
@@ -113,7 +148,9 @@ def test_control_survives_nonsense_vanishing_clients_and_simultaneous_reloads(si
         vanishing.connect(service.control.endpoint)
         vanishing.send(msgpack.packb({"command": "reload"}))
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert {reply["bank"] for reply in pool.map(lambda _: service.control.reload(), range(4))} == {sim.bank.id}
+        assert {reply["bank"] for reply in pool.map(lambda _: service.control.reload(), range(4))} == {
+            sim.bank.id
+        }
     wait_for(lambda: service.status()["reloads"]["succeeded"] == 5)
 
 
@@ -121,9 +158,18 @@ def test_control_survives_nonsense_vanishing_clients_and_simultaneous_reloads(si
 def test_a_port_that_is_taken(sim, own, flag):
     port = free_port()
     own(socket.create_server(("127.0.0.1", port)))
-    flags = {"--source": local(port + 1), "--publish": local(port + 2), "--control": local(port + 3), flag: f"127.0.0.1:{port}"}
+    flags = {
+        "--source": local(port + 1),
+        "--publish": local(port + 2),
+        "--control": local(port + 3),
+        flag: f"127.0.0.1:{port}",
+    }
     result = harness.run("serve", "--bank", sim.path, *(word for pair in flags.items() for word in pair))
-    assert result.returncode == 1 and f"{port}: Address already in use" in result.stderr and "Traceback" not in result.stderr
+    assert (
+        result.returncode == 1
+        and f"{port}: Address already in use" in result.stderr
+        and "Traceback" not in result.stderr
+    )
 
 
 def test_reload_reads_nothing_outside_its_folders(sim, attach, tmp_path):
@@ -141,12 +187,18 @@ def test_reload_reads_nothing_outside_its_folders(sim, attach, tmp_path):
     assert "outside the folders" in service.refusal("reload")
 
 
-@pytest.mark.parametrize("address", ["tcp://0.0.0.0:5601", "tcp://*:5601", "tcp://[::]:5601", "tcp://eth0:5601"])
+@pytest.mark.parametrize(
+    "address", ["tcp://0.0.0.0:5601", "tcp://*:5601", "tcp://[::]:5601", "tcp://eth0:5601"]
+)
 def test_an_exposed_control_socket_needs_keys_or_a_flag(address):
     flags = {"bank": "bank", "control": address}
     with pytest.raises(TangentdError, match="CURVE"):
         make_config(None, flags)
-    assert make_config(None, flags | {"control_open": True}).control == make_config(None, flags | {"control_keys": "keys"}).control == address
+    assert (
+        make_config(None, flags | {"control_open": True}).control
+        == make_config(None, flags | {"control_keys": "keys"}).control
+        == address
+    )
 
 
 def test_only_a_client_with_the_key_is_answered(sim, own, cli, tmp_path):
@@ -155,12 +207,26 @@ def test_only_a_client_with_the_key_is_answered(sim, own, cli, tmp_path):
     assert "never overwritten" in cli("keygen", "-o", tmp_path / "keys").err
     assert (tmp_path / "keys/server.key_secret").stat().st_mode & 0o077 == 0
     shutil.copy(tmp_path / "keys/server.key", tmp_path / "strange")
-    service = own(Service(sim.path, "--source", local(free_port()), "--control-keys", tmp_path / "keys", keys=tmp_path / "keys"))
+    service = own(
+        Service(
+            sim.path,
+            "--source",
+            local(free_port()),
+            "--control-keys",
+            tmp_path / "keys",
+            keys=tmp_path / "keys",
+        )
+    )
     assert service.status()["bank"] == sim.bank.id
     for keys in (None, tmp_path / "strange"):
         with pytest.raises(ControlError, match="no answer"):
             Control(service.control.endpoint, keys=keys, timeout=0.7).reload()
-    assert cli("ctl", "--control", service.control.endpoint, "--keys", tmp_path / "keys", "status", "--json").json()["reloads"]["succeeded"] == 0
+    assert (
+        cli(
+            "ctl", "--control", service.control.endpoint, "--keys", tmp_path / "keys", "status", "--json"
+        ).json()["reloads"]["succeeded"]
+        == 0
+    )
     assert service.end(signal.SIGTERM) == 0
 
 

@@ -5,9 +5,18 @@ import pytest
 from scipy import linalg, signal
 
 import tangentd
-from tables import DOCS
 from altering import filtered
-from tangentd import BuildError, Noise, build_bank, model_pulse, optimal_filter, predicted_fwhm, read_samples, tangent_filter
+from tables import DOCS
+from tangentd import (
+    BuildError,
+    Noise,
+    build_bank,
+    model_pulse,
+    optimal_filter,
+    predicted_fwhm,
+    read_samples,
+    tangent_filter,
+)
 from tangentd.bank import ENERGY
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
@@ -21,7 +30,9 @@ NOISE = Noise(TES.autocovariance(GEOMETRY))
 
 @pytest.fixture(scope="module")
 def pulses():
-    average, pulse, higher = TES.pulses(GEOMETRY, np.array([[7000.0], [8048], [8049]]), np.full((3, 1), 100.2))
+    average, pulse, higher = TES.pulses(
+        GEOMETRY, np.array([[7000.0], [8048], [8049]]), np.full((3, 1), 100.2)
+    )
     return average, pulse, higher - pulse
 
 
@@ -56,13 +67,17 @@ def test_filters_are_the_papers_matrix_expressions(pulses):
     tangent = tangent_filter(8048, pulse, slope, NOISE)
     np.testing.assert_allclose(tangent.weights, (covariance @ model.T @ inverse)[0], atol=1e-9)
     assert tangent.fwhm == pytest.approx(FWHM_PER_SIGMA * np.sqrt(covariance[0, 0]))
-    assert 1 < tangent.geometric_factor == pytest.approx(np.sqrt(covariance[0, 0] * (slope @ inverse @ slope)))
+    assert (
+        1 < tangent.geometric_factor == pytest.approx(np.sqrt(covariance[0, 0] * (slope @ inverse @ slope)))
+    )
 
 
 def test_a_smoothed_filter_rolls_off_as_one_pole_and_stays_blind(pulses):
     _, pulse, slope = pulses
     smooth = tangent_filter(8048, pulse, slope, NOISE, low_pass=0.02).weights
-    assert smooth @ np.array([slope, np.gradient(pulse), np.ones(len(pulse))]).T == pytest.approx([1, 0, 0], abs=1e-8)
+    assert smooth @ np.array([slope, np.gradient(pulse), np.ones(len(pulse))]).T == pytest.approx(
+        [1, 0, 0], abs=1e-8
+    )
     impulse, white = signal.unit_impulse(400, "mid"), Noise.white(1, 400)
     response = np.abs(np.fft.rfft(optimal_filter(impulse, white, constrained=False, low_pass=0.02)))
     assert response[8] / response[0] == pytest.approx(0.5, rel=0.01)
@@ -73,8 +88,12 @@ def test_simulated_resolutions_resemble_table_one():
     both = TES.pulses(geometry, np.append(energies, energies + 1)[:, None], np.full((10, 1), 256.2))
     noise, slopes = Noise(TES.autocovariance(geometry)), both[5:] - both[:5]
     weights = optimal_filter(both[:5].mean(axis=0), noise)
-    assert [predicted_fwhm(weights, slope, noise) for slope in slopes] == pytest.approx([3.38, 3.56, 3.78, 4.10, 4.36], rel=0.03)
-    tangents = [tangent_filter(0, pulse, slope, noise).fwhm for pulse, slope in zip(both, slopes, strict=False)]
+    assert [predicted_fwhm(weights, slope, noise) for slope in slopes] == pytest.approx(
+        [3.38, 3.56, 3.78, 4.10, 4.36], rel=0.03
+    )
+    tangents = [
+        tangent_filter(0, pulse, slope, noise).fwhm for pulse, slope in zip(both, slopes, strict=False)
+    ]
     assert tangents == pytest.approx([3.19, 3.29, 3.42, 3.56, 3.69], rel=0.03)
 
 
@@ -90,9 +109,13 @@ def test_estimated_noise_with_sharp_lines_gives_near_optimal_filters(pulses, rec
     _, pulse, slope = pulses
     rng, lags, tones = np.random.default_rng(1), np.arange(400), ((0.011, 40), (0.2037, 100))
     hum = sum(height * np.cos(2 * np.pi * (tone * lags + rng.random((records, 1)))) for tone, height in tones)
-    true = Noise(NOISE.autocovariance + sum(height**2 / 2 * np.cos(2 * np.pi * tone * lags) for tone, height in tones))
+    true = Noise(
+        NOISE.autocovariance + sum(height**2 / 2 * np.cos(2 * np.pi * tone * lags) for tone, height in tones)
+    )
     jumps = 4096 * rng.integers(0, 5, (records, 1))
-    estimated = tangent_filter(0, pulse, slope, Noise.from_records(TES.noise(GEOMETRY, records, rng) + hum + jumps))
+    estimated = tangent_filter(
+        0, pulse, slope, Noise.from_records(TES.noise(GEOMETRY, records, rng) + hum + jumps)
+    )
     best = tangent_filter(0, pulse, slope, true).fwhm
     assert predicted_fwhm(estimated.weights, slope, true) == pytest.approx(best, rel=tolerance)
     assert estimated.fwhm == pytest.approx(best, rel=2 * tolerance)
@@ -129,20 +152,31 @@ def test_the_fast_path_is_the_papers_tangent_filter_in_float64(real):
         assert event["energy"] == pytest.approx(energy, abs=0.02)
         assert event["arrival"] == pytest.approx(arrival, abs=1e-3)
         assert event["energy_sigma"] == pytest.approx(np.sqrt(covariance[0, 0]), rel=0.01)
-        assert event["residual_rms"] == pytest.approx((record - pulse - arrival * model[:, 1]).std(), rel=1e-3)
+        assert event["residual_rms"] == pytest.approx(
+            (record - pulse - arrival * model[:, 1]).std(), rel=1e-3
+        )
 
 
 def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2):
     channel, noise = nsls2.bank.channels[1], _noise_of(nsls2)
-    surfaces, basis, good = Surfaces([channel.surface]), channel.basis.astype(float), np.flatnonzero(nsls2.events["flags"] == 0)
+    surfaces, basis, good = (
+        Surfaces([channel.surface]),
+        channel.basis.astype(float),
+        np.flatnonzero(nsls2.events["flags"] == 0),
+    )
     energies, grid = channel.by_size[:, ENERGY], np.linspace(0, 1, len(channel.by_size))
     assert not channel.corrections[0].any()
     for record, event in zip(read_samples(nsls2.pulses)[good[::5]], nsls2.events[good[::5]], strict=True):
-        size, arrival = np.interp([event["energy"]], energies, grid), np.clip([event["arrival"]], *channel.surface.arrival_range)
+        size, arrival = (
+            np.interp([event["energy"]], energies, grid),
+            np.clip([event["arrival"]], *channel.surface.arrival_range),
+        )
         pulse, by_size, by_arrival = surfaces.tangents(np.zeros(1, np.intp), size, arrival)[0] @ basis
         white = noise.whiten(np.array([by_size, by_arrival, np.ones(len(pulse)), record - pulse]))
         step = np.linalg.lstsq(white[:3].T, white[3])[0]
-        assert event["energy"] == pytest.approx(np.interp(size + step[0], grid, energies)[0], abs=0.1 * event["energy_sigma"])
+        assert event["energy"] == pytest.approx(
+            np.interp(size + step[0], grid, energies)[0], abs=0.1 * event["energy_sigma"]
+        )
         assert event["residual_rms"] == pytest.approx((record - pulse - step[1] * by_arrival).std(), rel=1e-3)
 
 

@@ -32,12 +32,19 @@ def follow(own):
 def test_names_decide_the_filter_and_again_after_a_restart(sim, follow, own):
     base, dastard, service, listener = follow(sim.path, ("CHANNELNAMES", TDM), ("NEWDASTARD", "new"))
     dastard.records.await_indices([1, 3, 5, 7])
-    dastard.records.send(messages(sim.file(2), 20, index=3) + messages(sim.file(1), 5, index=7) + messages(sim.file(1), 5, index=2, sample_type=2))
+    dastard.records.send(
+        messages(sim.file(2), 20, index=3)
+        + messages(sim.file(1), 5, index=7)
+        + messages(sim.file(1), 5, index=2, sample_type=2)
+    )
     events = listener.events(20)
     assert_same_energies(events, sim.events[1500:1520])
     assert set(events["channel"]) == {2} and set(events["channel_index"]) == {3}
     status = service.settled(25)
-    assert status["unfiltered"] == [{"index": 7, "name": "chan9", "records": 5}] and status["records"]["received"] == 25
+    assert (
+        status["unfiltered"] == [{"index": 7, "name": "chan9", "records": 5}]
+        and status["records"]["received"] == 25
+    )
     assert any("channels 4 of the bank are not among" in warning for warning in status["warnings"])
     assert [call["method"] for call in dastard.calls] == ["SourceControl.SendAllStatus"]
 
@@ -80,10 +87,18 @@ def test_it_works_with_no_status_port(sim, own):
 
 def test_states_go_downstream_and_a_stale_one_does_not(sim, follow):
     names = [f"chan{number}" for number in (1, 2, 3, 4)]
-    _, dastard, service, listener = follow(sim.path, ("STATELABEL", "OLD"), ("WRITING", {"Active": False}), ("CHANNELNAMES", names))
+    _, dastard, service, listener = follow(
+        sim.path, ("STATELABEL", "OLD"), ("WRITING", {"Active": False}), ("CHANNELNAMES", names)
+    )
     wait_for(lambda: service.status()["dastard"]["names_confirmed"])
     dastard.records.await_indices([0])
-    changes = [("ALIVE", {"Running": True}, ""), ("WRITING", {"Active": True, "ExperimentStateLabel": "START"}, "START"), ("STATELABEL", "SCAN3", "SCAN3"), ("STATELABEL", 5, "SCAN3"), ("WRITING", {"Active": False}, "")]
+    changes = [
+        ("ALIVE", {"Running": True}, ""),
+        ("WRITING", {"Active": True, "ExperimentStateLabel": "START"}, "START"),
+        ("STATELABEL", "SCAN3", "SCAN3"),
+        ("STATELABEL", 5, "SCAN3"),
+        ("WRITING", {"Active": False}, ""),
+    ]
     for topic, body, state in changes:
         dastard.tell(topic, body)
         wait_for(lambda state=state: service.status()["state"] == state)
@@ -93,7 +108,9 @@ def test_states_go_downstream_and_a_stale_one_does_not(sim, follow):
 
 
 def test_the_captured_status_is_understood(sim, follow, data):
-    _, _, service, _ = follow(sim.path, *((m["topic"], json.loads(m["body"])) for m in harness.captured(data, "status.jsonl")[:-3]))
+    _, _, service, _ = follow(
+        sim.path, *((m["topic"], json.loads(m["body"])) for m in harness.captured(data, "status.jsonl")[:-3])
+    )
     status = wait_for(lambda: (status := service.status())["dastard"]["running"] and status)
     assert (status["state"], status["dastard"]["names"], status["dastard"]["malformed"]) == ("B", 4, 0)
     assert [channel["index"] for channel in status["channels"]] == [1, 2, 3, None]
@@ -103,13 +120,20 @@ def test_upstream_loss_is_measured_for_each_channel(sim, follow):
     _, dastard, service, _ = follow(sim.path, ("CHANNELNAMES", ["chan1", "chan2"]))
     dastard.records.await_prefixes([prefix(0), prefix(2, unsigned_only=True)])
     start = service.status()["uptime_s"]
-    wait_for(lambda: service.status()["uptime_s"] > start + 0.7)  # the window must have opened after we joined
+    wait_for(
+        lambda: service.status()["uptime_s"] > start + 0.7
+    )  # the window must have opened after we joined
     for end_ns in (10**18, 10**18, 10**18 + 10**8):
         if end_ns > 10**18 or not service.status()["records"]["received"]:
-            dastard.records.send(messages(sim.file(1), 20, time_ns=end_ns - 10**7) + messages(sim.file(2), 13, time_ns=end_ns - 10**7))
+            dastard.records.send(
+                messages(sim.file(1), 20, time_ns=end_ns - 10**7)
+                + messages(sim.file(2), 13, time_ns=end_ns - 10**7)
+            )
             wait_for(lambda: service.status()["records"]["received"])
         dastard.tell("TRIGGERRATE", TriggerCounts(end_ns, 10**8, np.array([20, 20])).encode())
-    status = wait_for(lambda: ((status := service.status())["upstream"] or {}).get("triggers") == 80 and status)
+    status = wait_for(
+        lambda: ((status := service.status())["upstream"] or {}).get("triggers") == 80 and status
+    )
     assert [channel["upstream_lost"] for channel in status["channels"][:2]] == [0, 14]
     assert any("lost before reaching the service on channels 2" in warning for warning in status["warnings"])
 
@@ -132,14 +156,32 @@ def test_jitter_and_missed_windows_are_not_loss(monkeypatch):
 
 def test_replay_gives_names_states_and_counts(sim, own, tmp_path):
     for channel in (1, 2):  # under each other's indices, which only the names can put right
-        altered(sim.file(channel), tmp_path, lambda head, old=channel - 1: head.replace(b"dastard): %d" % old, b"dastard): %d" % (1 - old)))
+        altered(
+            sim.file(channel),
+            tmp_path,
+            lambda head, old=channel - 1: head.replace(b"dastard): %d" % old, b"dastard): %d" % (1 - old)),
+        )
     times = np.quantile(sim.events["time_ns"][:3000], [0, 0.5]).astype(int) - 10**6
-    (tmp_path / "sim_pulses_experiment_state.txt").write_text(f"# time, label\n{times[0]}, CAL\n{times[1]}, SCAN\n")
+    (tmp_path / "sim_pulses_experiment_state.txt").write_text(
+        f"# time, label\n{times[0]}, CAL\n{times[1]}, SCAN\n"
+    )
     base = free_port()
     service = own(Service(sim.path, "--dastard", f"127.0.0.1:{base}"))
     listener = own(Listener(service.events)).ready()
     replay = own(Process("replay", tmp_path, "--bind", local(base + 2), "--rate", 700))
     batches = listener.batches(3000)
-    assert_same_energies(in_file_order(np.concatenate([batch.events for batch in batches])), sim.events[:3000])
+    assert_same_energies(
+        in_file_order(np.concatenate([batch.events for batch in batches])), sim.events[:3000]
+    )
     assert (batches[1].state, batches[-1].state) == ("CAL", "SCAN") and replay.popen.wait(30) == 0
     assert wait_for(lambda: service.status()["upstream"])["lost"] == 0
+
+
+def test_a_restart_notice_with_no_names_makes_us_ask_again(sim, follow):
+    _, dastard, service, listener = follow(sim.path, ("CHANNELNAMES", TDM))
+    wait_for(lambda: dastard.tell("NEWDASTARD", "new") or service.status()["dastard"]["restarts"])
+    wait_for(lambda: len(dastard.calls) == 2)
+    dastard.tell("CHANNELNAMES", ["chan3"])
+    dastard.records.await_indices([0])
+    dastard.records.send(messages(sim.file(3), 20, index=0))
+    assert_same_energies(listener.events(20), sim.events[3000:3020])

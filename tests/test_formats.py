@@ -27,7 +27,9 @@ def test_captured_records_equal_the_file_that_dastard_wrote(data):
     records, faults = dastard.parse_records(*zip(*captured_frames(data, "records.jsonl"), strict=True))
     assert not faults and len(records) == 24 and set(records.headers["index"]) == {0, 1, 2, 3}
     headers, samples = ljh.open_ljh(data / "dastard/sim_chan2.ljh").read()
-    live = records.select(np.flatnonzero((records.headers["index"] == 2) & np.isin(records.headers["frame"], headers["frame"])))
+    live = records.select(
+        np.flatnonzero((records.headers["index"] == 2) & np.isin(records.headers["frame"], headers["frame"]))
+    )
     rows = np.searchsorted(headers["frame"], live.headers["frame"])
     assert len(live) >= 3 and list(live.payloads) == [row.tobytes() for row in samples[rows]]
     for name in ("index", "sample_type", "presamples", "samples", "sample_period_s"):
@@ -36,9 +38,13 @@ def test_captured_records_equal_the_file_that_dastard_wrote(data):
 
 
 def test_our_summaries_equal_dastards(data):
-    theirs = np.frombuffer(b"".join(header for header, _ in captured_frames(data, "summaries.jsonl")), dastard.SUMMARY)
+    theirs = np.frombuffer(
+        b"".join(header for header, _ in captured_frames(data, "summaries.jsonl")), dastard.SUMMARY
+    )
     records, _ = dastard.parse_records(*zip(*captured_frames(data, "records.jsonl"), strict=True))
-    ours = dastard.summarise(records.headers, np.frombuffer(b"".join(records.payloads), "<u2").reshape(24, -1))
+    ours = dastard.summarise(
+        records.headers, np.frombuffer(b"".join(records.payloads), "<u2").reshape(24, -1)
+    )
     pairs = [(a, b) for a in ours for b in theirs if (a["index"], a["frame"]) == (b["index"], b["frame"])]
     assert len(pairs) >= 12
     for name in ("pretrigger_mean", "peak", "rms", "average"):
@@ -46,12 +52,26 @@ def test_our_summaries_equal_dastards(data):
 
 
 def test_captured_status(data):
-    values = {m["topic"]: dastard.parse_status(m["topic"], m["body"].encode()) for m in captured(data, "status.jsonl")}
+    values = {
+        m["topic"]: dastard.parse_status(m["topic"], m["body"].encode())
+        for m in captured(data, "status.jsonl")
+    }
     assert dastard.named_indices(values["CHANNELNAMES"]) == {0: 0, 1: 1, 2: 2, 3: 3}
-    assert (values["STATELABEL"], values["STATUS"], values["ALIVE"], values["WRITING"]) == ("B", False, True, (False, ""))
+    assert (values["STATELABEL"], values["STATUS"], values["ALIVE"], values["WRITING"]) == (
+        "B",
+        False,
+        True,
+        (False, ""),
+    )
     counts = values["TRIGGERRATE"]
-    assert (counts.end_ns, counts.duration_ns, counts.counts.tolist()) == (1797744691 * 10**9, 10**9, [20] * 4)
-    assert json.loads(dastard.STATUS_REQUEST) == json.loads(captured(data, "rpc.jsonl")[-1]["request"]) | {"id": 1}
+    assert (counts.end_ns, counts.duration_ns, counts.counts.tolist()) == (
+        1797744691 * 10**9,
+        10**9,
+        [20] * 4,
+    )
+    assert json.loads(dastard.STATUS_REQUEST) == json.loads(captured(data, "rpc.jsonl")[-1]["request"]) | {
+        "id": 1
+    }
 
 
 def test_an_index_is_never_shared():
@@ -79,7 +99,9 @@ DAMAGED = {
     "newer": lambda whole: whole[:16] + struct.pack("<I", 2) + whole[20:],
     "claims 4611686018427387904 bytes": lambda whole: whole[:24] + struct.pack("<Q", 1 << 62) + whole[32:],
     "claims 4000000000 channels": lambda whole: whole[:20] + struct.pack("<I", 4 * 10**9) + whole[24:],
-    "claims more bytes": lambda whole: sealed(whole[:-32].replace(b'["by_height", [513]]', b'["h", [51300000000]]')),
+    "claims more bytes": lambda whole: sealed(
+        whole[:-32].replace(b'["by_height", [513]]', b'["h", [51300000000]]')
+    ),
     "NaN": lambda whole: sealed(whole[:9000] + b"\xff" * 40_000 + whole[49_000:-32]),
 }
 
@@ -93,7 +115,10 @@ def test_a_damaged_bank_is_refused_with_the_reason(small, tmp_path, reason):
 
 
 def test_a_bank_round_trips_and_its_id_follows_its_contents(sim, tmp_path):
-    assert save_bank(sim.bank, tmp_path / "a") == sim.bank.id and (tmp_path / "a").read_bytes() == sim.path.read_bytes()
+    assert (
+        save_bank(sim.bank, tmp_path / "a") == sim.bank.id
+        and (tmp_path / "a").read_bytes() == sim.path.read_bytes()
+    )
     assert save_bank(dataclasses.replace(sim.bank, failed={7: "dead"}), tmp_path / "b") != sim.bank.id
 
 
@@ -118,7 +143,9 @@ def value_or_our_error():
 
 def mutations(seed, reach=None):
     """Arbitrary bytes, and a sound input with pieces overwritten, and perhaps cut short."""
-    piece = st.binary(min_size=1, max_size=8) | st.sampled_from([b"9", b"-", b"nan", b"1e999", b"\xff" * 8, b"\0" * 4, b"[", b'"'])
+    piece = st.binary(min_size=1, max_size=8) | st.sampled_from(
+        [b"9", b"-", b"nan", b"1e999", b"\xff" * 8, b"\0" * 4, b"[", b'"']
+    )
 
     def apply(edits, length):
         data = bytearray(seed)
@@ -132,23 +159,53 @@ def mutations(seed, reach=None):
 
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=8),
-    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.sampled_from(["HiTime", "Duration", "CountsSeen", "Running", "Active", "TotalObserved", "command", "version", "count", "columns"]), inner),
+    lambda inner: (
+        st.lists(inner, max_size=4)
+        | st.dictionaries(
+            st.sampled_from(
+                [
+                    "HiTime",
+                    "Duration",
+                    "CountsSeen",
+                    "Running",
+                    "Active",
+                    "TotalObserved",
+                    "command",
+                    "version",
+                    "count",
+                    "columns",
+                ]
+            ),
+            inner,
+        )
+    ),
     max_leaves=10,
 )
 BATCH = EventBatch(np.ones(3, EVENT_DTYPE), "session", 5, "bank", "SCAN", 40)
-LJH = ljh.encode_header(1, 0, Geometry(20, 5, 1e-5)) + ljh.encode_records(np.arange(6), np.arange(6), np.ones((6, 20)))
+LJH = ljh.encode_header(1, 0, Geometry(20, 5, 1e-5)) + ljh.encode_records(
+    np.arange(6), np.arange(6), np.ones((6, 20))
+)
 
 
-@given(st.lists(st.tuples(mutations(struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 4, 1e-5, 1, 0, 0)), mutations(bytes(8))), max_size=6))
+@given(
+    st.lists(
+        st.tuples(mutations(struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 4, 1e-5, 1, 0, 0)), mutations(bytes(8))),
+        max_size=6,
+    )
+)
 def test_every_record_message_is_parsed_or_counted(pairs):
-    records, faults = dastard.parse_records([header for header, _ in pairs], [payload for _, payload in pairs])
+    records, faults = dastard.parse_records(
+        [header for header, _ in pairs], [payload for _, payload in pairs]
+    )
     assert len(records) + sum(faults.values()) == len(pairs)
     assert [len(payload) for payload in records.payloads] == (2 * records.headers["samples"]).tolist()
 
 
 @given(st.data())
 def test_arbitrary_ljh(tmp_path, data):
-    (tmp_path / "x_chan1.ljh").write_bytes(data.draw(mutations(LJH) | mutations(LJH.replace(b"2.2.1", b"2.1.0"))))
+    (tmp_path / "x_chan1.ljh").write_bytes(
+        data.draw(mutations(LJH) | mutations(LJH.replace(b"2.2.1", b"2.1.0")))
+    )
     with value_or_our_error():
         file = ljh.open_ljh(tmp_path / "x_chan1.ljh")
         assert file.read()[1].shape == (file.count, file.geometry.samples)
@@ -164,14 +221,19 @@ def test_arbitrary_banks_even_with_a_good_checksum(small, data):
             assert len(Engine([channel]).filter(np.zeros(1, np.intp), record)[0]) == 1
 
 
-@given(mutations(messages.encode_events(BATCH)) | VALUES.map(msgpack.packb) | st.just(b"\xdd\xff\xff\xff\xff"))
+@given(
+    mutations(messages.encode_events(BATCH)) | VALUES.map(msgpack.packb) | st.just(b"\xdd\xff\xff\xff\xff")
+)
 def test_arbitrary_events_and_requests(data):
     for parse in (messages.decode_events, messages.decode_request, messages.Heartbeat.decode):
         with value_or_our_error():
             assert parse(data) is not None
 
 
-@given(st.sampled_from(dastard.STATUS_TOPICS), st.binary(max_size=40) | VALUES.map(lambda value: json.dumps(value).encode()))
+@given(
+    st.sampled_from(dastard.STATUS_TOPICS),
+    st.binary(max_size=40) | VALUES.map(lambda value: json.dumps(value).encode()),
+)
 def test_arbitrary_status(topic, body):
     with value_or_our_error():
         msgpack.packb(str(dastard.parse_status(topic, body)))
@@ -181,7 +243,9 @@ def test_arbitrary_status(topic, body):
 def test_a_torn_journal_gives_its_whole_entries(length):
     entry = journal.encode_entry(BATCH)
     data = (3 * entry)[:length]
-    assert [batch.events.tobytes() for batch in journal.read_entries(io.BytesIO(data))] == [BATCH.events.tobytes()] * (len(data) // len(entry))
+    assert [batch.events.tobytes() for batch in journal.read_entries(io.BytesIO(data))] == [
+        BATCH.events.tobytes()
+    ] * (len(data) // len(entry))
 
 
 def test_sizes_are_limited():
@@ -201,4 +265,7 @@ def test_coincidences_equal_a_plain_search(rows, window, groups):
         return a != b and (not groups or any({a, b} <= group for group in groups))
 
     expected = [any(neighbours(a, b) and abs(t - u) <= window for b, u in rows) for a, t in rows]
-    assert CrosstalkCut(window, groups).coincident(np.array(rows, TRIGGER), np.array(rows, TRIGGER)).tolist() == expected
+    assert (
+        CrosstalkCut(window, groups).coincident(np.array(rows, TRIGGER), np.array(rows, TRIGGER)).tolist()
+        == expected
+    )

@@ -31,7 +31,9 @@ def test_six_lines_are_found_unaided(real):
     assert np.mean(real.events["flags"] == 0) > 0.95
     expected = {1: [1362, 1847, 2355, 2972, 3390, 3605], 4219: [631, 850, 1076, 1347, 1540, 1633]}
     channel = about(real.bank)
-    assert [line["pulse_rms"] for line in channel["lines"]] == pytest.approx(expected[channel["channel"]], rel=0.01)
+    assert [line["pulse_rms"] for line in channel["lines"]] == pytest.approx(
+        expected[channel["channel"]], rel=0.01
+    )
     assert (channel["index"], channel["polarity"]) == {1: (1, -1), 4219: (246, 1)}[channel["channel"]]
 
 
@@ -44,14 +46,20 @@ def test_a_real_pulse_on_a_tail_is_flagged(bessy):
     assert bessy.events["flags"][bessy.events["baseline"].argmax()] & Flag.TAIL.value
 
 
-DESCRIPTION = b"USER DESCRIPTION OF THIS FILE:\nTotal Samples: 7\nPresamples: few\n#End of description\n#End of Header"
+DESCRIPTION = (
+    b"USER DESCRIPTION OF THIS FILE:\nTotal Samples: 7\nPresamples: few\n#End of description\n#End of Header"
+)
 HEADERS = {
     "CRLF": lambda head: head.replace(b"\n", b"\r\n"),
     "CR": lambda head: head.replace(b"\n", b"\r"),
     "upper case": bytes.upper,
     "lower case": bytes.lower,
-    "repeated and unknown keys": lambda head: head.replace(b"Timebase", b"Dummy: 0\nDummy: 1\nNumber of samples per point: 1\nTimebase"),
-    "not UTF-8": lambda head: head.replace(b"Pixel Name: ", b"Pixel Name: J\xf6rg's \xb5cal \x85 Presamples: 3\xff"),
+    "repeated and unknown keys": lambda head: head.replace(
+        b"Timebase", b"Dummy: 0\nDummy: 1\nNumber of samples per point: 1\nTimebase"
+    ),
+    "not UTF-8": lambda head: head.replace(
+        b"Pixel Name: ", b"Pixel Name: J\xf6rg's \xb5cal \x85 Presamples: 3\xff"
+    ),
     "description": lambda head: head.replace(b"#End of Header", DESCRIPTION),
     "long description": lambda head: head.replace(b"Pixel Name: ", b"Pixel Name: " + b"x" * 20_000),
 }
@@ -77,10 +85,15 @@ def test_old_versions(bessy, tmp_path, version):
         old["ms"], old["ticks"], old["samples"] = elapsed_us // 1000, elapsed_us % 1000 // 4, rows["samples"]
         return old
 
-    pulses, noise = (altered(path, tmp_path, lambda head: head.replace(b"2.2.1", version), rows=old_rows) for path in (bessy.pulses, bessy.noise))
+    pulses, noise = (
+        altered(path, tmp_path, lambda head: head.replace(b"2.2.1", version), rows=old_rows)
+        for path in (bessy.pulses, bessy.noise)
+    )
     events = apply_bank(build_bank(pulses, noise, bessy.lines), pulses)
     assert_same_energies(events, bessy.events)
-    assert np.abs(events["time_ns"] - bessy.events["time_ns"]).max() < (10**6 if version == b"2.0.0" else 4001)
+    assert np.abs(events["time_ns"] - bessy.events["time_ns"]).max() < (
+        10**6 if version == b"2.0.0" else 4001
+    )
 
 
 def test_growing_files_noi_names_and_awkward_paths(cli, bessy, tmp_path):
@@ -88,7 +101,17 @@ def test_growing_files_noi_names_and_awkward_paths(cli, bessy, tmp_path):
     altered(bessy.pulses, folder, name="run à_chan4219.ljh", trailer=b"\x01" * 333)
     altered(bessy.noise, folder, name="run à_chan4219.noi", trailer=b"\x01")
     (folder / "._run à_chan4219.ljh").write_bytes(b"\0\5\26\7")
-    built = cli("build", "--pulses", folder, "--noise", folder, "--lines", ",".join(bessy.lines).lower(), "-o", folder / "b")
+    built = cli(
+        "build",
+        "--pulses",
+        folder,
+        "--noise",
+        folder,
+        "--lines",
+        ",".join(bessy.lines).lower(),
+        "-o",
+        folder / "b",
+    )
     assert built.code == 0 and "partial record" in built.out
     assert "partial record" in cli("apply", folder / "b", folder, "-o", folder / "e.npy").err
     assert_same_energies(np.load(folder / "e.npy"), bessy.events)
@@ -96,7 +119,9 @@ def test_growing_files_noi_names_and_awkward_paths(cli, bessy, tmp_path):
 
 def test_a_folder_with_both_runs(cli, bessy, tmp_path):
     folder = bessy.pulses.parent
-    assert_same_energies(apply_bank(build_bank(folder, folder, bessy.lines), folder / "20240727_run0001"), bessy.events)
+    assert_same_energies(
+        apply_bank(build_bank(folder, folder, bessy.lines), folder / "20240727_run0001"), bessy.events
+    )
     assert "several runs" in cli("apply", bessy.path, folder, "-o", tmp_path / "e.npy").err
 
 
@@ -110,7 +135,11 @@ def _flux_jumps(samples):
     return samples + 4096 * np.random.default_rng(0).integers(-1, 6, (len(samples), 1))
 
 
-@pytest.mark.parametrize("change", [lambda s: 65535 - s, lambda s: s - np.median(s[:, 0]).round(), _flux_jumps], ids=["inverted", "signed", "flux jumps"])
+@pytest.mark.parametrize(
+    "change",
+    [lambda s: 65535 - s, lambda s: s - np.median(s[:, 0]).round(), _flux_jumps],
+    ids=["inverted", "signed", "flux jumps"],
+)
 def test_changed_levels(real, tmp_path, change):
     pulses, noise = (altered(path, tmp_path, samples=change) for path in (real.pulses, real.noise))
     assert_same_energies(apply_bank(build_bank(pulses, noise, real.lines), pulses), real.events)
@@ -131,7 +160,9 @@ def test_noise_with_pulses_jumps_and_gaps(real, tmp_path):
 
 @pytest.mark.parametrize("records", [1, 8])
 def test_a_very_short_noise_run(real, tmp_path, records):
-    bank = build_bank(real.pulses, altered(real.noise, tmp_path, rows=lambda rows: rows[:records]), real.lines)
+    bank = build_bank(
+        real.pulses, altered(real.noise, tmp_path, rows=lambda rows: rows[:records]), real.lines
+    )
     events, good = apply_bank(bank, real.pulses), real.events["flags"] == 0
     assert np.std((events["energy"] - real.events["energy"])[good]) < 1 and "short" in about(bank)["notes"][0]
     assert_lines_in_place(events, real.lines)
@@ -154,7 +185,9 @@ def test_no_noise_run(real, white, said):
     assert_lines_in_place(apply_bank(bank, real.pulses), real.lines)
 
 
-@pytest.mark.parametrize(("lines", "said"), [("MnKAlpha,MnKBeta", "only two lines"), ("MnKAlpha", "only one line")])
+@pytest.mark.parametrize(
+    ("lines", "said"), [("MnKAlpha,MnKBeta", "only two lines"), ("MnKAlpha", "only one line")]
+)
 def test_an_iron_55_source(tmp_path, lines, said):
     Simulation(1, 2000, lines=K_ALPHA[:1]).write(tmp_path)
     bank = build_bank(tmp_path / "pulses", tmp_path / "noise", lines)
@@ -185,9 +218,21 @@ def test_strong_lines_that_were_not_listed(real):
 
 
 def test_a_peak_given_by_hand_settles_a_doubtful_match(cli, nsls2, tmp_path):
-    command = "build", "--pulses", nsls2.pulses, "--noise", nsls2.noise, "--lines", "OKAlpha,CuLAlpha", "-o", tmp_path / "b"
+    command = (
+        "build",
+        "--pulses",
+        nsls2.pulses,
+        "--noise",
+        nsls2.noise,
+        "--lines",
+        "OKAlpha,CuLAlpha",
+        "-o",
+        tmp_path / "b",
+    )
     assert "--peak" in cli(*command).err
-    lines = cli(*command, "--peak", "okalpha=2340", "--peak", "1:CuLAlpha=3620", "--json").json()["channels"][0]["lines"]
+    lines = cli(*command, "--peak", "okalpha=2340", "--peak", "1:CuLAlpha=3620", "--json").json()["channels"][
+        0
+    ]["lines"]
     assert [line["pulse_rms"] for line in lines] == pytest.approx([2355, 3605], rel=0.005)
 
 
@@ -203,9 +248,17 @@ def test_only_the_chosen_states_are_used(cli, nsls2, tmp_path):
     pulses = altered(nsls2.pulses, tmp_path, rows=with_scan)
     times = parts(pulses)[1]["time_us"][[0, 100, 379]] * 1000
     rows = [f"{time}, {label}" for time, label in zip(times, ("CAL", "SCAN 1", "CAL"), strict=True)]
-    (tmp_path / "20240405_run0001_experiment_state.txt").write_bytes("\r\n".join(["\ufeff# unix time in nanoseconds, state label", *rows, ""]).encode())
-    assert_same_energies(apply_bank(build_bank(tmp_path, nsls2.noise, nsls2.lines, states=("CAL",)), nsls2.pulses), nsls2.events)
-    assert "did you mean CAL" in cli("build", "--pulses", tmp_path, "--lines", "600", "--states", "CAL0", "-o", tmp_path / "b").err
+    (tmp_path / "20240405_run0001_experiment_state.txt").write_bytes(
+        "\r\n".join(["\ufeff# unix time in nanoseconds, state label", *rows, ""]).encode()
+    )
+    assert_same_energies(
+        apply_bank(build_bank(tmp_path, nsls2.noise, nsls2.lines, states=("CAL",)), nsls2.pulses),
+        nsls2.events,
+    )
+    assert (
+        "did you mean CAL"
+        in cli("build", "--pulses", tmp_path, "--lines", "600", "--states", "CAL0", "-o", tmp_path / "b").err
+    )
 
 
 def test_heavy_pileup_stays_out_of_the_model_and_is_flagged(data):
@@ -227,22 +280,38 @@ def test_the_pulse_in_a_real_noise_run_is_left_out_and_counted(data):
 
 def test_one_record_and_a_stray_byte(data):
     file = open_ljh(data / "odd/partial_header_chan3.ljh")
-    assert (file.count, file.stray_bytes, len(file.read()[0])) == (1, 1, 1) and "partial record" in file.warning
+    assert (file.count, file.stray_bytes, len(file.read()[0])) == (
+        1,
+        1,
+        1,
+    ) and "partial record" in file.warning
 
 
-@pytest.mark.parametrize(("name", "channel"), [("2011_09_12_A_chan1.ljh", 1), ("20150527_104651_chan85.ljh", 85)])
+@pytest.mark.parametrize(
+    ("name", "channel"), [("2011_09_12_A_chan1.ljh", 1), ("20150527_104651_chan85.ljh", 85)]
+)
 def test_old_headers_with_no_records(cli, data, sim, tmp_path, name, channel):
     nameless = open_ljh(shutil.copy(data / "odd" / name, tmp_path / "old.ljh"))
     assert (nameless.channel, nameless.count, nameless.geometry.samples) == (channel, 0, 200)
     assert "no records" in cli("apply", sim.path, data / "odd" / name, "-o", tmp_path / "e.npy").err
-    assert "no records" in cli("build", "--pulses", data / "odd" / name, "--lines", "600", "-o", tmp_path / "b").err
+    assert (
+        "no records"
+        in cli("build", "--pulses", data / "odd" / name, "--lines", "600", "-o", tmp_path / "b").err
+    )
 
 
 @pytest.mark.parametrize("error", [-100, -2, -1, 1, 3, 24])
 @pytest.mark.parametrize("run", ["bessy", "aps"])
 def test_any_wrong_record_length_is_caught(request, tmp_path, run, error):
     def lie(head):
-        return re.sub(rb"Total Samples: (\d+)", lambda found: b"Total Samples: %d" % (int(found[1]) + error), head)
+        return re.sub(
+            rb"Total Samples: (\d+)", lambda found: b"Total Samples: %d" % (int(found[1]) + error), head
+        )
 
     with pytest.raises(FormatError, match="misframed"):
         open_ljh(altered(request.getfixturevalue(run).pulses, tmp_path, lie))
+
+
+def test_two_named_files_are_a_pair_whatever_their_channels(data):
+    bank = build_bank(data / "odd/regress_chan3.ljh", data / "odd/20181018_144325_chan13.noi", [97_431])
+    assert about(bank)["noise"]["left_out"] and "the noise is channel 13's" in about(bank)["notes"][0]

@@ -11,7 +11,13 @@ from tangentd.spectra.lines import LINES, parse_line
 
 @pytest.mark.parametrize(
     ("line", "fwhm", "tail", "bin_width"),
-    [("MnKAlpha", 4, 0, None), ("FeKAlpha", 3, 0, 2.5), ("CuKAlpha", 4, 0.2, None), (600, 1.5, 0, 1.0), (97_431, 60, 0, None)],
+    [
+        ("MnKAlpha", 4, 0, None),
+        ("FeKAlpha", 3, 0, 2.5),
+        ("CuKAlpha", 4, 0.2, None),
+        (600, 1.5, 0, 1.0),
+        (97_431, 60, 0, None),
+    ],
 )
 def test_widths_are_unbiased_and_error_bars_cover(line, fwhm, tail, bin_width):
     mean, error, one, two = coverage(line, fwhm, 4000, 100, tail, bin_width)
@@ -22,7 +28,9 @@ def test_widths_are_unbiased_and_error_bars_cover(line, fwhm, tail, bin_width):
 def test_peak_tail_and_background_are_recovered():
     fit = fit_line(drawn(LINES["NiKAlpha"], 5, 200_000, np.random.default_rng(0), tail=0.25) + 7, "nikalpha")
     assert (fit.peak, fit.fwhm) == pytest.approx((7478.26 + 7, 5), abs=0.08)
-    assert (fit.tail_fraction, fit.tail_length, fit.background_per_ev) == pytest.approx((0.25, 10, 20_000 / 300), rel=0.1)
+    assert (fit.tail_fraction, fit.tail_length, fit.background_per_ev) == pytest.approx(
+        (0.25, 10, 20_000 / 300), rel=0.1
+    )
 
 
 @pytest.mark.parametrize("fwhm", [1.0, 12.0, 25.0])
@@ -43,13 +51,17 @@ def test_no_line_and_too_few_counts_are_said(line):
 def test_the_packaged_shapes_are_the_published_ones(data):
     for name, shape in json.loads((data / "holzer.json").read_text())["lines"].items():
         assert parse_line(name.upper()).energy == shape["peak_eV"]
-        assert LINES[name].components == tuple(zip(shape["energy_eV"], shape["fwhm_eV"], shape["intensity"], strict=True))
+        assert LINES[name].components == tuple(
+            zip(shape["energy_eV"], shape["fwhm_eV"], shape["intensity"], strict=True)
+        )
 
 
 @pytest.fixture
 def events():
     rng, events = np.random.default_rng(0), np.zeros(11_000, EVENT_DTYPE)
-    events["energy"], events["energy_optimal"] = (drawn(LINES["MnKAlpha"], fwhm, 10_000, rng) for fwhm in (3, 6))
+    events["energy"], events["energy_optimal"] = (
+        drawn(LINES["MnKAlpha"], fwhm, 10_000, rng) for fwhm in (3, 6)
+    )
     events["flags"][:3000], events["energy"][:3000] = 1, 5880
     return events
 
@@ -59,9 +71,14 @@ def test_the_command_fits_good_events_of_any_column(cli, tmp_path, events, suffi
     write_events(path := tmp_path / f"events{suffix}", [events], len(events), "bank")
     fit = cli("fit", path, "--line", "MnKAlpha", "--json").json()
     assert (fit["peak"], fit["fwhm"], fit["fwhm_error"]) == pytest.approx((5898.8, 3, 0.1), abs=0.25)
-    assert cli("fit", path, "--line", "MnKAlpha", "--column", "energy_optimal", "--json").json()["fwhm"] == pytest.approx(6, abs=0.4)
+    assert cli("fit", path, "--line", "MnKAlpha", "--column", "energy_optimal", "--json").json()[
+        "fwhm"
+    ] == pytest.approx(6, abs=0.4)
     assert f"{fit['fwhm']:.2f}" in cli("fit", path, "--line", "MnKAlpha").out
-    assert "did you mean energy_optimal" in cli("fit", path, "--line", "MnKAlpha", "--column", "energy_optimum").err
+    assert (
+        "did you mean energy_optimal"
+        in cli("fit", path, "--line", "MnKAlpha", "--column", "energy_optimum").err
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

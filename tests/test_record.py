@@ -47,7 +47,11 @@ def test_pandas_and_polars_open_the_folder_as_it_is(record, tmp_path, cli):
     recorder.wait_for_log("gap in the sequence: 2 messages missed (200 events")
     assert recorder.end(signal.SIGTERM) == 0
     table = pd.read_parquet(tmp_path)
-    assert table["frame"].tolist() == pl.read_parquet(tmp_path)["frame"].to_list() == [*range(200), *range(400, 500)]
+    assert (
+        table["frame"].tolist()
+        == pl.read_parquet(tmp_path)["frame"].to_list()
+        == [*range(200), *range(400, 500)]
+    )
     assert table["state"].tolist() == ["CAL"] * 100 + ["SCAN"] * 200 and set(table["bank"]) == {"bank-id"}
     assert all(table[name].dtype == EVENT_DTYPE[name] for name in EVENT_DTYPE.names)
     assert all(path.read_bytes() == content for path, content in first.items())
@@ -61,7 +65,9 @@ def test_nothing_is_lost_or_doubled_by_a_kill(record, tmp_path):
     recorder.end(signal.SIGKILL)
     (journal,) = tmp_path.glob(".*.journal")
     torn = journal.read_bytes() + b"\x10\0\0\0half of an e"
-    for _ in range(2):  # the second time, as if killed between writing the Parquet file and removing the journal
+    for _ in range(
+        2
+    ):  # the second time, as if killed between writing the Parquet file and removing the journal
         journal.write_bytes(torn)
         _, recorder = record()
         assert pd.read_parquet(tmp_path)["frame"].tolist() == list(range(5000))

@@ -35,7 +35,11 @@ def clean():
 @pytest.mark.parametrize("energy", [5899, 6670, 7478, 7760, 8600])
 def test_energies_reach_the_bound_without_bias_or_stretch(bank, energy):
     ratio, bias, slope = accuracy.performance(bank, energy, 2000)
-    assert (ratio, bias, slope) == (pytest.approx(1, abs=0.1), pytest.approx(0, abs=1), pytest.approx(1, abs=0.02))
+    assert (ratio, bias, slope) == (
+        pytest.approx(1, abs=0.1),
+        pytest.approx(0, abs=1),
+        pytest.approx(1, abs=0.02),
+    )
 
 
 def test_the_rival_reaches_its_own_prediction_and_loses(bank):
@@ -46,15 +50,23 @@ def test_the_rival_reaches_its_own_prediction_and_loses(bank):
 
 
 def test_the_surface_beats_the_papers_method_which_the_low_pass_helps(bank, folder):
-    banks = bank, accuracy.built(QUIET, folder, method="paper", low_pass_hz=12e3), accuracy.built(QUIET, folder, method="paper")
+    banks = (
+        bank,
+        accuracy.built(QUIET, folder, method="paper", low_pass_hz=12e3),
+        accuracy.built(QUIET, folder, method="paper"),
+    )
     surface, smoothed, paper = (accuracy.performance(each, 6930, 1000)[0] for each in banks)
     assert 1.3 * surface < smoothed < paper / 1.2
 
 
 def test_a_smoothed_banks_sigma_is_its_real_scatter(bank, folder):
     smoothed = accuracy.built(QUIET, folder, low_pass_hz=800)
-    truth, events = accuracy.unseen(smoothed, Simulation(1, 3000, continuum=1, continuum_range=(6900, 7000), seed=2))
-    assert events["energy_sigma"].mean() == pytest.approx((events["energy"] - truth["energy"]).std(), rel=0.06)
+    truth, events = accuracy.unseen(
+        smoothed, Simulation(1, 3000, continuum=1, continuum_range=(6900, 7000), seed=2)
+    )
+    assert events["energy_sigma"].mean() == pytest.approx(
+        (events["energy"] - truth["energy"]).std(), rel=0.06
+    )
     assert events["energy_sigma"].mean() > 1.03 * accuracy.bound(QUIET, 6950)
 
 
@@ -95,14 +107,23 @@ def test_drift_is_corrected_only_where_it_is_seen_and_survives_flux_jumps(tmp_pa
     for drift in (True, False):
         channel = build_bank(pulses, tmp_path / "noise", accuracy.LINES, drift=drift).channels[1]
         events = filtered(channel, samples)
-        scatter[drift] = [robust_sigma(events[column] - truth["energy"]) for column in ("energy", "energy_optimal")]
-    assert scatter[True][0] < 1.1 * accuracy.bound(QUIET, 6930) and scatter[True][1] < 1.3 * accuracy.bound(QUIET, 6930)
+        scatter[drift] = [
+            robust_sigma(events[column] - truth["energy"]) for column in ("energy", "energy_optimal")
+        ]
+    assert scatter[True][0] < 1.1 * accuracy.bound(QUIET, 6930) and scatter[True][1] < 1.3 * accuracy.bound(
+        QUIET, 6930
+    )
     assert scatter[False][0] > 3 * scatter[True][0]
 
 
 def test_the_crosstalk_cut_finds_every_disturbed_record_and_sharpens_the_line(tmp_path, sim):
-    Simulation(4, 2500, lines=sim.simulation.lines[:1], crosstalk=0.006, rate_hz=30, noise_records=1, seed=6).write(tmp_path)
-    truth, events = np.load(tmp_path / "truth.npy"), apply_bank(sim.bank, tmp_path / "pulses", crosstalk_window=768)
+    Simulation(
+        4, 2500, lines=sim.simulation.lines[:1], crosstalk=0.006, rate_hz=30, noise_records=1, seed=6
+    ).write(tmp_path)
+    truth, events = (
+        np.load(tmp_path / "truth.npy"),
+        apply_bank(sim.bank, tmp_path / "pulses", crosstalk_window=768),
+    )
     cut = events["flags"] & Flag.CROSSTALK.value != 0
     assert cut[truth["crosstalk"]].all() and cut[~truth["crosstalk"]].mean() < 0.01
     usable = events["flags"] & ~np.uint32(Flag.CROSSTALK) == 0
@@ -144,7 +165,9 @@ def test_damage_gets_its_own_flag(bank, clean, kind):
 
 def test_absurd_records_are_flagged_and_finite(bank):
     rng = np.random.default_rng(0)
-    records = np.vstack([np.zeros(1024), np.full(1024, 65535), 65535 * (SAMPLE % 2), rng.integers(0, 65536, (200, 1024))])
+    records = np.vstack(
+        [np.zeros(1024), np.full(1024, 65535), 65535 * (SAMPLE % 2), rng.integers(0, 65536, (200, 1024))]
+    )
     events = filtered(bank.channels[1], records)
     assert events["flags"].all()
     assert all(np.isfinite(events[name]).all() for name in events.dtype.names)
@@ -159,7 +182,9 @@ def test_signed_samples_give_the_same_events(bank, clean):
 
 def test_pulses_taller_than_half_the_range(tmp_path):
     tall = Simulation(1, 1500, tes=Tes(full_scale=75_000, white_noise=19, thermal_noise=7.5))
-    truth, events = accuracy.unseen(accuracy.built(tall, tmp_path), dataclasses.replace(tall, continuum=0, seed=1))
+    truth, events = accuracy.unseen(
+        accuracy.built(tall, tmp_path), dataclasses.replace(tall, continuum=0, seed=1)
+    )
     assert np.mean(events["flags"] == 0) > 0.99 and robust_sigma(events["energy"] - truth["energy"]) < 1.7
 
 

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import itertools
 import os
 import shutil
 import signal
@@ -21,15 +22,18 @@ from altering import altered, assert_same_energies, in_file_order
 from harness import Feed, Listener, Process, Service, free_port, local, messages, wait_for
 from tangentd import EVENT_DTYPE, Flag, apply_bank, build_bank, save_bank
 from tangentd.bank import ENERGY
-from tangentd.formats.dastard import prefix, summarise
 from tangentd.formats import ljh
+from tangentd.formats.dastard import prefix, summarise
 from tangentd.records import Geometry
 
 
 def doubled(bank):
     """A bank that tells itself apart: all its energies are twice as large."""
     scale = np.where(np.arange(6) == ENERGY, 2, 1).astype(np.float32)
-    return dataclasses.replace(bank, channels={n: dataclasses.replace(c, by_size=c.by_size * scale) for n, c in bank.channels.items()})
+    return dataclasses.replace(
+        bank,
+        channels={n: dataclasses.replace(c, by_size=c.by_size * scale) for n, c in bank.channels.items()},
+    )
 
 
 def test_replay_into_serve_equals_apply(real, own):
@@ -57,10 +61,21 @@ def test_the_stream_is_as_documented_and_a_lone_record_comes_out(sim, attach, ow
         while (frames := sock.recv_multipart())[0] != b"events":
             pass
         message = msgpack.unpackb(frames[1])
-        assert [message[key] for key in ("version", "sequence", "bank", "count")] == [1, sequence, sim.bank.id, 1]
-    columns = {name: np.frombuffer(column["data"], column["dtype"]) for name, column in message["columns"].items()}
-    assert {name: column.dtype for name, column in columns.items()} == {name: EVENT_DTYPE[name] for name in EVENT_DTYPE.names}
-    assert columns["energy"][0] == pytest.approx(sim.events["energy"][1500], abs=0.02) and isinstance(message["session"], str)
+        assert [message[key] for key in ("version", "sequence", "bank", "count")] == [
+            1,
+            sequence,
+            sim.bank.id,
+            1,
+        ]
+    columns = {
+        name: np.frombuffer(column["data"], column["dtype"]) for name, column in message["columns"].items()
+    }
+    assert {name: column.dtype for name, column in columns.items()} == {
+        name: EVENT_DTYPE[name] for name in EVENT_DTYPE.names
+    }
+    assert columns["energy"][0] == pytest.approx(sim.events["energy"][1500], abs=0.02) and isinstance(
+        message["session"], str
+    )
 
 
 def test_bursts_from_240_channels_with_dastards_high_water_mark(sim, attach, tmp_path):
@@ -85,10 +100,16 @@ def test_bad_messages_are_counted_by_reason_and_stop_nothing(sim, attach):
         "payload_size": [[header, payload[:-2]], [header, b""], *messages(file, 1, samples=2**32 - 1)],
         "header_version": messages(file, 1, version=1),
         "sample_type": messages(file, 1, sample_type=9),
-        "geometry": [*messages(file, 1, presamples=100), *messages(file, 1, sample_period_s=np.nan), (messages(file, 1, samples=512)[0][0], payload[:1024])],
+        "geometry": [
+            *messages(file, 1, presamples=100),
+            *messages(file, 1, sample_period_s=np.nan),
+            (messages(file, 1, samples=512)[0][0], payload[:1024]),
+        ],
         "no_filter": messages(file, 2, index=900),
     }
-    feed.send(messages(file, 50, index=901, sample_type=2))  # a TDM error channel, which is never subscribed to
+    feed.send(
+        messages(file, 50, index=901, sample_type=2)
+    )  # a TDM error channel, which is never subscribed to
     count = 0
     for frames in [frames for kind in bad.values() for frames in kind] * 20:
         feed.send([frames, (header, payload)])
@@ -96,7 +117,9 @@ def test_bad_messages_are_counted_by_reason_and_stop_nothing(sim, attach):
     assert np.ptp(listener.events(count)["energy"]) < 0.02
     status = service.settled(2 * count)
     assert status["rejected"] == {reason: 20 * len(kind) for reason, kind in bad.items()}
-    assert status["records"]["received"] == 2 * count and status["unfiltered"] == [{"index": 900, "name": None, "records": 40}]
+    assert status["records"]["received"] == 2 * count and status["unfiltered"] == [
+        {"index": 900, "name": None, "records": 40}
+    ]
     assert service.log.count("rejected records") == len(bad)
 
 
@@ -106,7 +129,10 @@ def test_dastards_captured_records_are_filtered(data, attach, tmp_path):
     heights = np.rint(shapes.max(axis=1) / shapes.max() * 12)
     shape, sizes = shapes[heights == 12].mean(axis=0) / 12, rng.choice([5, 8, 12], 300)
     samples = np.rint(1000 + sizes[:, None] * shape + rng.uniform(-10, 10, (300, 200)))
-    (tmp_path / "run_chan2.ljh").write_bytes(ljh.encode_header(2, 2, Geometry(200, 50, 5e-5)) + ljh.encode_records(np.arange(300), np.arange(300), samples))
+    (tmp_path / "run_chan2.ljh").write_bytes(
+        ljh.encode_header(2, 2, Geometry(200, 50, 5e-5))
+        + ljh.encode_records(np.arange(300), np.arange(300), samples)
+    )
     save_bank(build_bank(tmp_path, None, [5000, 8000, 12000]), tmp_path / "bank")
     feed, service, listener = attach(tmp_path / "bank", indices=[2])
     feed.await_prefixes([prefix(index, unsigned_only=True) for index in (0, 1, 3)])
@@ -119,21 +145,30 @@ def test_dastards_captured_records_are_filtered(data, attach, tmp_path):
 def test_an_old_bank_takes_dastards_header_and_signed_samples(aps, data, attach):
     feed, _, listener = attach(aps.path, indices=[1])
     path = data / "aps/regress_dastard_chan1.ljh"
-    signed = [(header, (np.frombuffer(payload, "<u2") - 4096).tobytes()) for header, payload in messages(path, sample_type=2)]
+    signed = [
+        (header, (np.frombuffer(payload, "<u2") - 4096).tobytes())
+        for header, payload in messages(path, sample_type=2)
+    ]
     feed.send(messages(path) + signed)
     assert_same_energies(listener.events(20), np.tile(aps.events[:10], 2))
 
 
 @pytest.mark.parametrize("flags", [[], ["--crosstalk-window", "0"]], ids=["plain", "held"])
 def test_reloads_during_a_stream(sim, attach, tmp_path, flags):
-    ids = {save_bank(bank, tmp_path / name): factor for name, bank, factor in (("a", sim.bank, 1), ("b", doubled(sim.bank), 2))}
+    ids = {
+        save_bank(bank, tmp_path / name): factor
+        for name, bank, factor in (("a", sim.bank, 1), ("b", doubled(sim.bank), 2))
+    }
     (tmp_path / "bad").write_bytes(sim.path.read_bytes()[:-1000])
     feed, service, listener = attach(tmp_path / "a", *flags)
     records, replies, sent, done = messages(sim.file(1)), [], [0], threading.Event()
 
     def stream():
         while not done.wait(0.002):
-            feed.send((header[:28] + struct.pack("<q", sent[0] + n), payload) for n, (header, payload) in enumerate(records[sent[0] % 1500 :][:10]))
+            feed.send(
+                (header[:28] + struct.pack("<q", sent[0] + n), payload)
+                for n, (header, payload) in enumerate(records[sent[0] % 1500 :][:10])
+            )
             sent[0] += 10
 
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -148,12 +183,14 @@ def test_reloads_during_a_stream(sim, attach, tmp_path, flags):
     batches = listener.batches(sent[0])
     assert np.concatenate([batch.events["frame"] for batch in batches]).tolist() == list(range(sent[0]))
     assert [batch.sequence for batch in batches] == list(range(len(batches)))
-    changes = [(new.bank, new.sequence) for old, new in zip(batches, batches[1:], strict=False) if old.bank != new.bank]
+    changes = [(new.bank, new.sequence) for old, new in itertools.pairwise(batches) if old.bank != new.bank]
     assert changes == [(reply["bank"], reply["sequence"]) for reply in replies]
     for batch in batches:
         expected = sim.events[batch.events["frame"] % 1500]
         good = expected["flags"] == 0
-        np.testing.assert_allclose(batch.events["energy"][good], ids[batch.bank] * expected["energy"][good], rtol=1e-3)
+        np.testing.assert_allclose(
+            batch.events["energy"][good], ids[batch.bank] * expected["energy"][good], rtol=1e-3
+        )
     assert service.status()["reloads"] == {"succeeded": 4, "failed": 4}
 
 
@@ -174,7 +211,10 @@ def test_sighup_reloads_and_sigterm_publishes_what_is_queued(sim, attach, tmp_pa
 
 def test_a_reload_can_add_and_remove_channels(sim, attach, tmp_path):
     for name, numbers in (("first", (1, 2)), ("second", (2, 3))):
-        save_bank(dataclasses.replace(sim.bank, channels={n: sim.bank.channels[n] for n in numbers}), tmp_path / name)
+        save_bank(
+            dataclasses.replace(sim.bank, channels={n: sim.bank.channels[n] for n in numbers}),
+            tmp_path / name,
+        )
     feed, service, listener = attach(tmp_path / "first", indices=[0, 1])
     service.control.reload("second")
     feed.await_prefixes([prefix(2), prefix(0, unsigned_only=True)])
@@ -185,9 +225,18 @@ def test_a_reload_can_add_and_remove_channels(sim, attach, tmp_path):
 
 def interleaved(sim, rng, count=600):
     """Messages in blocks of time, each with its channels in a random order, as Dastard sends them."""
-    rows = [(struct.unpack("<q", frames[0][28:])[0], channel, frames) for channel in (1, 2, 3, 4) for frames in messages(sim.file(channel), count)]
+    rows = [
+        (struct.unpack("<q", frames[0][28:])[0], channel, frames)
+        for channel in (1, 2, 3, 4)
+        for frames in messages(sim.file(channel), count)
+    ]
     turn = rng.random((10_000, 5))
-    return [frames for _, _, frames in sorted(rows, key=lambda row: (row[0] // 100_000, turn[row[0] // 100_000, row[1]], row[0]))]
+    return [
+        frames
+        for _, _, frames in sorted(
+            rows, key=lambda row: (row[0] // 100_000, turn[row[0] // 100_000, row[1]], row[0])
+        )
+    ]
 
 
 @pytest.fixture
@@ -237,9 +286,19 @@ def test_shards_share_the_channels_and_the_crosstalk_cut(sim, own, short_run, cl
     feed.await_indices(range(4))
     summaries.await_indices(range(4))
     feed.send(interleaved(sim, np.random.default_rng(1)))
-    summaries.send((row.tobytes(), b"") for channel in (1, 2, 3, 4) for row in summarise(*ljh.open_ljh(sim.file(channel)).read(0, 600)))
-    assert (in_file_order(listener.events(2400))["flags"] == apply_bank(sim.bank, short_run, crosstalk_window=300)["flags"]).all()
-    assert [shard.settled(1200)["records"]["received"] for shard in shards] == [1200, 1200] and not listener.missed_messages
+    summaries.send(
+        (row.tobytes(), b"")
+        for channel in (1, 2, 3, 4)
+        for row in summarise(*ljh.open_ljh(sim.file(channel)).read(0, 600))
+    )
+    assert (
+        in_file_order(listener.events(2400))["flags"]
+        == apply_bank(sim.bank, short_run, crosstalk_window=300)["flags"]
+    ).all()
+    assert [shard.settled(1200)["records"]["received"] for shard in shards] == [
+        1200,
+        1200,
+    ] and not listener.missed_messages
     both = [word for shard in shards for word in ("--control", shard.control.endpoint)]
     assert cli("ctl", *both, "status", "--json").json()["records"]["published"] == 2400
     assert cli("ctl", *both, "reload").out.count(sim.bank.id) == 2
@@ -264,16 +323,28 @@ def test_status_and_metrics_show_a_stale_bank(sim, attach, cli, tmp_path):
     feed.send(messages(sim.file(1), 400) + messages(slower, 400))
     status = service.settled(800)
     fresh, stale, idle, _ = status["channels"]
-    assert (fresh["events"], fresh["stale"], stale["stale"], idle["residual_ratio"]) == (400, False, True, None)
+    assert (fresh["events"], fresh["stale"], stale["stale"], idle["residual_ratio"]) == (
+        400,
+        False,
+        True,
+        None,
+    )
     assert fresh["residual_ratio"] == pytest.approx(1, abs=0.05)
     assert fresh["flagged_share"] == pytest.approx(np.mean(sim.events["flags"][:400] != 0), abs=0.02)
     assert fresh["baseline"] == pytest.approx(sim.events["baseline"][:400].mean(), abs=25)
     assert 0 < status["latency_ms"]["p50"] <= status["latency_ms"]["p99"]
     assert "stale for channels 2:" in cli("ctl", "status", "--control", service.control.endpoint).out
     with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as reply:
-        samples = {(s.name, *s.labels.values()): s.value for family in text_string_to_metric_families(reply.read().decode()) for s in family.samples}
+        samples = {
+            (s.name, *s.labels.values()): s.value
+            for family in text_string_to_metric_families(reply.read().decode())
+            for s in family.samples
+        }
     assert samples["tangentd_records_published_total",] == 800 and samples["tangentd_stale_channels",] == 1
-    assert samples["tangentd_channel_events_total", "2"] == 400 and samples["tangentd_bank_info", sim.bank.id] == 1
+    assert (
+        samples["tangentd_channel_events_total", "2"] == 400
+        and samples["tangentd_bank_info", sim.bank.id] == 1
+    )
 
 
 def test_watch_keeps_showing_the_status(sim, attach, own):
@@ -295,7 +366,11 @@ def test_systemd_hears_ready_watchdog_and_stopping(sim, own, tmp_path_factory):
 
 def test_the_demo_runs_and_cleans_up(own, tmp_path):
     port = free_port()
-    demo = own(Process("demo", "--seconds", 2, "--http", f"127.0.0.1:{port}", env=os.environ | {"TMPDIR": str(tmp_path)}))
+    demo = own(
+        Process(
+            "demo", "--seconds", 2, "--http", f"127.0.0.1:{port}", env=os.environ | {"TMPDIR": str(tmp_path)}
+        )
+    )
     wait_for(lambda: "Watch the spectrum" in demo.log or demo.popen.poll() is not None, 120)
     with urllib.request.urlopen(f"http://127.0.0.1:{port}/") as page:
         assert b"tangentd" in page.read()

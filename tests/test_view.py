@@ -28,7 +28,10 @@ def test_bins_coarsen_to_stay_bounded_and_lose_no_count():
     spectra.add(np.full(3, 7), np.array([np.nan, -5, np.inf]))
     _, edges, counts = spectra.select(7, 8)
     assert spectra.stored_bins <= 5000 and spectra.bin_ev == 64
-    assert (np.histogram(edges, 16, (0, 8192), weights=counts)[0] == np.histogram(energies[groups == 7], 16, (0, 8192))[0]).all()
+    assert (
+        np.histogram(edges, 16, (0, 8192), weights=counts)[0]
+        == np.histogram(energies[groups == 7], 16, (0, 8192))[0]
+    ).all()
 
 
 class Viewer:
@@ -37,18 +40,43 @@ class Viewer:
     def __init__(self, own):
         self.feed, port, rng = own(Feed(free_port())), free_port(), np.random.default_rng(0)
         self.url = f"http://127.0.0.1:{port}/"
-        self.process = own(Process("view", "--events", self.feed.endpoint, "--http", f"127.0.0.1:{port}", "--region", "Mn=5870,5910"))
+        self.process = own(
+            Process(
+                "view",
+                "--events",
+                self.feed.endpoint,
+                "--http",
+                f"127.0.0.1:{port}",
+                "--region",
+                "Mn=5870,5910",
+            )
+        )
         self.process.wait_for_log("the live spectrum is at")
         self.feed.await_prefixes([b"events"])
         self.events = np.zeros((2, 11_000), EVENT_DTYPE)
-        for sequence, (events, line, state) in enumerate(zip(self.events, ("MnKAlpha", "CuKAlpha"), ("CAL", MARKUP), strict=True)):
-            events["energy"], events["energy_optimal"] = (drawn(LINES[line], fwhm, 10_000, rng) for fwhm in (3, 5))
-            events["channel"], events["flags"], events["residual_rms"] = rng.integers(1, 9, 11_000), rng.random(11_000) < 0.1, 5
+        for sequence, (events, line, state) in enumerate(
+            zip(self.events, ("MnKAlpha", "CuKAlpha"), ("CAL", MARKUP), strict=True)
+        ):
+            events["energy"], events["energy_optimal"] = (
+                drawn(LINES[line], fwhm, 10_000, rng) for fwhm in (3, 5)
+            )
+            events["channel"], events["flags"], events["residual_rms"] = (
+                rng.integers(1, 9, 11_000),
+                rng.random(11_000) < 0.1,
+                5,
+            )
             self.send(events, sequence, state)
         wait_for(lambda: self.get("summary")["events"] == 22_000)
 
     def send(self, events, sequence, state="CAL"):
-        self.feed.send([(b"events", encode_events(EventBatch(events, "session", sequence, "bank", state, 11_000 * sequence)))])
+        self.feed.send(
+            [
+                (
+                    b"events",
+                    encode_events(EventBatch(events, "session", sequence, "bank", state, 11_000 * sequence)),
+                )
+            ]
+        )
 
     def get(self, path, **options):
         try:
@@ -66,16 +94,32 @@ def viewer(own):
 def test_spectra_regions_and_fits_as_json(viewer):
     events = viewer.events[0]
     good = events[events["flags"] == 0]
-    selections = {"": good, "&events=all": events, "&channel=3": good[good["channel"] == 3], "&state=CAL": good, "&state=none": good[:0]}
+    selections = {
+        "": good,
+        "&events=all": events,
+        "&channel=3": good[good["channel"] == 3],
+        "&state=CAL": good,
+        "&state=none": good[:0],
+    }
     for query, chosen in selections.items():
         spectrum = viewer.get(f"spectrum?low=5880&high=5912&bins=64{query}")
         assert (spectrum["low"], spectrum["width"]) == (5880, 0.5)
         for key, column in (("tangent", "energy"), ("optimal", "energy_optimal")):
             assert spectrum[key] == np.histogram(chosen[column], 64, (5880, 5912))[0].tolist()
-    assert viewer.get("regions")["regions"][0]["counts"] == np.count_nonzero((good["energy"] >= 5870) & (good["energy"] < 5910))
+    assert viewer.get("regions")["regions"][0]["counts"] == np.count_nonzero(
+        (good["energy"] >= 5870) & (good["energy"] < 5910)
+    )
     fit = viewer.get("fit?low=7900&high=8200")
-    assert fit["line"] == "CuKAlpha" and [each["fwhm"] for each in fit["fits"].values()] == pytest.approx([3, 5], abs=0.35)
-    for bad in ("spectrum?bins=999999", "spectrum?low=nan&high=1", "spectrum?channel=x", "fit?low=10&high=20", "fit?line=Unobtainium"):
+    assert fit["line"] == "CuKAlpha" and [each["fwhm"] for each in fit["fits"].values()] == pytest.approx(
+        [3, 5], abs=0.35
+    )
+    for bad in (
+        "spectrum?bins=999999",
+        "spectrum?low=nan&high=1",
+        "spectrum?channel=x",
+        "fit?low=10&high=20",
+        "fit?line=Unobtainium",
+    ):
         assert viewer.get(bad)["status"] == 400
     assert viewer.get("regions", data=b'{"name": "a", "low": 5, "high": 1}')["status"] == 400
     assert viewer.get("clear", data=b"", headers={"Origin": "http://elsewhere.invalid"})["status"] == 403
@@ -86,11 +130,15 @@ def test_spectra_regions_and_fits_as_json(viewer):
 def page():
     from playwright.sync_api import sync_playwright
 
-    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     if not browser_path:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic", "--disable-gpu"])
+        browser = playwright.chromium.launch(
+            executable_path=browser_path, args=["--disable-quic", "--disable-gpu"]
+        )
         yield browser.new_page(viewport={"width": 1400, "height": 850})
         browser.close()
 
@@ -103,14 +151,19 @@ def test_the_page(viewer, page):
     page.on("pageerror", lambda error: errors.append(error))
     page.on("console", lambda message: message.type == "error" and errors.append(message.text))
     page.on("request", lambda request: requests.append(request.url))
-    page.on("dialog", lambda dialog: dialog.accept() if dialog.type == "confirm" else errors.append(dialog.message))
+    page.on(
+        "dialog",
+        lambda dialog: dialog.accept() if dialog.type == "confirm" else errors.append(dialog.message),
+    )
     page.goto(viewer.url)
 
     def plotted(expression):
         return page.evaluate(f"(({{data, layout}}) => {expression})(document.getElementById('spectrum'))")
 
     def shows_total(count):
-        wait_for(lambda: plotted("data.at(-1).y.reduce((a, b) => a + b, 0)") == pytest.approx(count, rel=0.005))
+        wait_for(
+            lambda: plotted("data.at(-1).y.reduce((a, b) => a + b, 0)") == pytest.approx(count, rel=0.005)
+        )
 
     expect(page.locator("#events")).to_have_text("22,000")
     expect(page.locator("#current-state")).to_have_text(MARKUP)

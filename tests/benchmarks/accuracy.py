@@ -1,4 +1,4 @@
-"""Resolution and bias. `python tests/benchmarks/accuracy.py --write` regenerates the tables in docs/results.md."""
+"""Resolution and bias. With --write, it regenerates the tables in docs/results.md."""
 
 import argparse
 import dataclasses
@@ -51,7 +51,7 @@ def unseen(bank, simulation):
 
 
 def bound(simulation, energy):
-    """The least standard deviation possible, from the simulator's true pulses and noise, over arrival times."""
+    """The least standard deviation possible, from the simulator's true pulses and noise."""
     geometry, noise = simulation.geometry, Noise(simulation.tes.autocovariance(simulation.geometry))
     onsets = geometry.presamples + np.linspace(-0.25, 0.65, 10)
     steps = np.array([(0, 0), (1, 0), (0, 1e-3)]).repeat(len(onsets), axis=0)
@@ -66,7 +66,7 @@ def bound(simulation, energy):
 
 
 def performance(bank, energy, count=4000, column="energy"):
-    """Scatter over the bound, bias in eV, and d(estimate)/d(truth), for new records within 30 eV of `energy`."""
+    """Scatter over the bound, bias in eV, and d(estimate)/d(truth), for new records near `energy`."""
     simulation = Simulation(
         1, count, continuum=1, continuum_range=(energy - 30, energy + 30), seed=1000 + energy
     )
@@ -198,7 +198,7 @@ def run_length(folder):
 
 
 def second_pulses(bank, energy, delays, count):
-    """The share of records flagged as pile-up, with a second photon of `energy` after each of `delays` samples."""
+    """The share flagged as pile-up, with a second photon of `energy` within a range of `delays`."""
     simulation, rng = Simulation(1, count, seed=7), np.random.default_rng(7)
     truth = simulation.truth(1)
     truth["second_energy"], truth["second_delay"] = energy, rng.uniform(*delays, count)
@@ -230,7 +230,7 @@ def pileup(folder):
 
 
 def held_out(pulses, noise, lines, folder, folds=10):
-    """Energies (3, good records) by pulse rms, the optimal and the tangent filter, each from a bank that never saw it."""
+    """Energies (3, n) by pulse rms, the optimal and the tangent filter, from banks that never saw them."""
     file = open_ljh(pulses)
     head, rows = (
         pulses.read_bytes()[: file.header.size],
@@ -264,7 +264,7 @@ def held_out(pulses, noise, lines, folder, folds=10):
 
 
 def widths(energies, centre, reach=10):
-    """Counts, and FWHM (3,) with bootstrap errors, of the records that the three methods' median puts near a line."""
+    """Counts, and FWHM (3,) with bootstrap errors, of the records whose median energy is near a line."""
     near = energies[:, np.abs(np.median(energies, axis=0) - centre) < reach]
     resampled = near[:, np.random.default_rng(0).integers(near.shape[1], size=(2000, near.shape[1]))]
     return (

@@ -214,7 +214,8 @@ def stream(feed, output, many, seconds, interval_s):
 
 STATUS_PROBE = """
 import sys, time, msgpack, zmq
-sock = zmq.Context().socket(zmq.REQ); sock.connect(sys.argv[1]); request = msgpack.packb({"command": "status"})
+sock = zmq.Context().socket(zmq.REQ); sock.connect(sys.argv[1])
+request = msgpack.packb({"command": "status"})
 sock.send(request); sock.recv(); waits, end = [], time.monotonic() + float(sys.argv[2])
 while (start := time.monotonic()) < end:
     sock.send(request); sock.recv(); waits.append(time.monotonic() - start); time.sleep(0.23)
@@ -226,6 +227,11 @@ def latency(workload):
     rows = []
     for channels in (240, 1000):
         many = workload.messages(channels)
+        with consumer("unfiltered", workload.bank(channels), channels) as (feed, output, _):
+            floor = np.quantile(stream(feed, output, many, 10, BURST_S), 0.99)
+        rows.append(
+            (f"99%, {channels} channels in bursts, if filtering cost nothing", f"{floor:.1f} ms", "", "")
+        )
         with consumer("service", workload.bank(channels), channels) as (feed, output, service):
             stream(feed, output, many, 1, BURST_S)
             for name, interval_s in (("evenly", 0.002), ("in 50 ms bursts", BURST_S)):

@@ -45,6 +45,8 @@ def verdict(medians: list[dict[str, Any]]) -> str:
     if gain < 0.03:
         return "Pulse shapes hardly change over these lines: tangent filtering is predicted to gain under 3%."
     return (
-        f"Tangent filtering {'pays' if gain > 0.08 else 'gains a little'} here: at {best['name']} the predicted FWHM is "
-        f"{best['fwhm_tangent']:.2f} eV, against the optimal filter's {best['fwhm_optimal']:.2f} eV ({gain:.0%} narrower)."
+        f"Tangent filtering {'pays' if gain > 0.08 else 'gains a little'} here: "
+        f"at {best['name']} the predicted FWHM is "
+        f"{best['fwhm_tangent']:.2f} eV, "
+        f"against the optimal filter's {best['fwhm_optimal']:.2f} eV ({gain:.0%} narrower)."
     )

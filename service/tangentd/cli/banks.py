@@ -33,7 +33,8 @@ def add_commands(commands: Commands) -> None:
         commands,
         "build",
         _build,
-        "Make a filter bank from a calibration run. Every channel that can have a filter gets one; the others are listed with the reason.",
+        "Make a filter bank from a calibration run. "
+        "Every channel that can have a filter gets one; the others are listed with the reason.",
         json=True,
     ).add_argument
     add("--pulses", type=Path, required=True, metavar="PATH", help="the calibration run")

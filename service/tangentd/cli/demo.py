@@ -62,7 +62,8 @@ def _demo(options: Options) -> None:
     with tempfile.TemporaryDirectory(prefix="tangentd-demo-") as name:
         folder = Path(name)
         say(
-            f"Simulating {_CALIBRATION.channels} TES pixels under Mn to Cu K-alpha: a calibration run, and a measurement"
+            f"Simulating {_CALIBRATION.channels} TES pixels under Mn to Cu K-alpha: "
+            "a calibration run, and a measurement"
         )
         _CALIBRATION.write(folder / "calibration")
         _MEASUREMENT.write(folder / "measurement")
@@ -80,7 +81,8 @@ def _demo(options: Options) -> None:
         return
     records = status["records"]
     say(
-        f"Sent {sent:,} records: {records['published']:,} published, {records['rejected']} rejected, {records['dropped']} dropped"
+        f"Sent {sent:,} records: {records['published']:,} published, "
+        f"{records['rejected']} rejected, {records['dropped']} dropped"
     )
     say("Resolution (FWHM, eV) on simulated pulses that the bank never saw")
     rows = [

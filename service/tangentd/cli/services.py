@@ -35,7 +35,8 @@ def _region(text: str) -> tuple[str, float, float]:
 
 def add_commands(commands: Commands) -> None:
     about = (
-        "Filter Dastard's records and publish their energies. SIGHUP reloads the bank; SIGTERM and Ctrl-C publish "
+        "Filter Dastard's records and publish their energies. SIGHUP reloads the bank; "
+        "SIGTERM and Ctrl-C publish "
         "what is queued and exit. An endpoint EP is tcp://HOST:PORT or ipc://PATH."
     )
     add = add_command(commands, "serve", _serve, about).add_argument

@@ -25,7 +25,10 @@ _NUMBERS = {
 
 
 def add_commands(commands: Commands) -> None:
-    about = "Write pulse and noise runs of a nonlinear TES array. DIR gets pulses/, noise/ and truth.npy, which has the true energies."
+    about = (
+        "Write pulse and noise runs of a nonlinear TES array. DIR gets pulses/, "
+        "noise/ and truth.npy, which has the true energies."
+    )
     add, usual = add_command(commands, "simulate", _simulate, about, json=True).add_argument, Simulation()
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
     lines = ",".join(line.name for line in usual.lines)

@@ -35,9 +35,8 @@ def _heading(endpoint: str, status: dict[str, Any]) -> list[RenderableType]:
     first += [f"shard {shard}/{shards}"] * (shards > 1) + [f"state {status['state']}"] * bool(status["state"])
     second = [f"source {source['endpoint']} {'connected' if source['connected'] else 'NOT CONNECTED'}"]
     if dastard:
-        second.append(
-            f"Dastard {'running' if dastard['alive'] and dastard['running'] else 'stopped' if dastard['alive'] else 'silent'}"
-        )
+        activity = "running" if dastard["running"] else "stopped"
+        second.append(f"Dastard {activity if dastard['alive'] else 'silent'}")
     if status["upstream"]:
         second.append(f"lost upstream {status['upstream']['lost']:,} of {status['upstream']['triggers']:,}")
     if status["crosstalk"]:

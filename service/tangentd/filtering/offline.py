@@ -26,7 +26,10 @@ def obstacle(bank: Bank, file: LjhFile) -> str | None:
         reason = f" ({bank.failed[file.channel]})" if file.channel in bank.failed else ""
         return f"channel {file.channel} has no filter in the bank{reason}"
     if not Engine([channel]).fits(np.zeros(1, np.intp), file.read(0, 1)[0])[0]:
-        return f"channel {file.channel}'s record geometry is {file.geometry}, but its filter is for {channel.geometry}"
+        return (
+            f"channel {file.channel}'s record geometry is {file.geometry}, "
+            f"but its filter is for {channel.geometry}"
+        )
     return None
 
 

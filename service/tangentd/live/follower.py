@@ -1,12 +1,13 @@
 """Following Dastard's status: channel names, the experiment state, trigger counts and restarts.
 
 We are a guest on someone's experiment. The one thing ever sent to Dastard is `SendAllStatus`, once for
-each time that its status port accepts our connection.
+each time that its status port accepts our connection, or that it announces a restart and gives no names.
 """
 
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,6 +63,7 @@ class Follower:
         self._heard: float | None = None
         self._restarts = self._data_drops = self._malformed = 0
         self._asking: asyncio.Task[None] | None = None
+        self._asked = -math.inf
         self._throttle = Throttle(log)
         if address:
             sock = context.socket(zmq.SUB)
@@ -122,6 +124,8 @@ class Follower:
                 self._restarts += 1
                 self.state = ""
                 self._doubt_names()
+                if self._address and time.monotonic() > self._asked + _HEARTBEAT_S:
+                    self._asking = asyncio.create_task(self._ask(*self._address, only_in_doubt=True))
 
     @property
     def _repeating(self) -> bool:
@@ -142,8 +146,12 @@ class Follower:
         elif names != self.naming.names:
             self.naming = Naming(names)
 
-    async def _ask(self, host: str, base_port: int) -> None:
-        await asyncio.sleep(_SUBSCRIPTION_DELAY_S)
+    async def _ask(self, host: str, base_port: int, only_in_doubt: bool = False) -> None:
+        await asyncio.sleep(_SUBSCRIPTION_DELAY_S * (4 if only_in_doubt else 1))
+        if only_in_doubt:
+            if not self.naming.awaited_s:
+                return
+            self._asked = time.monotonic()
         try:
             async with asyncio.timeout(_RPC_TIMEOUT_S):
                 reader, writer = await asyncio.open_connection(host, base_port + dastard.RPC_PORT)

@@ -145,7 +145,7 @@ class ChannelHealth:
         self._history.append((now, self.events.copy()))
 
     def residual_ratios(self) -> tuple[Array, Array]:
-        """The median residual as a multiple of the build's, which pile-up hardly moves; and which are stale."""
+        """The median residual over the build's, which pile-up hardly moves; and which are stale."""
         self.fold()
         cumulative = self._ratios.cumsum(axis=1)
         total, rows = cumulative[:, -1], np.arange(len(cumulative))

@@ -139,7 +139,10 @@ class Recorder:
         try:
             self._append()
         except OSError as error:
-            message = f"cannot write to {self._folder}: {error.strerror} (is the disk full?); holding {self._unsaved_events} events in memory"
+            message = (
+                f"cannot write to {self._folder}: {error.strerror} (is the disk full?); "
+                f"holding {self._unsaved_events} events in memory"
+            )
             self._throttle.warn("disk", 1, message)
             return
         self.saved += self._unsaved_events
@@ -198,7 +201,8 @@ class Recorder:
         converted = self._convert_all()
         if lost := self.lost + self._unsaved_events:
             raise TangentdError(
-                f"{lost} events were not saved, because {self._folder} could not be written (is the disk full?)"
+                f"{lost} events were not saved, "
+                f"because {self._folder} could not be written (is the disk full?)"
             )
         if not converted:
             raise TangentdError(

@@ -31,7 +31,7 @@ _LINGER_MS = 10_000
 
 @dataclass(frozen=True)
 class Pace:
-    """`speed` times real time, or `rate` records a second. With neither, real time but at most 10 s a pass."""
+    """`speed` times real time, or `rate` records a second; else real time, but at most 10 s a pass."""
 
     speed: float | None = None
     rate: float | None = None
@@ -135,7 +135,7 @@ class Replay:
                 last = time.monotonic()
 
     def _blocks(self, pace: Pace) -> Iterator[tuple[int, Array]]:
-        """For each 50 ms of one pass: the data's time at its end, and how many records each file has sent by then."""
+        """For each block of one pass: the data's time at its end, and each file's records up to then."""
         times = np.sort(np.concatenate(self._times))
         span_s = float(times[-1] - times[0]) * 1e-9
         rate = pace.rate

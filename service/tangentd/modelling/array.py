@@ -14,7 +14,7 @@ from tangentd.formats.ljh import open_ljh
 from tangentd.formats.runs import Run, find_runs, only_run, states_beside
 from tangentd.modelling.channel import build_channel
 from tangentd.modelling.inputs import ChannelFiles, holds_pulses
-from tangentd.modelling.matching import UnsureMatch, Pattern
+from tangentd.modelling.matching import Pattern, UnsureMatch
 from tangentd.modelling.neighbours import common_pattern, with_warnings
 from tangentd.modelling.settings import Settings
 from tangentd.modelling.workers import cluster_workers, local_workers
@@ -48,6 +48,9 @@ def build_bank(
         raise TangentdError("give a noise run or assume white noise, not both")
     pulse_run = _choose_run(Path(pulses), wanted_pulses=True)
     noise_run = None if noise is None else _choose_run(Path(noise), wanted_pulses=False)
+    if noise_run and noise is not None and Path(pulses).is_file() and Path(noise).is_file():
+        # Two files named outright are meant as a pair, whatever their numbers.
+        noise_run = Run(noise_run.stem, dict.fromkeys(pulse_run.files, Path(noise)))
     work, failed = _plan(pulse_run, noise_run, channels, settings)
     built: dict[int, ChannelFilter] = {}
     with cluster_workers(scheduler) if scheduler else local_workers(min(jobs, len(work))) as run:

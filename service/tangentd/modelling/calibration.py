@@ -17,7 +17,7 @@ from tangentd.spectra.lines import LINES, Line
 _HAND_TOLERANCE = 0.04
 _FIT_COUNTS = 25  # a known shape is worth fitting from here
 _NARROW_FIT_COUNTS = 300
-_SIGNIFICANCE = 3.5
+_SIGNIFICANCE, _SLOPE_SIGNIFICANCE = 3.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _measure(anchor: Anchor, energies: Array, guess: float) -> tuple[float, floa
 
 
 def fit_corrections(anchors: Sequence[Anchor], energies: Array, terms: Array, allowed: Array) -> Array:
-    """Gain coefficients (m,) for `terms` (m, n) that sharpen the lines. Only significant ones are not zero."""
+    """Gain coefficients (m,) for `terms` (m, n) that sharpen the lines; zero unless significant."""
     groups = []
     for anchor in anchors:
         rows = np.flatnonzero(np.abs(energies - anchor.line.energy) < 3 * anchor.width)
@@ -129,8 +129,13 @@ def fit_corrections(anchors: Sequence[Anchor], energies: Array, terms: Array, al
     remaining = [term for term in range(len(terms)) if allowed[term]]
     while groups and remaining:
         trials = [_regress(groups, [*active, term]) for term in remaining]
-        best = int(np.argmax([significance for _, significance in trials]))
-        if trials[best][1] < _SIGNIFICANCE:
+        # Terms come in pairs: an effect, then its slope in energy, which is likely once the effect is real.
+        needed = [
+            _SLOPE_SIGNIFICANCE if term % 2 and term - 1 in active else _SIGNIFICANCE for term in remaining
+        ]
+        margins = np.array([significance for _, significance in trials]) / needed
+        best = int(margins.argmax())
+        if margins[best] < 1:
             break
         active.append(remaining.pop(best))
         coefficients[active] = -trials[best][0]

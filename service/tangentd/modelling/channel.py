@@ -196,5 +196,6 @@ def _check_lines(result: _Calibrated) -> None:
         miss = float(scale.energy_at(np.array(anchor.size))) - anchor.line.energy
         if abs(miss) > max(5 * anchor.error, anchor.width):
             raise BuildError(
-                f"the lines fit no set of peaks: the smoothest scale misses {anchor.line.name} by {miss:.1f} eV"
+                "the lines fit no set of peaks: "
+                f"the smoothest scale misses {anchor.line.name} by {miss:.1f} eV"
             )

@@ -118,10 +118,14 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
         notes.append(
             f"strong peaks that were not listed lie near {', '.join(f'{e:.0f}' for e in unlisted)} eV"
         )
-    span = f"trusted from {channel.limits.energy_low:.0f} to {channel.limits.energy_high:.0f} eV, to about {scale_error:.2g} eV"
+    span = (
+        f"trusted from {channel.limits.energy_low:.0f} to {channel.limits.energy_high:.0f} eV, "
+        f"to about {scale_error:.2g} eV"
+    )
     if len(anchored) == 1:
         notes.append(
-            f"only one line: its identity is taken on trust, and energy is assumed to go as pulse area; {span}"
+            "only one line: its identity is taken on trust, "
+            f"and energy is assumed to go as pulse area; {span}"
         )
     elif len(anchored) == 2:
         notes.append(

@@ -126,11 +126,13 @@ def noise_from_run(path: Path, pulse_file: LjhFile, settings: Settings) -> Noise
         )
         raise BuildError(f"the noise run's sample period is {periods}")
     raw = _gather(file, _spread(np.arange(file.count), max(200, NOISE_SAMPLES // ours.samples)))
-    if pulse_share(raw, theirs.presamples) > 0.5:
+    if pulse_share(raw, ours.presamples) > 0.5:
         raise BuildError(f"the noise run {path.name} is full of pulses: was a pulse run given as the noise?")
     levels = unwrap(raw)
     quiet = quiet_records(levels)
     notes = [file.warning] if file.warning else []
+    if file.channel != pulse_file.channel:
+        notes.append(f"the noise is channel {file.channel}'s, and is assumed to be this channel's too")
     if not quiet.all():
         notes.append(
             f"{np.count_nonzero(~quiet)} of {len(raw)} noise records hold a pulse or a jump, and are left out"
@@ -149,10 +151,14 @@ def noise_from_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
     counts = int(quiet.sum()), int((~quiet).sum())
     if settings.white_noise or pulses.quiet < _MIN_QUIET_SAMPLES:
         sigma = max(float(stretches[quiet].std()), 0.3)
-        note = f"no noise run: the noise is assumed to be white, at {sigma:.3g} rms; predicted resolutions are rough"
+        note = (
+            f"no noise run: the noise is assumed to be white, at {sigma:.3g} rms; "
+            "predicted resolutions are rough"
+        )
         return NoiseEstimate(Noise.white(sigma, samples), "white", *counts, (note,))
     note = (
-        f"no noise run: the noise is estimated from the {pulses.quiet} quiet pretrigger samples of each pulse, "
+        "no noise run: "
+        f"the noise is estimated from the {pulses.quiet} quiet pretrigger samples of each pulse, "
         "and assumed to hold nothing slower"
     )
     return NoiseEstimate(Noise.from_records(stretches[quiet], samples), "pretrigger", *counts, (note,))

@@ -131,7 +131,7 @@ def match_lines(
     # Drift can split a line in two, and either half will do as a start.
     halves = np.abs(np.log(peaks.position[chosen] / peaks.position[chosen[0]])) < 4 * peaks.width
     best = np.where(weights @ ((chosen != ABSENT) & halves) > _AGREEMENT, chosen[0], ABSENT)
-    found, hoped = np.count_nonzero(best != ABSENT), np.count_nonzero(chosen[0] != ABSENT)
+    found, hoped = int(np.sum(best != ABSENT)), int(np.sum(chosen[0] != ABSENT))
 
     strongest = np.sort(np.argsort(-peaks.counts)[:12])
     listing = ", ".join(f"{peaks.position[n]:.0f} ({peaks.counts[n]:.0f} counts)" for n in strongest)
@@ -145,7 +145,7 @@ def match_lines(
 
 
 def _convincing(listed: int, found: int, explained: Array, peaks: Peaks, log_odds: float) -> bool:
-    """Two peaks fit any two lines and three fit many, so the fewer there are, the more they must stand out."""
+    """Two peaks fit any two lines and three fit many: the fewer, the more they must stand out."""
     if found < min(listed, max(2, (listed + 1) // 2)):
         return False
     if len(explained) <= 2 or found == 1:

@@ -147,7 +147,7 @@ class _Learner:
         )
 
     def relabel(self) -> float:
-        """Label every pulse from its nearest model pulse, and judge it afresh. Returns the share that changed sides."""
+        """Label and judge every pulse afresh by its nearest model pulse. Returns the share newly cut."""
         surfaces = Surfaces([make_surface(self.design, self.fitted)])
         nearest = surfaces.nearest(np.zeros(len(self.rms), np.intp), self.coefficients.astype(np.float32))
         model, after = nearest.model.astype(float), self.basis[:, self._pulses.onset :]

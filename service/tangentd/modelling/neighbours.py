@@ -11,6 +11,7 @@ from tangentd.modelling.matching import Pattern
 from tangentd.records import Array
 
 _MIN_CHANNELS = 3
+_NOISY = 2.0
 
 
 def _table(channels: Sequence[ChannelFilter], energies: Sequence[float], key: str) -> Array:
@@ -55,15 +56,19 @@ def with_warnings(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:
         "position": comparable & (np.abs(spacing) > np.maximum(6 * _scatter(spacing), 0.012)),
         "absence": np.isnan(log_share) & (np.isfinite(log_share).mean(axis=0) > 0.6) & (_median(counts) > 20),
     }
+    fwhm = _table(channels, energies, "fwhm_tangent")
+    noisiness = _median(fwhm / _median(fwhm), axis=1)
     marked = []
     for row, channel in enumerate(channels):
-        found = [
+        found = " and ".join(
             f"the {kind} of {', '.join(names[energies[line]] for line in np.flatnonzero(where[row]))}"
             for kind, where in faults.items()
             if where[row].any()
-        ]
-        warning = f"its pattern of lines disagrees with its neighbours' in {' and '.join(found)}: check its calibration"
-        marked.append(
-            dataclasses.replace(channel, summary=channel.summary | {"warnings": [warning] if found else []})
         )
+        remarks = []
+        if found:
+            remarks.append(f"its pattern of lines disagrees with its neighbours' in {found}: check it")
+        if len(channels) >= _MIN_CHANNELS and noisiness[row] > _NOISY:
+            remarks.append(f"it is noisy: its predicted FWHM is {noisiness[row]:.1f} times the array's")
+        marked.append(dataclasses.replace(channel, summary=channel.summary | {"warnings": remarks}))
     return marked

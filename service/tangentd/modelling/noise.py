@@ -42,7 +42,9 @@ class Noise:
         allowed = np.mean((centred[:, :half].mean(axis=1) - centred[:, half:].mean(axis=1)) ** 2) / 2
         wander *= min(1, np.sqrt(allowed / max(np.mean(wander**2), 1e-12)))
         centred += wander[:, None]
-        products = centred.T @ centred / len(records) + centred.var() / records.size  # for the one mean removed
+        products = (
+            centred.T @ centred / len(records) + centred.var() / records.size
+        )  # for the one mean removed
         variance, reflections = _burg(products, len(records))
         return cls(_autocovariance(variance, reflections, samples or records.shape[1]))
 

@@ -78,7 +78,9 @@ def peak_position(values: Array, guess: float, width: float) -> tuple[float, flo
     cell = width / 100
     edges = guess + cell * np.arange(-600, 601)
     histogram = np.histogram(values, edges)[0]
-    finest = 100 * np.clip(1.5 / np.sqrt(histogram.sum() + 1), 0.05, 0.5)  # few counts cannot show a sharp peak
+    finest = 100 * np.clip(
+        1.5 / np.sqrt(histogram.sum() + 1), 0.05, 0.5
+    )  # few counts cannot show a sharp peak
     kernel = cell * _matched_width(histogram, np.geomspace(finest, 100, 12))
     nearby = slice(400, 800)
     centre = float(edges[nearby][_kernel_sum(histogram, kernel / cell)[nearby].argmax()])

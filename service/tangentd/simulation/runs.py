@@ -45,7 +45,7 @@ class Simulation:
     pulses: int = 3000
     noise_records: int = 500
     lines: tuple[Line, ...] = K_ALPHA
-    geometry: Geometry = Geometry(1024, 256, 6.4e-6)  # noqa: RUF009 (it is frozen)
+    geometry: Geometry = Geometry(1024, 256, 6.4e-6)
     rate_hz: float = 20.0  # for each channel
     continuum: float = 0.08  # share of photons, spread evenly around the lines
     continuum_range: tuple[float, float] | None = None

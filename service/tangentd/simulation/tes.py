@@ -19,7 +19,7 @@ JOULES_PER_EV = 1.602176634e-19
 
 @dataclass(frozen=True)
 class Tes:
-    """SI units, but for the readout's scale and noise. The defaults give the paper's predicted resolutions."""
+    """SI units, but for the readout's scale and noise. The defaults are tuned to the paper's Table I."""
 
     critical_temperature: float = 0.107
     bath_temperature: float = 0.065

@@ -16,6 +16,7 @@ from tangentd.spectra.lines import Line, parse_line
 
 MIN_COUNTS = 20
 MAX_BINS = 4000
+_TAIL_COUNTS = 200  # with fewer, a tail takes up any lopsidedness and leaves a falsely narrow Gaussian
 _DETECTION = 20.0  # the drop in deviance that a line must bring over a flat spectrum
 _TAIL_EVIDENCE = 6.0  # and that a tail must bring; one fitted to nothing narrows the Gaussian
 _SHIFT, _FWHM, _COUNTS, _BACKGROUND, _TAIL_SHARE, _TAIL_LENGTH = range(6)
@@ -134,7 +135,7 @@ def fit_histogram(edges: Array, observed: Array, line: Line, *, tail: bool | Non
     flat = float(np.sum(_deviances(observed, np.full(len(observed), observed.mean())) ** 2))
     if flat - deviance < _DETECTION or best[_FWHM] > span / 2.5:
         raise FitError(f"no line stands out {where}, where {line.name} should be")
-    if tail is not False:
+    if tail or (tail is None and total >= _TAIL_COUNTS):
         bounds[0, _TAIL_LENGTH] = min(best[_FWHM] / 2, span / 4)
         tailed, tailed_deviance = _maximise(
             model, observed, [*best, 0.1, min(3 * best[_FWHM], span / 3)], bounds

@@ -198,14 +198,16 @@ class Board:
             alerts.append(
                 (
                     "danger",
-                    f"The stream has stopped: the service is running, but has had no events for {quiet_s:.0f} s",
+                    "The stream has stopped: the service is running, "
+                    f"but has had no events for {quiet_s:.0f} s",
                 )
             )
         if now - self._last_gap < _GAP_SHOWN_S:
             alerts.append(
                 (
                     "warning",
-                    f"Gaps in the stream: {self._missed} messages ({self._missed_events} events) never reached this page",
+                    "Gaps in the stream: "
+                    f"{self._missed} messages ({self._missed_events} events) never reached this page",
                 )
             )
         if now - self._last_restart < _GAP_SHOWN_S:

@@ -55,7 +55,7 @@ class SparseSpectra:
             self._doublings += 1
 
     def select(self, first_group: int, end_group: int) -> tuple[Array, Array, Array]:
-        """Groups, the bins' lower edges in eV, and counts, for a range of groups. A bin may occur more than once."""
+        """Groups, lower edges in eV, and counts, for a range of groups. A bin may occur more than once."""
         bounds = first_group << _BIN_BITS, end_group << _BIN_BITS
         rows = slice(*np.searchsorted(self._keys, bounds))
         keys = np.concatenate(

@@ -19,7 +19,6 @@ function draw(id, traces, layout) {
     font: { color: colour("dim"), size: 13, family: "system-ui, sans-serif" },
     margin: { l: 60, r: 10, t: 8, b: 40 },
     showlegend: false,
-    legend: { x: 1, y: 1, xanchor: "right", bgcolor: "rgba(23,29,38,0.8)", itemclick: false, itemdoubleclick: false },
   };
   return Plotly.react(id, traces, { ...common, ...layout }, CONFIG);
 }
@@ -73,7 +72,7 @@ export function drawRates(regions, now) {
   const oldest = Math.min(-30, ...traces.map((trace) => trace.x[0] ?? 0));
   const hint = { text: "Add a region to follow its rate", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 };
   return draw("rates", traces, {
-    xaxis: axis("Seconds ago", { range: [oldest, 0], fixedrange: true, visible: regions.length > 0 }),
+    xaxis: axis("Seconds from now", { range: [oldest, 0], fixedrange: true, visible: regions.length > 0 }),
     yaxis: axis("Counts/s", { rangemode: "tozero", fixedrange: true, visible: regions.length > 0 }),
     annotations: regions.length ? [] : [hint],
   });
@@ -86,9 +85,9 @@ export function drawResiduals({ energy, residual_rms: residual, flags }) {
   };
   return draw("residuals", [points("Good", true, colour("tangent")), points("Flagged", false, colour("warning"))], {
     showlegend: true,
-    legend: { x: 0.01, y: 0.99, bgcolor: "rgba(23,29,38,0.8)", itemsizing: "constant" },
+    legend: { x: 1, y: 1, xanchor: "right", yanchor: "bottom", orientation: "h", itemsizing: "constant" },
     uirevision: "kept",
     xaxis: axis("Energy (eV)", { tickformat: "~f", fixedrange: true }),
-    yaxis: axis("Residual rms", { type: "log", fixedrange: true }),
+    yaxis: axis("Residual rms", { type: "log", minorloglabels: "complete", fixedrange: true }),
   });
 }

@@ -1,0 +1,48 @@
+# DASTARD=daq-host BANKS=/data/banks docker compose up --build
+# BANKS holds current.bank. To reload: docker compose exec serve tangentd ctl reload
+name: tangentd
+
+x-common: &common
+  image: tangentd:0.1.0
+  user: "10001"
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+
+services:
+  serve:
+    <<: *common
+    build:
+      context: ../..
+      dockerfile: deploy/container/Dockerfile
+    # The control socket stays on the container's own loopback.
+    command:
+      - serve
+      - --bank=/banks/current.bank
+      - --dastard=${DASTARD:?set DASTARD to the readout host}
+      - --publish=tcp://0.0.0.0:5600
+      - --metrics=0.0.0.0:5603
+    volumes: ["${BANKS:?set BANKS to the folder of banks}:/banks:ro"]
+    ports: ["127.0.0.1:5600:5600", "127.0.0.1:5603:5603"]
+    healthcheck:
+      test: [CMD, tangentd, ctl, status]
+      interval: 30s
+      timeout: 10s
+      start_period: 15s
+
+  view:
+    <<: *common
+    depends_on: [serve]
+    command: [view, "--events=tcp://serve:5600", "--http=0.0.0.0:5602"]
+    ports: ["127.0.0.1:5602:5602"]
+
+  record:
+    <<: *common
+    depends_on: [serve]
+    command: [record, "--events=tcp://serve:5600", --output=/events]
+    volumes: ["events:/events"]
+    stop_grace_period: 1m
+
+volumes:
+  events:
