@@ -32,7 +32,7 @@ def filtered(channel, samples, sample_type=UINT16):
     headers = np.zeros(len(samples), HEADER)
     headers["sample_type"] = sample_type
     rows = (np.rint(samples).astype(np.int64) % 65536).astype("<u2")
-    return Engine([channel]).filter(np.zeros(len(rows), np.intp), Records(headers, list(rows)))[0]
+    return Engine([channel]).filter(np.zeros(len(rows), np.intp), Records(headers, rows))[0]
 
 
 def assert_same_energies(events, reference, tolerance=0.02):

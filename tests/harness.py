@@ -18,6 +18,7 @@ import numpy as np
 import zmq
 
 from tangentd import EVENT_DTYPE, Bank, Control, ControlError, Subscriber
+from tangentd.formats.dastard import parse_records
 from tangentd.formats.ljh import open_ljh
 
 PROGRAM = [sys.executable, "-m", "tangentd"]
@@ -72,6 +73,14 @@ def captured(data, name):
 
 def captured_frames(data, name):
     return [[base64.b64decode(frame) for frame in message["frames"]] for message in captured(data, name)]
+
+
+def parsed(many, width):
+    """The records and faults among messages whose first frames are 36 bytes long."""
+    headers = np.frombuffer(b"".join(header for header, _ in many), np.uint8).reshape(-1, 36)
+    samples = b"".join(payload[: 2 * width].ljust(2 * width, b"\0") for _, payload in many)
+    lengths = np.array([len(payload) for _, payload in many], int)
+    return parse_records(headers, np.frombuffer(samples, "<u2").reshape(-1, width), lengths)
 
 
 class Process:

@@ -257,7 +257,8 @@ def test_channels_of_different_geometry_share_a_batch(sim, bessy, aps):
     ]
     headers, samples = zip(*(open_ljh(path).read(0, 100) for _, path in runs), strict=True)
     order = np.random.default_rng(0).permutation(300)
-    records = Records(np.concatenate(headers), [row for rows in samples for row in rows]).select(order)
+    padded = [np.pad(rows, ((0, 0), (0, 1024 - rows.shape[1]))) for rows in samples]
+    records = Records(np.concatenate(headers), np.concatenate(padded))[order]
     events, _ = Engine([channel for channel, _ in runs]).filter(order // 100, records)
     assert_same_energies(
         events, np.concatenate([sim.events[1500:1600], bessy.events[:100], aps.events[:100]])[order]

@@ -11,27 +11,28 @@ import tracemalloc
 import msgpack
 import numpy as np
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness import captured, captured_frames
+from harness import Feed, captured, captured_frames, free_port, parsed, wait_for
 from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, load_bank, save_bank
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
+from tangentd.live.sockets import Readiness
+from tangentd.live.source import Source
 from tangentd.records import Geometry, Records
 
 
 def test_captured_records_equal_the_file_that_dastard_wrote(data):
-    records, faults = dastard.parse_records(*zip(*captured_frames(data, "records.jsonl"), strict=True))
+    records, faults = parsed(captured_frames(data, "records.jsonl"), 200)
     assert not faults and len(records) == 24 and set(records.headers["index"]) == {0, 1, 2, 3}
     headers, samples = ljh.open_ljh(data / "dastard/sim_chan2.ljh").read()
-    live = records.select(
-        np.flatnonzero((records.headers["index"] == 2) & np.isin(records.headers["frame"], headers["frame"]))
-    )
+    live = records[(records.headers["index"] == 2) & np.isin(records.headers["frame"], headers["frame"])]
     rows = np.searchsorted(headers["frame"], live.headers["frame"])
-    assert len(live) >= 3 and list(live.payloads) == [row.tobytes() for row in samples[rows]]
+    assert len(live) >= 3 and (live.samples == samples[rows]).all()
     for name in ("index", "sample_type", "presamples", "samples", "sample_period_s"):
         assert (live.headers[name] == headers[name][rows]).all()
     assert (live.headers["time_ns"] // 1000 == headers["time_ns"][rows] // 1000).all()
@@ -41,10 +42,8 @@ def test_our_summaries_equal_dastards(data):
     theirs = np.frombuffer(
         b"".join(header for header, _ in captured_frames(data, "summaries.jsonl")), dastard.SUMMARY
     )
-    records, _ = dastard.parse_records(*zip(*captured_frames(data, "records.jsonl"), strict=True))
-    ours = dastard.summarise(
-        records.headers, np.frombuffer(b"".join(records.payloads), "<u2").reshape(24, -1)
-    )
+    records, _ = parsed(captured_frames(data, "records.jsonl"), 200)
+    ours = dastard.summarise(records.headers, records.samples)
     pairs = [(a, b) for a in ours for b in theirs if (a["index"], a["frame"]) == (b["index"], b["frame"])]
     assert len(pairs) >= 12
     for name in ("pretrigger_mean", "peak", "rms", "average"):
@@ -187,18 +186,49 @@ LJH = ljh.encode_header(1, 0, Geometry(20, 5, 1e-5)) + ljh.encode_records(
 )
 
 
-@given(
-    st.lists(
-        st.tuples(mutations(struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 4, 1e-5, 1, 0, 0)), mutations(bytes(8))),
-        max_size=6,
-    )
-)
-def test_every_record_message_is_parsed_or_counted(pairs):
-    records, faults = dastard.parse_records(
-        [header for header, _ in pairs], [payload for _, payload in pairs]
-    )
-    assert len(records) + sum(faults.values()) == len(pairs)
-    assert [len(payload) for payload in records.payloads] == (2 * records.headers["samples"]).tolist()
+HEADER = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 40, 1e-5, 1, 0, 0)
+SOUND = [HEADER, bytes(range(80))]
+
+
+@pytest.fixture(scope="module")
+def wire():
+    """A real socket, with the service's own receiving end on it."""
+    context, readiness, feed = zmq.Context(), Readiness(), Feed(free_port())
+    source = Source(context, readiness, feed.endpoint, 1, 36, 80)
+    source.subscribe({0: dastard.prefix(0)}, [0])
+    source.connect()
+    feed.await_indices([0])
+    yield feed, source, readiness
+    feed.close()
+    readiness.close()
+    context.destroy(linger=0)
+
+
+@given(st.lists(st.tuples(mutations(HEADER), st.lists(mutations(SOUND[1]), max_size=3)), max_size=6))
+def test_no_message_costs_a_sound_record(wire, odd):
+    feed, source, readiness = wire
+    for number, (header, rest) in enumerate(odd):
+        feed.send([[b"\0\0" + header[2:], *rest], [HEADER[:28] + struct.pack("<q", 777 + number), SOUND[1]]])
+    feed.send([[HEADER[:28] + struct.pack("<q", 999), SOUND[1]]])
+    frames, counted = [], 0
+
+    def receive():
+        nonlocal counted
+        readiness.poll()
+        drained = source.drain()
+        records, faults = dastard.parse_records(drained.headers, drained.payloads, drained.payload_bytes)
+        assert len(records) + sum(faults.values()) == len(drained.headers)
+        frames.extend(
+            frame
+            for frame, row in zip(records.headers["frame"], records.samples, strict=True)
+            if row.tobytes() == SOUND[1]
+        )
+        counted += drained.messages
+        return 999 in frames
+
+    wait_for(receive)
+    assert [frame for frame in frames if 777 <= frame < 790] == [777 + number for number in range(len(odd))]
+    assert counted >= 2 * len(odd) + 1
 
 
 @given(st.data())
@@ -217,7 +247,7 @@ def test_arbitrary_banks_even_with_a_good_checksum(small, data):
         bank = bankfile.read_bank(io.BytesIO(sealed(data.draw(mutations(small[:-32], 4000)))))
         headers = np.zeros(1, dastard.HEADER)
         for channel in bank.channels.values():
-            record = Records(headers, [bytes(2 * channel.geometry.samples)])
+            record = Records(headers, np.zeros((1, channel.geometry.samples), "<u2"))
             assert len(Engine([channel]).filter(np.zeros(1, np.intp), record)[0]) == 1
 
 
@@ -252,7 +282,7 @@ def test_sizes_are_limited():
     with pytest.raises(FormatError, match="limit"):
         messages.decode_request(msgpack.packb({"command": "x" * 70_000}))
     header = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 1 << 21, 1e-5, 1, 0, 0)
-    assert dastard.parse_records([header], [bytes(1 << 22)])[1] == {"too_large": 1}
+    assert parsed([(header, bytes(1 << 22))], 4)[1] == {"too_large": 1}
 
 
 @given(

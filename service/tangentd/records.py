@@ -1,6 +1,5 @@
 """Pulse records in memory, whether they came from the wire or from a file."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,20 +44,19 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Records:
-    """A batch of any mix of channels: `HEADER` rows, and for each a buffer of its 16-bit samples."""
+    """A batch of any mix of channels: `HEADER` rows (n,), and uint16 `samples` (n, width).
+
+    A record shorter than the width is followed by junk; a longer one has been cut short.
+    """
 
     headers: Array
-    payloads: Sequence[Any]
+    samples: Array
 
     def __len__(self) -> int:
         return len(self.headers)
 
-    def select(self, rows: Array) -> "Records":
-        payloads = self.payloads
-        return Records(self.headers.take(rows), [payloads[row] for row in rows.tolist()])
-
-    def slice(self, start: int, stop: int | None) -> "Records":
-        return Records(self.headers[start:stop], self.payloads[start:stop])
+    def __getitem__(self, rows: Array | slice) -> "Records":
+        return Records(self.headers[rows], self.samples[rows])
 
     def passing(self, checks: dict[str, Array], faults: dict[str, int]) -> "Records":
         """The records that pass every check. Each of the others is counted under the first that it fails."""
@@ -67,7 +65,7 @@ class Records:
             if not check.all():
                 faults[reason] = int(np.count_nonzero(passed & ~check))
                 passed &= check
-        return self if passed.all() else self.select(np.flatnonzero(passed))
+        return self if passed.all() else self[passed]
 
 
 def aligned(count: int, dtype: Any) -> Array:

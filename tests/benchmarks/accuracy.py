@@ -44,9 +44,7 @@ def built(simulation, folder, **options):
 def unseen(bank, simulation):
     """The truth and the events for channel 1 of a simulation, which never touches the disk."""
     engine, truth = Engine([bank.channels[1]]), simulation.truth(1)
-    pieces = (
-        Records(np.zeros(len(rows), HEADER), list(samples)) for rows, samples in simulation.records(truth)
-    )
+    pieces = (Records(np.zeros(len(rows), HEADER), samples) for rows, samples in simulation.records(truth))
     return truth, np.concatenate([engine.filter(np.zeros(len(piece), np.intp), piece)[0] for piece in pieces])
 
 
@@ -204,7 +202,7 @@ def second_pulses(bank, energy, delays, count):
     truth["second_energy"], truth["second_delay"] = energy, rng.uniform(*delays, count)
     samples = np.concatenate([samples for _, samples in simulation.records(truth)])
     events, _ = Engine([bank.channels[1]]).filter(
-        np.zeros(count, np.intp), Records(np.zeros(count, HEADER), list(samples))
+        np.zeros(count, np.intp), Records(np.zeros(count, HEADER), samples)
     )
     return np.mean(events["flags"] & Flag.PILEUP.value != 0)
 

@@ -68,6 +68,7 @@ def drain(bank, source, publish):
     for position, channel in enumerate(bank.channels.values()):
         sockets[position % len(sockets)].subscribe(struct.pack("<H", channel.index))
     for sock in sockets:
+        sock.rcvtimeo = 0
         sock.connect(source)
         poller.register(sock, zmq.POLLIN)
     while True:
@@ -76,8 +77,8 @@ def drain(bank, source, publish):
             receive = sock.recv_into
             try:
                 for _ in range(512):
-                    receive(buffer, flags=1)
-                    receive(buffer, flags=1)
+                    receive(buffer)
+                    receive(buffer)
                     count += 1
             except zmq.Again:
                 pass
@@ -88,7 +89,9 @@ def unfiltered(bank, source, publish):
     """The service with a filter that costs nothing: more than any compiled kernel could give."""
 
     def nothing(engine, slots, records):
-        return np.zeros(len(slots), EVENT_DTYPE), np.ones(len(slots), np.float32)
+        events = np.zeros(len(slots), EVENT_DTYPE)
+        events["time_ns"] = records.headers["time_ns"]
+        return events, np.ones(len(slots), np.float32)
 
     Engine.filter = nothing
     main(

@@ -24,7 +24,6 @@ import rivals
 from tables import markdown, met, publish
 from tangentd import EVENT_DTYPE, EventBatch, build_bank, load_bank, save_bank
 from tangentd.filtering.engine import Engine
-from tangentd.formats.dastard import parse_records
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.messages import decode_events
 from tangentd.simulation.runs import K_ALPHA, Simulation
@@ -34,7 +33,7 @@ from tangentd.viewer.spectra import Selection
 LINES = [line.name for line in K_ALPHA]
 DETECTORS = 4
 IN_FLIGHT = 40_000  # records sent but not yet answered for: enough to saturate, too few to overflow
-REPEATS = 5
+REPEATS = 7
 RATE, BURST_S = 20_000, 0.05
 
 
@@ -154,14 +153,15 @@ def throughput(workload):
 def filtering(workload):
     bank = load_bank(workload.bank(240))
     engine, filters = Engine(list(bank.channels.values())), rivals.plain_filters(bank)
-    records, _ = parse_records(*zip(*workload.messages(240, 8192), strict=True))
+    many = workload.messages(240, 8192)
+    records, _ = harness.parsed(many, 1024)
     slots = records.headers["index"].astype(np.intp)
-    pairs = list(zip(slots.tolist(), records.payloads, strict=True))
+    pairs = [(slot, payload) for slot, (_, payload) in zip(slots.tolist(), many, strict=True)]
     tasks = {
         "batch": (lambda: engine.filter(slots, records), len(slots)),
         "projection": (lambda: [rivals.project_one(filters, *pair) for pair in pairs], len(slots)),
         "whole": (
-            lambda: [engine.filter(slots[n : n + 1], records.slice(n, n + 1)) for n in range(300)],
+            lambda: [engine.filter(slots[n : n + 1], records[n : n + 1]) for n in range(300)],
             300,
         ),
     }
@@ -410,9 +410,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         shared = Workload(Path(scratch))
         for part in options.parts or PARTS:
+            psutil.cpu_times_percent()
+            rows = PARTS[part](shared)
+            stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+            rows.append(("CPU time taken by the machine's host meanwhile", f"{stolen:.0f}%", "", ""))
             publish(
-                "performance.md",
-                part,
-                markdown(("Measure", "Result", "Target", ""), PARTS[part](shared)),
-                options.write,
+                "performance.md", part, markdown(("Measure", "Result", "Target", ""), rows), options.write
             )

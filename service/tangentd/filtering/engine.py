@@ -11,7 +11,7 @@ from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits
 from tangentd.events import EVENT_DTYPE, Flag
 from tangentd.filtering.defects import diagnose
-from tangentd.filtering.projection import Projector, stack
+from tangentd.filtering.projection import Projector
 from tangentd.filtering.surfaces import Surfaces, pad
 from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records, fold
 
@@ -93,9 +93,10 @@ class Engine:
             alike = order if len(self._lengths) == 1 else order[self._samples[slots[order]] == samples]
             for start in range(0, len(alike), _PIECE):
                 rows = alike[start : start + _PIECE]
-                payloads = list(map(records.payloads.__getitem__, rows.tolist()))
                 with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
-                    columns = self._measure(slots.take(rows), payloads, signed.take(rows), samples)
+                    columns = self._measure(
+                        slots.take(rows), records.samples, rows, signed.take(rows), samples
+                    )
                 for target, column in zip(measured, columns, strict=True):
                     target[rows] = column
         events = np.empty(count, EVENT_DTYPE)
@@ -107,10 +108,12 @@ class Engine:
             events[name] = column
         return events, measured[-1]
 
-    def _measure(self, slots: Array, payloads: list[Any], signed: Array, samples: int) -> tuple[Array, ...]:
-        """The `_MEASURES`, then the relative residual, for records sorted by slot."""
+    def _measure(
+        self, slots: Array, source: Array, chosen: Array, signed: Array, samples: int
+    ) -> tuple[Array, ...]:
+        """The `_MEASURES`, then the relative residual, for the `chosen` rows of `source`, sorted by slot."""
         limits = self.limits_of(slots)
-        seen = self._project(slots, payloads, samples)
+        seen = self._project(slots, source, chosen, samples)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
         table = _look_up(self._by_size, slots, size)
         within = (
@@ -147,7 +150,7 @@ class Engine:
         )
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
             rows = suspects[start : start + _DIAGNOSE_ROWS]
-            raw = stack([payloads[row] for row in rows.tolist()])
+            raw = source[chosen[rows], :samples]
             flags[rows] |= diagnose(
                 raw, misfit[rows], signed[rows], limits.signed[rows] > 0, limits.flux_quantum[rows]
             )

@@ -1,7 +1,7 @@
 """The only pass over the samples: from records to a few numbers each."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,6 @@ class Projections(NamedTuple):
     height: Array  # (n,), the constrained optimal filter's output
     baseline: Array  # (n,), reading the samples as unsigned
     slope: Array  # (n,), of the pretrigger samples
-
-
-def stack(payloads: Sequence[Any]) -> Array:
-    """Equally long buffers as uint16 (n, N)."""
-    return np.frombuffer(b"".join(payloads), "<u2").reshape(len(payloads), -1)
 
 
 class Projector:
@@ -46,8 +41,8 @@ class Projector:
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
-    def __call__(self, slots: Array, payloads: Sequence[Any], samples: int) -> Projections:
-        """Project records of `samples` samples each, sorted by slot."""
+    def __call__(self, slots: Array, source: Array, chosen: Array, samples: int) -> Projections:
+        """Project the `chosen` rows of `source`, which are sorted by slot and have `samples` samples each."""
         count, components = len(slots), self._components
         block = max(1, BLOCK_SAMPLES // samples)
         whole, data, fitted = (array[: block * samples].reshape(block, samples) for array in self._scratch)
@@ -61,7 +56,7 @@ class Projector:
         plans, matmul = self._plans, np.matmul
         for start in range(0, count, block):
             rows = slice(start, start + block)
-            raw = stack(payloads[rows])
+            raw = source[chosen[rows], :samples]
             size, out, first = len(raw), products[rows], origin[rows]
             first += raw[:, 0]
             np.subtract(raw, first[:, None], out=whole[:size])

@@ -58,23 +58,21 @@ def prefix(index: int, *, unsigned_only: bool = False) -> bytes:
     return struct.pack("<HBB", index, 0, UINT16) if unsigned_only else struct.pack("<H", index)
 
 
-def parse_records(headers: Sequence[bytes], payloads: Sequence[bytes]) -> tuple[Records, dict[str, int]]:
-    """The sound records among two-frame messages, and a count of the others by reason."""
+def parse_records(headers: Array, samples: Array, payload_bytes: Array) -> tuple[Records, dict[str, int]]:
+    """The sound records among received ones, and a count of the others by reason.
+
+    `headers` is uint8 (n, 36) and `samples` uint16 (n, width). `payload_bytes` (n,) is how long each second
+    frame really was.
+    """
     faults: dict[str, int] = {}
-    joined = b"".join(headers)
-    if len(joined) != HEADER.itemsize * len(headers) or max(map(len, headers), default=0) > HEADER.itemsize:
-        rows = [row for row, header in enumerate(headers) if len(header) == HEADER.itemsize]
-        faults["header_size"] = len(headers) - len(rows)
-        joined, payloads = b"".join([headers[row] for row in rows]), [payloads[row] for row in rows]
-    records = Records(np.frombuffer(joined, HEADER), payloads)
-    fields, lengths = records.headers, np.fromiter(map(len, payloads), np.int64, len(payloads))
+    fields = headers.reshape(-1).view(HEADER)
     checks = {
         "header_version": fields["version"] == 0,
         "sample_type": (fields["sample_type"] == UINT16) | (fields["sample_type"] == INT16),
-        "too_large": lengths <= MAX_FRAME_BYTES,
-        "payload_size": lengths == 2 * fields["samples"].astype(np.int64),
+        "too_large": payload_bytes <= MAX_FRAME_BYTES,
+        "payload_size": payload_bytes == 2 * fields["samples"].astype(np.int64),
     }
-    return records.passing(checks, faults), faults
+    return Records(fields, samples).passing(checks, faults), faults
 
 
 def summarise(headers: Array, samples: Array) -> Array:

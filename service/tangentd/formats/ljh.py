@@ -159,8 +159,7 @@ class LjhFile:
             yield self.read(start, start + step)
 
     def batches(self) -> Iterator[Records]:
-        for headers, samples in self.chunks():
-            yield Records(headers, list(samples))
+        return (Records(*chunk) for chunk in self.chunks())
 
     def _rows(self, start: int, stop: int) -> Array:
         dtype = self.header.record_dtype

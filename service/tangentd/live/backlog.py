@@ -1,7 +1,8 @@
 """Records waiting to be filtered. The queue is bounded in bytes; when it is full, the oldest go."""
 
 import collections
-import itertools
+import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tangentd.live.follower import Naming
 from tangentd.records import Records
 
-_OVERHEAD_BYTES = 100  # the header, and Python's own for each record
+_PARCEL_BYTES = 1000  # Python's own objects
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Parcel:
 
 
 def _bytes(records: Records) -> int:
-    return 2 * int(records.headers["samples"].sum(dtype=np.int64)) + _OVERHEAD_BYTES * len(records)
+    return records.samples.nbytes + records.headers.nbytes + _PARCEL_BYTES
 
 
 class Backlog:
@@ -41,13 +42,10 @@ class Backlog:
         dropped = []
         while self.bytes > self.limit_bytes:
             excess, old = self.bytes - self.limit_bytes, self._pop()
-            sizes = np.cumsum(2 * old.records.headers["samples"].astype(np.int64) + _OVERHEAD_BYTES)
-            cut = int(np.searchsorted(sizes, excess)) + 1
-            dropped.append(old.records.slice(0, cut))
+            cut = math.ceil(excess / (old.records.samples[0].nbytes + old.records.headers.itemsize))
+            dropped.append(old.records[:cut])
             if cut < len(old.records):
-                self._count_in(
-                    Parcel(old.records.slice(cut, None), old.arrived, old.naming, old.state), front=True
-                )
+                self._count_in(dataclasses.replace(old, records=old.records[cut:]), front=True)
         return dropped
 
     def take(self, most: int) -> Parcel:
@@ -55,15 +53,16 @@ class Backlog:
         parcels = [first := self._pop()]
         count = len(first.records)
         while (following := self.oldest) and count + len(following.records) <= most:
-            if following.naming is not first.naming or following.state != first.state:
+            alike = following.records.samples.shape[1] == first.records.samples.shape[1]
+            if not (alike and following.naming is first.naming and following.state == first.state):
                 break
             parcels.append(self._pop())
             count += len(following.records)
         if len(parcels) == 1:
             return first
         headers = np.concatenate([parcel.records.headers for parcel in parcels])
-        payloads = list(itertools.chain.from_iterable(parcel.records.payloads for parcel in parcels))
-        return Parcel(Records(headers, payloads), first.arrived, first.naming, first.state)
+        samples = np.concatenate([parcel.records.samples for parcel in parcels])
+        return dataclasses.replace(first, records=Records(headers, samples))
 
     def _count_in(self, parcel: Parcel, front: bool = False) -> None:
         size = _bytes(parcel.records)

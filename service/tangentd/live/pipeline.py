@@ -17,12 +17,11 @@ from tangentd.live.health import ChannelHealth, Ledger
 from tangentd.live.holding import Held, Holding
 from tangentd.live.publisher import Publisher
 from tangentd.live.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
-from tangentd.live.source import Drained
+from tangentd.live.source import BATCH, Drained
 from tangentd.records import Array, Geometry, Records
 
 log = logging.getLogger(__name__)
 
-BATCH = 8192
 _NO_FRAME = np.iinfo(np.int64).min // 2
 
 
@@ -66,10 +65,10 @@ class Pipeline:
         return self.backlog.count + (self.holding.count if self.holding else 0)
 
     def receive(self, drained: Drained, now: float, naming: Naming, state: str) -> Records:
-        records, faults = dastard.parse_records(drained.headers, drained.payloads)
-        self.ledger.received += len(drained.headers) + drained.misframed
+        records, faults = dastard.parse_records(drained.headers, drained.payloads, drained.payload_bytes)
+        self.ledger.received += drained.messages
         self.ledger.last_received = now
-        self.ledger.reject(faults | {"frame_count": drained.misframed})
+        self.ledger.reject(faults | drained.faults)
         if len(records):
             for lost in self.backlog.add(Parcel(records, now, naming, state)):
                 self.ledger.drop(len(lost))
@@ -80,8 +79,7 @@ class Pipeline:
 
     def receive_summaries(self, drained: Drained, naming: Naming) -> None:
         """Other shards' pulses, for the cross-talk cut."""
-        sound = [header for header in drained.headers if len(header) == dastard.SUMMARY.itemsize]
-        summaries, routing = np.frombuffer(b"".join(sound), dastard.SUMMARY), self.routing(naming.names)
+        summaries, routing = drained.headers.reshape(-1).view(dastard.SUMMARY), self.routing(naming.names)
         # An rms of exactly zero was never measured, so it does not show that there is no pulse.
         quiet = (summaries["rms"] > 0) & (summaries["rms"] < routing.no_pulse_rms.take(summaries["index"]))
         pulses = summaries[(routing.slot_of.take(summaries["index"]) == OTHER_SHARD) & ~quiet]
@@ -122,7 +120,9 @@ class Pipeline:
             "no_filter": slots != NO_FILTER,
             "other_shard": slots != OTHER_SHARD,
             "disabled": self.enabled.take(usable),
-            "geometry": self.bank.engine.fits(usable, headers),
+            # One received under a bank of shorter records was cut short.
+            "geometry": self.bank.engine.fits(usable, headers)
+            & (headers["samples"] <= parcel.records.samples.shape[1]),
         }
         faults: dict[str, int] = {}
         records = parcel.records.passing(checks, faults)

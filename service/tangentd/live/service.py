@@ -17,7 +17,7 @@ from tangentd.live import systemd
 from tangentd.live.config import Config
 from tangentd.live.control import ControlServer, Handler, Reply
 from tangentd.live.follower import Follower
-from tangentd.live.pipeline import BATCH, Pipeline
+from tangentd.live.pipeline import Pipeline
 from tangentd.live.publisher import Publisher
 from tangentd.live.reloading import Reloader
 from tangentd.live.routing import LoadedBank, Routing, load
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 # Under overload, receiving gets more time than filtering: a record dropped here is counted, and one
 # dropped by Dastard is not.
-_DRAINS_PER_BATCH = 3
+_DRAINS_PER_BATCH, _SUMMARY_DRAINS = 3, 8
 _MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
 _TICK_S = 1.0
 _LAST_DRAIN_S = 2.0
@@ -84,7 +84,7 @@ class Service:
         if config.needs_summaries and config.summaries:
             sockets = count or socket_count(len(bank.stored_indices) - own)
             self._summaries = Source(
-                context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 1024
+                context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 256
             )
         self._subscribed: Routing | None = None
         self._subscribe()
@@ -150,19 +150,20 @@ class Service:
         for _ in range(_DRAINS_PER_BATCH):
             if not self._source.ready:
                 break
-            now, drained = time.monotonic(), self._source.drain(BATCH)
-            if drained.headers or drained.misframed:
+            now, drained = time.monotonic(), self._source.drain()
+            if drained.messages:
                 self._readiness.poll()
                 self._follower.poll()  # a status message that was sent before these records applies to them
                 records = self._pipeline.receive(drained, now, self._follower.naming, self._follower.state)
                 if self._config.dastard:
                     self._upstream.received(now, records.headers)
-            if len(drained.headers) < BATCH:
+            if not drained.full:
                 break
         if self._summaries:
             self._summaries.link.changes()
-            if self._summaries.ready:
-                self._pipeline.receive_summaries(self._summaries.drain(8 * BATCH), self._follower.naming)
+            for _ in range(_SUMMARY_DRAINS):
+                if self._summaries.ready:
+                    self._pipeline.receive_summaries(self._summaries.drain(), self._follower.naming)
 
     def _next_work(self) -> float:
         if self._source.ready or self._control.ready or (self._summaries and self._summaries.ready):
@@ -228,6 +229,7 @@ class Service:
                 log.error("reload refused, and bank %s stays: %s", self._pipeline.bank.id, error)
                 raise
             self._pipeline.use(bank)
+            self._source.expect(bank.record_bytes)
             self._subscribe()
             self._reloads["succeeded"] += 1
             log.info(

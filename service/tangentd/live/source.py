@@ -4,20 +4,23 @@ Dastard sends each block as a burst and keeps only 100 messages for each connect
 loses most of a large array's records. Here each socket takes the prefixes of a few channels.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import zmq
 
 from tangentd.live.sockets import Context, Link, Readiness, Socket, connect
+from tangentd.records import Array
 
 MAX_SOCKETS = 400
+BATCH = 8192
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 48 << 20
 _DRAIN_BYTES = 32 << 20
-_NOBLOCK = int(zmq.NOBLOCK)
 
 
 def socket_count(channels: int) -> int:
@@ -26,9 +29,15 @@ def socket_count(channels: int) -> int:
 
 
 class Drained(NamedTuple):
-    headers: list[bytes]
-    payloads: list[bytes]
-    misframed: int  # messages that did not have two frames
+    headers: Array  # uint8 (n, header bytes)
+    payloads: Array  # uint16 (n, width): as much of each second frame as was expected
+    payload_bytes: Array  # (n,): how long it really was
+    faults: dict[str, int]  # the other messages, by reason
+    full: bool
+
+    @property
+    def messages(self) -> int:
+        return len(self.headers) + sum(self.faults.values())
 
 
 class Source:
@@ -41,7 +50,10 @@ class Source:
         header_bytes: int,
         message_bytes: int,
     ) -> None:
-        self._header_bytes = header_bytes
+        self._header_bytes, self._usual_bytes = header_bytes, -1
+        self._faults: collections.Counter[str] = collections.Counter()
+        self._payloads = np.empty((0, 0), "<u2")
+        self.expect(message_bytes)
         self._ready: dict[Socket, None] = {}  # a set that keeps its order
         self._sockets = [context.socket(zmq.SUB) for _ in range(count)]
         self._home: dict[int, Socket] = {}
@@ -49,9 +61,23 @@ class Source:
         self.link = Link(self._sockets[0], readiness)
         for sock in self._sockets:
             sock.sndhwm = 0  # subscriptions travel this way, and none may be dropped
+            sock.rcvtimeo = 0
             sock.rcvhwm = max(100, _ZMQ_QUEUE_BYTES // (count * message_bytes))
             readiness.watch(sock, functools.partial(self._ready.setdefault, sock))
         self._address = address
+
+    def expect(self, payload_bytes: int) -> None:
+        """Make room for second frames of up to this size. Frames are received straight into these rows."""
+        width = max(payload_bytes, self._header_bytes) // 2
+        if width != self._payloads.shape[1]:
+            rows = min(BATCH, _DRAIN_BYTES // (2 * width))
+            self._headers, self._payloads = (
+                np.empty((rows, self._header_bytes), np.uint8),
+                np.empty((rows, width), "<u2"),
+            )
+            self._header_rows = [row.data for row in self._headers]
+            self._payload_rows = [row.data for row in self._payloads.view(np.uint8)]
+            self._lengths = [0] * rows
 
     def connect(self) -> None:
         for sock in self._sockets:
@@ -85,43 +111,82 @@ class Source:
         self._prefixes = prefixes
         self._ready.update(dict.fromkeys(self._sockets))
 
-    def drain(self, most: int) -> Drained:
-        """Up to about `most` waiting messages. It never blocks."""
-        headers: list[bytes] = []
-        payloads: list[bytes] = []
-        misframed = size = 0
-        while self._ready and len(headers) + misframed < most and size < _DRAIN_BYTES:
-            sock, start = next(iter(self._ready)), len(payloads)
+    def drain(self) -> Drained:
+        """Up to a batch of waiting messages. It never blocks."""
+        count, room = 0, len(self._lengths)
+        self._faults = collections.Counter()
+        while self._ready and count + self._faults.total() < room:
+            sock = next(iter(self._ready))
             del self._ready[sock]
-            misframed += self._turn(sock, headers, payloads)
-            size += sum(map(len, payloads[start:]))
-        return Drained(headers, payloads, misframed)
+            count = self._turn(sock, count, min(room, count + _TURN))
+        lengths, full = np.array(self._lengths[:count], np.int64), count + self._faults.total() >= room
+        return Drained(
+            self._headers[:count].copy(), self._payloads[:count].copy(), lengths, self._faults, full
+        )
 
-    def _turn(self, sock: Socket, headers: list[bytes], payloads: list[bytes]) -> int:
-        # Asking a socket whether more frames follow costs as much as receiving one. A Frame knows without
-        # being asked, so the second is taken as a Frame, and the socket is asked only when something is odd.
-        receive, header_bytes, misframed = sock.recv, self._header_bytes, 0
-        header: bytes | None = None
+    def _turn(self, sock: Socket, row: int, end: int) -> int:
+        """Fill rows from one socket, and return the next free one.
+
+        Asking a socket whether more frames follow costs three times as much as receiving one. So two frames
+        of the usual sizes are taken on trust, and the socket is asked only when a size is unusual.
+        """
+        receive, headers, payloads, lengths = (
+            sock.recv_into,
+            self._header_rows,
+            self._payload_rows,
+            self._lengths,
+        )
+        header_bytes, usual = self._header_bytes, self._usual_bytes
+        trusted, size = False, -1
         try:
-            for _ in range(_TURN):
-                header = receive(_NOBLOCK)
-                if len(header) != header_bytes and not sock.get(zmq.RCVMORE):
-                    misframed, header = misframed + 1, None
-                    continue
-                frame = receive(_NOBLOCK, False)
-                while frame.more:
-                    misframed += 1
-                    if len(frame) != header_bytes:
-                        while frame.more:
-                            frame = sock.recv(_NOBLOCK, copy=False)
-                        break
-                    # A header came alone, and this is the next message's.
-                    header, frame = frame.bytes, sock.recv(_NOBLOCK, copy=False)
+            for _ in range(end - row):
+                size = receive(headers[row])
+                if size != header_bytes:
+                    if trusted and not self._is_subscribed(bytes(headers[row][:size])):
+                        row -= 1  # no message starts like that, so it is the last one's third frame
+                        self._skip_rest(sock)
+                        self._faults["frame_count"] += 1
+                    else:
+                        self._faults["header_size" if self._skip_rest(sock) == 1 else "frame_count"] += 1
+                    trusted = False
                 else:
-                    headers.append(header)
-                    payloads.append(frame.bytes)
-                header = None
+                    lengths[row] = size = receive(payloads[row])
+                    trusted = size == usual
+                    if trusted:
+                        row += 1
+                    elif self._ends_well(sock, row):
+                        usual = lengths[row] if lengths[row] != header_bytes else usual
+                        row += 1
+                size = -1
+            if trusted and self._skip_rest(sock):
+                row -= 1
+                self._faults["frame_count"] += 1
+            self._ready[sock] = None
         except zmq.Again:
-            return misframed + (header is not None)
-        self._ready[sock] = None
-        return misframed
+            if size >= 0:  # a header came alone
+                self._faults["frame_count"] += 1
+        self._usual_bytes = usual
+        return row
+
+    def _ends_well(self, sock: Socket, row: int) -> bool:
+        """After a second frame of an unusual size: whether `row` now holds a message of two frames."""
+        while self._lengths[row] == self._header_bytes and sock.get(zmq.RCVMORE):
+            self._faults["frame_count"] += 1  # a header came alone, and this is the next message's
+            self._header_rows[row][:] = self._payload_rows[row][: self._header_bytes]
+            self._lengths[row] = sock.recv_into(self._payload_rows[row])
+        extra = self._skip_rest(sock)
+        self._faults["frame_count"] += extra > 0
+        return not extra
+
+    def _is_subscribed(self, frame: bytes) -> bool:
+        prefix = self._prefixes.get(int.from_bytes(frame[:2], "little"))
+        return prefix is not None and frame.startswith(prefix)
+
+    @staticmethod
+    def _skip_rest(sock: Socket) -> int:
+        """Discard the rest of a message, and return how many frames that was."""
+        count = 0
+        while sock.get(zmq.RCVMORE):
+            sock.recv(copy=False)
+            count += 1
+        return count

@@ -51,7 +51,7 @@ class PulseRun:
 
     def batches(self) -> Iterator[Records]:
         for headers, samples in _read(self.file, _spread(self._rows, CALIBRATION_RECORDS)):
-            yield Records(headers, list(samples))
+            yield Records(headers, samples)
 
 
 def _open(path: Path) -> LjhFile:
