@@ -176,7 +176,7 @@ class Feed:
     def __init__(self, port, high_water_mark=0):
         self.endpoint, self._context, self.prefixes = local(port), zmq.Context(), set()
         self.socket = self._context.socket(zmq.XPUB)
-        self.socket.sndhwm, self.socket.rcvhwm = high_water_mark, 0
+        self.socket.sndhwm, self.socket.rcvhwm, self.socket.linger = high_water_mark, 0, 0
         self.socket.bind(self.endpoint)
 
     def await_prefixes(self, prefixes):

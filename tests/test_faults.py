@@ -17,6 +17,7 @@ from tangentd import EVENT_DTYPE, Control, ControlError, EventBatch, TangentdErr
 from tangentd.formats.messages import Heartbeat, encode_events
 from tangentd.live.config import make_config
 from tangentd.live.publisher import HIGH_WATER_MARK
+from tangentd.live.sockets import bind, connect
 from test_formats import DAMAGED
 
 
@@ -81,6 +82,12 @@ def test_a_stalled_or_dead_subscriber_harms_nobody_and_can_tell(sim, attach, own
         sequences == sorted(set(sequences))
         and len(sequences) < sent == msgpack.unpackb(frames[1])["next_sequence"]
     )
+
+
+def test_every_socket_has_a_finite_linger_before_it_has_peers():
+    with zmq.Context() as context, context.socket(zmq.PUB) as sender, context.socket(zmq.SUB) as receiver:
+        connect(receiver, bind(sender, local(free_port()), "test"))
+        assert (sender.linger, receiver.linger) == (0, 0)
 
 
 def test_the_client_counts_gaps_restarts_and_nonsense(own):

@@ -47,7 +47,7 @@ class Subscriber:
         self._ready: list[Any] = []
         for address in addresses:
             sock = self._context.socket(zmq.SUB)
-            sock.linger, sock.rcvhwm = 0, 4000
+            sock.rcvhwm = 4000
             sock.subscribe(messages.EVENTS_TOPIC)
             sock.subscribe(messages.HEARTBEAT_TOPIC)
             connect(sock, address)
@@ -137,7 +137,7 @@ class Control:
         # A REQ socket that has timed out is unusable, so each request gets its own.
         context: Context = zmq.Context.instance()
         with context.socket(zmq.REQ) as sock:
-            sock.linger, sock.maxmsgsize = 0, messages.MAX_MESSAGE_BYTES
+            sock.maxmsgsize = messages.MAX_MESSAGE_BYTES
             sock.sndtimeo = sock.rcvtimeo = round(1000 * self._timeout)
             if self._keys is not None:
                 secure_client(sock, Path(self._keys))

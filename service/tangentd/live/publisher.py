@@ -11,6 +11,7 @@ from tangentd.records import Array
 EVENTS_PER_MESSAGE = 1024
 # A stalled subscriber can pin this many messages, about 100 MB at most; then it alone misses some.
 HIGH_WATER_MARK = 2000
+_LINGER_S = 2.0
 
 
 class Publisher:
@@ -23,7 +24,7 @@ class Publisher:
         self._socket = context.socket(zmq.PUB)
         self._socket.sndhwm = HIGH_WATER_MARK
         self._socket.maxmsgsize = 4096  # subscriptions are all that can come in
-        self.endpoint = bind(self._socket, address, "publish")
+        self.endpoint = bind(self._socket, address, "publish", _LINGER_S)
 
     def number(self, events: Array, bank: str, state: str) -> list[EventBatch]:
         batches = []
@@ -45,5 +46,5 @@ class Publisher:
         self._socket.send_multipart((HEARTBEAT_TOPIC, beat.encode()))
         self._heartbeats += 1
 
-    def close(self, linger_s: float) -> None:
-        self._socket.close(round(1000 * linger_s))
+    def close(self) -> None:
+        self._socket.close()

@@ -26,7 +26,7 @@ _DEFAULT_PASS_S, _DEFAULT_MAX_RATE = 10.0, 20_000.0
 _SETTLE_S = 0.5  # subscribers connect their sockets one by one
 _READ_AHEAD = 64
 _HIGH_WATER_MARK = 100_000  # unlike Dastard's, large enough that a replay loses nothing
-_LINGER_MS = 10_000
+_LINGER_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ class Replay:
         self._files, self._states, self._indices = files, states, _indices(files)
         self.stop = threading.Event()
         self._context: Context = zmq.Context()
-        stack.callback(lambda: self._context.destroy(0 if self.stop.is_set() else _LINGER_MS))
+        stack.callback(lambda: self._context.destroy(0 if self.stop.is_set() else None))
         self._records = self._publisher(zmq.XPUB)
-        self.endpoint = bind(self._records, address, "records")
+        self.endpoint = bind(self._records, address, "records", _LINGER_S)
         self._summaries: Socket | None = None
         self._status: StatusPorts | None = None
         self.base_port: int | None = None
@@ -103,7 +103,7 @@ class Replay:
         try:
             self._status = StatusPorts(self._context, host, base, stack)
             summaries = self._publisher(zmq.PUB)
-            bind(summaries, tcp(host, base + dastard.SUMMARY_PORT), "summaries")
+            bind(summaries, tcp(host, base + dastard.SUMMARY_PORT), "summaries", _LINGER_S)
             self._summaries, self.base_port = summaries, base
         except TangentdError as error:
             log.warning("%s; records are published all the same", error)

@@ -36,7 +36,6 @@ _DRAINS_PER_BATCH, _SUMMARY_DRAINS = 3, 8
 _MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
 _TICK_S = 1.0
 _LAST_DRAIN_S = 2.0
-_LINGER_S = 2.0
 
 
 class Service:
@@ -49,7 +48,7 @@ class Service:
         stack.callback(context.destroy, linger=0)
         self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
         self._publisher = Publisher(context, config.publish)
-        stack.callback(self._publisher.close, _LINGER_S)
+        stack.callback(self._publisher.close)
         self._pipeline, self._reloader, self._upstream = (
             Pipeline(config, bank, self._publisher),
             Reloader(config),

@@ -44,9 +44,12 @@ def is_local(address: str) -> bool:
         return False
 
 
-def bind(sock: Socket, address: str, purpose: str) -> str:
-    """Bind, and return the endpoint with its real port."""
+def bind(sock: Socket, address: str, purpose: str, linger_s: float = 0) -> str:
+    """Bind, and return the endpoint with its real port. Unsent messages get `linger_s` when it closes."""
     address = endpoint(address)
+    # Connections keep the value from the time of binding. With ZeroMQ's default, one whose peer dies with
+    # messages unsent can wait for ever, and the process with it.
+    sock.linger = round(1000 * linger_s)
     sock.ipv6 = "[" in address
     if address.startswith("ipc://"):  # ZeroMQ would take the path from a running service without a word
         with socket.socket(socket.AF_UNIX) as probe:
@@ -63,7 +66,7 @@ def bind(sock: Socket, address: str, purpose: str) -> str:
 
 def connect(sock: Socket, address: str) -> None:
     address = endpoint(address)
-    sock.ipv6 = "[" in address
+    sock.ipv6, sock.linger = "[" in address, 0
     # A peer that loses power sends no goodbye; without keep-alives we would never reconnect.
     sock.tcp_keepalive, sock.tcp_keepalive_idle, sock.tcp_keepalive_intvl, sock.tcp_keepalive_cnt = 1, 5, 2, 3
     try:
