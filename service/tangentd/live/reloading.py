@@ -4,13 +4,14 @@ import asyncio
 import dataclasses
 import os
 import threading
+import time
 from pathlib import Path
 
 from tangentd.errors import TangentdError
 from tangentd.live.config import Config
 from tangentd.live.routing import LoadedBank, load
 
-_LONGEST_PAUSE_S = 0.005
+_LONGEST_PAUSE_S, _SLICE_S = 0.01, 0.002
 
 
 class Reloader:
@@ -20,6 +21,7 @@ class Reloader:
         # The loading thread works only while the event loop has nothing to do. Sharing the interpreter
         # would make the loop wait for it after every numpy call.
         self.loop_idle = threading.Event()
+        self._slice_ends = 0.0
         self._home, self._original, self._shard = start.parent, Path(os.path.realpath(start)), config.shard
         self._folders = [Path(os.path.realpath(folder)) for folder in (start.parent, *config.reload_folders)]
 
@@ -36,6 +38,9 @@ class Reloader:
             allowed = ", ".join(map(str, self._folders))
             raise TangentdError(f"{path} lies outside the folders that reload may read ({allowed})")
         # The name is kept as given, so that a later reload follows a link that has been moved.
-        return dataclasses.replace(
-            load(real, self._shard, lambda: self.loop_idle.wait(_LONGEST_PAUSE_S)), path=path
-        )
+        return dataclasses.replace(load(real, self._shard, self._pause), path=path)
+
+    def _pause(self) -> None:
+        """Give way to a busy loop, but take a slice now and then: overload must not block a reload."""
+        if time.monotonic() > self._slice_ends and not self.loop_idle.wait(_LONGEST_PAUSE_S):
+            self._slice_ends = time.monotonic() + _SLICE_S
