@@ -63,7 +63,7 @@ def test_a_stalled_or_dead_subscriber_harms_nobody_and_can_tell(sim, attach, own
     feed, service, listener = attach(sim.path)
     stalled, dead = (own(zmq.Context.instance().socket(zmq.SUB)) for _ in range(2))
     for sock in (stalled, dead):
-        sock.rcvhwm, sock.rcvbuf, sock.rcvtimeo = 1, 1024, 30_000
+        sock.rcvhwm, sock.rcvbuf, sock.rcvtimeo = 1, 1 << 18, 30_000
         sock.subscribe(b"")
         sock.connect(service.events)
         sock.recv_multipart()

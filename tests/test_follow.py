@@ -63,6 +63,8 @@ def test_events_are_flagged_if_names_never_follow_a_restart(sim, follow):
     _, dastard, service, listener = follow(sim.path, ("CHANNELNAMES", TDM), ("STATUS", {"Running": True}))
     dastard.records.await_indices([5])
     dastard.tell("STATUS", {"Running": False})
+    dastard.records.send(messages(sim.file(3), 5, index=5))  # the run's last records, which it overtook
+    assert_same_energies(listener.events(5), sim.events[3000:3005])
     wait_for(lambda: not service.status()["dastard"]["names_confirmed"])
     dastard.records.send(messages(sim.file(3), 5, index=5))
     assert (listener.events(5)["flags"] & Flag.UNCONFIRMED_CHANNEL.value).all()

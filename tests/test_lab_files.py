@@ -101,6 +101,7 @@ def test_growing_files_noi_names_and_awkward_paths(cli, bessy, tmp_path):
     altered(bessy.pulses, folder, name="run à_chan4219.ljh", trailer=b"\x01" * 333)
     altered(bessy.noise, folder, name="run à_chan4219.noi", trailer=b"\x01")
     (folder / "._run à_chan4219.ljh").write_bytes(b"\0\5\26\7")
+    (folder / "notes.ljh").write_text("not a channel")
     built = cli(
         "build",
         "--pulses",

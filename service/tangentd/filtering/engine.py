@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits
-from tangentd.events import EVENT_DTYPE, Flag
+from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.defects import diagnose
 from tangentd.filtering.projection import Projector
 from tangentd.filtering.surfaces import Surfaces, pad
@@ -19,6 +19,17 @@ _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
 _ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
 _LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
+
+
+class _Measured(NamedTuple):
+    energy: Array
+    energy_optimal: Array
+    energy_sigma: Array
+    arrival: Array
+    baseline: Array
+    residual_rms: Array
+    flags: Array
+    residual_ratio: Array
 
 
 def correction_terms(energy: Array, arrival: Array, baseline: Array, limits: Any) -> Array:
@@ -48,7 +59,7 @@ class Engine:
     def __init__(self, channels: Sequence[ChannelFilter], pause: Callable[[], object] = lambda: None) -> None:
         """`pause` is called between the longer steps, for a caller that builds this beside other work."""
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
-        self.limits = np.array(
+        self._limits = np.array(
             [[getattr(c.limits, name) for name in _LIMITS] for c in channels], np.float32
         ).T.copy()
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
@@ -68,9 +79,9 @@ class Engine:
         ]
         self._corrections = np.array([channel.corrections for channel in channels], np.float32)
 
-    def limits_of(self, slots: Array) -> SimpleNamespace:
+    def _limits_of(self, slots: Array) -> SimpleNamespace:
         """The fields of `Limits`, each as an array over `slots`."""
-        return SimpleNamespace(**dict(zip(_LIMITS, self.limits.take(slots, axis=1), strict=True)))
+        return SimpleNamespace(**dict(zip(_LIMITS, self._limits.take(slots, axis=1), strict=True)))
 
     def fits(self, slots: Array, headers: Array) -> Array:
         """Which records have the geometry that their filter was made for."""
@@ -86,7 +97,7 @@ class Engine:
     def filter(self, slots: Array, records: Records) -> tuple[Array, Array]:
         """Events for records that fit, in their order, and each residual as a multiple of the build's."""
         headers, count = records.headers, len(records)
-        measured = np.empty((8, count), np.float32)
+        measured = _Measured(*np.empty((len(_Measured._fields), count), np.float32))
         signed = headers["sample_type"] == INT16
         order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
         for samples in self._lengths:
@@ -94,42 +105,39 @@ class Engine:
             for start in range(0, len(alike), _PIECE):
                 rows = alike[start : start + _PIECE]
                 with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
-                    columns = self._measure(
-                        slots.take(rows), records.samples, rows, signed.take(rows), samples
+                    piece = self._measure(
+                        slots.take(rows), records.samples[:, :samples], rows, signed.take(rows)
                     )
-                for target, column in zip(measured, columns, strict=True):
-                    target[rows] = column
+                for whole, part in zip(measured, piece, strict=True):
+                    whole[rows] = part
         events = np.empty(count, EVENT_DTYPE)
         events["channel"] = self.numbers.take(slots)
         events["channel_index"] = headers["index"]
         events["frame"] = headers["frame"]
         events["time_ns"] = headers["time_ns"]
-        for name, column in zip(_MEASURES, measured, strict=False):
-            events[name] = column
-        return events, measured[-1]
+        for name in (*MEASURED, "flags"):
+            events[name] = getattr(measured, name)
+        return events, measured.residual_ratio
 
-    def _measure(
-        self, slots: Array, source: Array, chosen: Array, signed: Array, samples: int
-    ) -> tuple[Array, ...]:
-        """The `_MEASURES`, then the relative residual, for the `chosen` rows of `source`, sorted by slot."""
-        limits = self.limits_of(slots)
-        seen = self._project(slots, source, chosen, samples)
+    def _measure(self, slots: Array, samples: Array, rows: Array, signed: Array) -> _Measured:
+        """Measure some `rows` of `samples` (n, N), which are in order of slot."""
+        limits = self._limits_of(slots)
+        seen = self._project(slots, samples, rows)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
-        table = _look_up(self._by_size, slots, size)
-        within = (
-            _look_up(self._by_size, slots, np.clip(size, 0, 1)) if (abs(size - 0.5) > 0.5).any() else table
-        )
+        table = within = _look_up(self._by_size, slots, size)
+        if (abs(size - 0.5) > 0.5).any():  # energies go on past the tables' ends; noise levels must not
+            within = _look_up(self._by_size, slots, np.clip(size, 0, 1))
 
         inside = seen.along_basis - model * self._norms.take(slots, axis=0)
-        residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples)
+        residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples.shape[1])
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
         modelled_height = np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
         optimal = _look_up(self._by_height, slots, seen.height - modelled_height + table[bank.HEIGHT])[0]
 
-        baseline = seen.baseline - 65536 * np.floor(
-            seen.baseline / 65536 + np.float32(0.5) * (signed | (limits.signed > 0))
-        )
+        bank_signed = limits.signed > 0
+        lowest_level = np.float32(-32768) * (signed | bank_signed)
+        baseline = seen.baseline - 65536 * np.floor((seen.baseline - lowest_level) / 65536)
         earliest, latest = self._surfaces.arrival_range(slots)
         held_arrival = np.fmin(np.fmax(arrival, earliest), latest)
         terms = correction_terms(table[bank.ENERGY], held_arrival, baseline, limits)
@@ -137,39 +145,31 @@ class Engine:
         energy = table[bank.ENERGY] * gain[0]
 
         no_pulse = size < limits.no_pulse_size
-        in_range = (energy >= limits.energy_low) & (energy <= limits.energy_high)
         flags = (
             no_pulse * Flag.NO_PULSE.value
-            + ~in_range * Flag.OUT_OF_RANGE.value
+            + ~((energy >= limits.energy_low) & (energy <= limits.energy_high)) * Flag.OUT_OF_RANGE.value
             + (seen.slope > limits.tail_slope) * Flag.TAIL.value
             + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
         )
         misfit = ~(residual <= within[bank.RESIDUAL_LIMIT])
-        suspects = np.flatnonzero(
-            misfit | _near_rail(baseline, table[bank.PEAK], residual, signed | (limits.signed > 0))
-        )
+        suspects = np.flatnonzero(misfit | _near_rail(baseline - lowest_level, table[bank.PEAK], residual))
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
-            rows = suspects[start : start + _DIAGNOSE_ROWS]
-            raw = source[chosen[rows], :samples]
-            flags[rows] |= diagnose(
-                raw, misfit[rows], signed[rows], limits.signed[rows] > 0, limits.flux_quantum[rows]
+            some = suspects[start : start + _DIAGNOSE_ROWS]
+            flags[some] |= diagnose(
+                samples[rows[some]], misfit[some], signed[some], bank_signed[some], limits.flux_quantum[some]
             )
-        return (
-            energy,
-            optimal * gain[1],
-            within[bank.SIGMA],
-            np.where(no_pulse, 0, arrival),
-            baseline,
-            residual,
-            flags,
-            residual / within[bank.RESIDUAL_TYPICAL],
+        return _Measured(
+            energy=energy,
+            energy_optimal=optimal * gain[1],
+            energy_sigma=within[bank.SIGMA],
+            arrival=np.where(no_pulse, 0, arrival),
+            baseline=baseline,
+            residual_rms=residual,
+            flags=flags,
+            residual_ratio=residual / within[bank.RESIDUAL_TYPICAL],
         )
 
 
-_MEASURES = ("energy", "energy_optimal", "energy_sigma", "arrival", "baseline", "residual_rms", "flags")
-
-
-def _near_rail(baseline: Array, peak: Array, residual: Array, signed: Array) -> Array:
-    """Whether the fitted pulse comes close enough to an end of the range to be worth a look."""
-    middle = baseline + peak / 2 - np.where(signed, np.float32(0), np.float32(32768))
-    return abs(middle) + 0.52 * abs(peak) + 6 * residual > 32767
+def _near_rail(level: Array, peak: Array, residual: Array) -> Array:
+    """Whether a pulse on a baseline `level` above the range's bottom comes near enough an end for a look."""
+    return abs(level + peak / 2 - 32768) + 0.52 * abs(peak) + 6 * residual > 32767

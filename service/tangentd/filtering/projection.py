@@ -41,9 +41,9 @@ class Projector:
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
-    def __call__(self, slots: Array, source: Array, chosen: Array, samples: int) -> Projections:
-        """Project the `chosen` rows of `source`, which are sorted by slot and have `samples` samples each."""
-        count, components = len(slots), self._components
+    def __call__(self, slots: Array, source: Array, chosen: Array) -> Projections:
+        """Project the `chosen` rows of uint16 `source` (n, N), which are in order of slot."""
+        count, samples, components = len(slots), source.shape[1], self._components
         block = max(1, BLOCK_SAMPLES // samples)
         whole, data, fitted = (array[: block * samples].reshape(block, samples) for array in self._scratch)
         products = np.zeros((count, 2 * components + 4), np.float32)
@@ -56,7 +56,7 @@ class Projector:
         plans, matmul = self._plans, np.matmul
         for start in range(0, count, block):
             rows = slice(start, start + block)
-            raw = source[chosen[rows], :samples]
+            raw = source[chosen[rows]]
             size, out, first = len(raw), products[rows], origin[rows]
             first += raw[:, 0]
             np.subtract(raw, first[:, None], out=whole[:size])

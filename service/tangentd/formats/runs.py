@@ -38,7 +38,11 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     for suffix in (".noi", ".ljh") if noise else (".ljh", ".noi"):
         runs: dict[Path, dict[int, Path]] = {}
         for file in (p for p in found if p.suffix.lower() == suffix):
-            other = runs.setdefault(_stem(file), {}).setdefault(_channel(file), file)
+            try:
+                channel = _channel(file)
+            except FormatError:
+                continue  # neither its name nor its contents make it a channel's file
+            other = runs.setdefault(_stem(file), {}).setdefault(channel, file)
             if other != file:
                 raise TangentdError(f"{other.name} and {file.name} in {folder} are the same channel")
         if runs:

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 NAMES_WAIT_S = 3.0  # how long records wait for names that are due
 _FIRST_WAIT_S = 0.5  # and for a status port that may not exist
 _SUBSCRIPTION_DELAY_S = 0.15  # the answer comes by the status port, so that must be listening first
+_LAST_RECORDS_S = 0.3  # word that a source has stopped can overtake its last records
 _RPC_TIMEOUT_S = 3.0
 _HEARTBEAT_S = 10.0
 
@@ -63,7 +64,7 @@ class Follower:
         self._heard: float | None = None
         self._restarts = self._data_drops = self._malformed = 0
         self._asking: asyncio.Task[None] | None = None
-        self._asked = -math.inf
+        self._asked, self._names_expire = -math.inf, math.inf
         self._throttle = Throttle(log)
         if address:
             sock = context.socket(zmq.SUB)
@@ -75,6 +76,8 @@ class Follower:
     def poll(self) -> None:
         if not self._address:
             return
+        if time.monotonic() > self._names_expire:
+            self._doubt_names()
         changes = self._link.changes()
         if changes and not changes[0]:
             self._read()  # the last words of the Dastard that has gone
@@ -116,7 +119,7 @@ class Follower:
                     self.state = label
             case "STATUS" | "ALIVE":
                 if topic == "STATUS" and self._running and not value:
-                    self._doubt_names()
+                    self._names_expire = self._heard + _LAST_RECORDS_S
                 self._running = value
             case "DATADROP":
                 self._data_drops = value
@@ -133,12 +136,14 @@ class Follower:
         return self._asking is not None and not self._asking.done()
 
     def _doubt_names(self) -> None:
+        self._names_expire = math.inf
         if self.naming.awaited_s:
             self.naming.awaited_s = NAMES_WAIT_S
         else:
             self.naming = Naming(self.naming.names, NAMES_WAIT_S)
 
     def _learn_names(self, names: tuple[str, ...]) -> None:
+        self._names_expire = math.inf
         if names != self.naming.names:
             log.info("Dastard names %d channels", len(names))
         if self.naming.awaited_s:  # these are the names of the records that are waiting

@@ -200,7 +200,7 @@ class Replay:
                     )
                     self._tell("ALIVE", {"Running": True})
                     counts[:], window_ns, reported = 0, end_ns + shift_ns, time.monotonic()
-        # Status overtakes records, so leave the last of them time to arrive under this run's names and state.
+        # Status overtakes records, so leave the last of them time to arrive under this run's state.
         self.stop.wait(_SETTLE_S)
         self._announce(running=False)
         return total

@@ -91,16 +91,9 @@ class Service:
             source.connect()
 
     async def run(self) -> None:
-        bank = self._pipeline.bank
-        log.info(
-            "bank %s: %d channels, on %d sockets from %s",
-            bank.id,
-            len(bank.engine.numbers),
-            self._source.socket_count,
-            self._config.source,
-        )
+        log.info("bank %s: %d channels", self._pipeline.bank.id, len(self._pipeline.enabled))
+        log.info("reading %s on %d sockets", self._config.source, self._source.socket_count)
         log.info("ready: events on %s, control on %s", self._publisher.endpoint, self._control.endpoint)
-        del bank
         systemd.notify("READY=1")
         next_tick = time.monotonic()
         while not self._stopping:

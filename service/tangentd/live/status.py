@@ -71,7 +71,7 @@ def warnings_for(status: dict[str, Any], last_trouble: dict[str, float]) -> list
         warnings.append(f"no records for {silence:.0f} s")
     if source["summaries_connected"] is False:
         warnings.append("Dastard's summaries are not connected: the cross-talk cut does not see other shards")
-    if dastard and not dastard["names_confirmed"]:
+    if dastard and source["connected"] and not dastard["names_confirmed"]:
         basis = (
             "its earlier names, and events are flagged"
             if dastard["names"]
