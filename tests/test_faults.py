@@ -15,6 +15,7 @@ import harness
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
 from tangentd import EVENT_DTYPE, Control, ControlError, EventBatch, TangentdError
 from tangentd.formats.messages import Heartbeat, encode_events
+from tangentd.live.backlog import Backlog, Parcel
 from tangentd.live.config import make_config
 from tangentd.live.publisher import HIGH_WATER_MARK
 from tangentd.live.sockets import bind, connect
@@ -40,6 +41,20 @@ def test_overload_is_counted_bounded_and_recovered_from(sim, attach):
     assert any("overloaded" in warning for warning in status["warnings"])
     feed.send(messages(sim.file(1), 100))
     assert len(listener.events(100)) == 100 and service.status()["records"]["dropped"] == records["dropped"]
+
+
+def test_a_long_queue_asks_once_for_its_memory_to_be_given_back():
+    records, _ = harness.parsed(
+        [(bytes([0, 0, 0, 3]) + bytes(4) + b"\0\4" + bytes(26), bytes(2048))] * 1000, 1024
+    )
+    backlog, parcel = Backlog(1 << 30), Parcel(records, 0.0, None, "")
+    for parcels, asks in ((1, False), (10, True), (1, False)):
+        for _ in range(parcels):
+            backlog.add(parcel)
+        assert backlog.count == 1000 * parcels and not backlog.has_recovered()
+        while backlog.count:
+            backlog.take(1000)
+        assert (backlog.has_recovered(), backlog.has_recovered()) == (asks, False)
 
 
 def test_a_source_that_is_absent_restarts_and_changes_length(sim, own):

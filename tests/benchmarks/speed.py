@@ -21,6 +21,7 @@ import zmq
 
 import harness
 import rivals
+from host import Host
 from tables import markdown, met, publish
 from tangentd import EVENT_DTYPE, EventBatch, build_bank, load_bank, save_bank
 from tangentd.filtering.engine import Engine
@@ -116,10 +117,13 @@ def saturated_rate(kind, workload, channels, seconds=3.0):
         return np.polyfit(*np.transpose(marks), 1)[0]
 
 
-def throughput(workload):
+def throughput(workload, host):
     runs = [("plain", 240), ("drain", 240), ("service", 240), ("service", 1000), ("unfiltered", 240)]
     rates = np.array(
-        [[saturated_rate(kind, workload, channels) for kind, channels in runs] for _ in range(REPEATS)]
+        [
+            [host.undisturbed(saturated_rate, kind, workload, channels) for kind, channels in runs]
+            for _ in range(REPEATS)
+        ]
     ).T
     plain, drain, small, large, free = rates
     names = (
@@ -150,7 +154,7 @@ def throughput(workload):
     ]
 
 
-def filtering(workload):
+def filtering(workload, host):
     bank = load_bank(workload.bank(240))
     engine, filters = Engine(list(bank.channels.values())), rivals.plain_filters(bank)
     many = workload.messages(240, 8192)
@@ -171,13 +175,8 @@ def filtering(workload):
         task()
         return 1e6 * (time.perf_counter() - start) / count
 
-    cost = dict(
-        zip(
-            tasks,
-            np.median([[microseconds(*task) for task in tasks.values()] for _ in range(15)], axis=0),
-            strict=True,
-        )
-    )
+    rounds = host.undisturbed(lambda: [[microseconds(*task) for task in tasks.values()] for _ in range(15)])
+    cost = dict(zip(tasks, np.median(rounds, axis=0), strict=True))
     ratio = cost["projection"] / cost["batch"]
     return [
         ("Batches of 8192, 240 channels", f"{cost['batch']:.2f} µs a record", "", ""),
@@ -223,81 +222,89 @@ print(1000 * max(waits))
 """
 
 
-def latency(workload):
+def _waits(kind, workload, channels, interval_s):
+    """The 99th percentile in ms: from send to receipt, and within the service."""
+    many = workload.messages(channels)
+    with consumer(kind, workload.bank(channels), channels) as (feed, output, service):
+        stream(feed, output, many, 1, interval_s)
+        worst = np.quantile(stream(feed, output, many, 10, interval_s), 0.99)
+        return worst, service.status()["latency_ms"]["p99"] if kind == "service" else None
+
+
+def _waits_during_reloads(workload, interval_s, seconds=15):
+    """As `_waits`, with the slowest `status` in ms and the usual reload in seconds."""
+    many, ended, reloads = workload.messages(1000), threading.Event(), []
+    with consumer("service", workload.bank(1000), 1000) as (feed, output, service):
+
+        def reload_again_and_again():
+            while not ended.is_set():
+                start = time.monotonic()
+                service.control.reload()
+                reloads.append(time.monotonic() - start)
+
+        stream(feed, output, many, 1, interval_s)
+        reloader = threading.Thread(target=reload_again_and_again)
+        reloader.start()
+        asking = [sys.executable, "-c", STATUS_PROBE, service.control.endpoint, str(seconds - 1)]
+        with subprocess.Popen(asking, stdout=subprocess.PIPE) as probe:
+            worst = np.quantile(stream(feed, output, many, seconds, interval_s), 0.99)
+            slowest = float(probe.stdout.read())
+        ended.set()
+        reloader.join()
+        return worst, service.status()["latency_ms"]["p99"], slowest, statistics.median(reloads)
+
+
+def latency(workload, host):
+    def typical(*measurement):
+        return np.median(np.array([host.undisturbed(*measurement) for _ in range(3)], float), axis=0)
+
+    def row(name, outside, inside):
+        return f"99% of events, {name}", f"{outside:.1f} ms ({inside:.1f})", "under 10", met(outside < 10)
+
     rows = []
-    for channels in (240, 1000):
-        many = workload.messages(channels)
-        with consumer("unfiltered", workload.bank(channels), channels) as (feed, output, _):
-            floor = np.quantile(stream(feed, output, many, 10, BURST_S), 0.99)
-        rows.append(
-            (f"99%, {channels} channels in bursts, if filtering cost nothing", f"{floor:.1f} ms", "", "")
-        )
-        with consumer("service", workload.bank(channels), channels) as (feed, output, service):
-            stream(feed, output, many, 1, BURST_S)
-            for name, interval_s in (("evenly", 0.002), ("in 50 ms bursts", BURST_S)):
-                worst = np.quantile(stream(feed, output, many, 10, interval_s), 0.99)
-                rows.append(
-                    (
-                        f"99% of events, {channels} channels, {name}",
-                        f"{worst:.1f} ms",
-                        "under 10",
-                        met(worst < 10),
-                    )
+    for pattern, interval_s in (("evenly", 0.002), ("in bursts", BURST_S)):
+        for channels in (240, 1000):
+            rows.append(
+                row(
+                    f"{channels} channels, {pattern}",
+                    *typical(_waits, "service", workload, channels, interval_s),
                 )
-            if channels == 240:
-                continue
-            ended, reloads = threading.Event(), []
-
-            def reload_again_and_again(ended=ended, reloads=reloads, service=service):
-                while not ended.is_set():
-                    start = time.monotonic()
-                    service.control.reload()
-                    reloads.append(time.monotonic() - start)
-
-            reloader = threading.Thread(target=reload_again_and_again)
-            reloader.start()
-            with subprocess.Popen(
-                [sys.executable, "-c", STATUS_PROBE, service.control.endpoint, "14"], stdout=subprocess.PIPE
-            ) as probe:
-                worst = np.quantile(stream(feed, output, many, 15, BURST_S), 0.99)
-                slowest = float(probe.stdout.read())
-            ended.set()
-            reloader.join()
-            rows += [
-                ("The same, during unending reloads", f"{worst:.1f} ms", "under 10", met(worst < 10)),
-                (
-                    "Slowest `status`, during those reloads",
-                    f"{slowest:.0f} ms",
-                    "under 50",
-                    met(slowest < 50),
-                ),
-                (
-                    "One reload of 1000 channels, under that load",
-                    f"{statistics.median(reloads):.1f} s",
-                    "",
-                    "",
-                ),
-            ]
-    return rows
+            )
+        outside, inside, slowest, reload_s = typical(_waits_during_reloads, workload, interval_s)
+        rows += [
+            row(f"1000 channels, {pattern}, during unending reloads", outside, inside),
+            ("Slowest `status` meanwhile", f"{slowest:.0f} ms", "under 50", met(slowest < 50)),
+            ("One of those reloads", f"{reload_s:.1f} s", "", ""),
+        ]
+    floor, _ = typical(_waits, "unfiltered", workload, 1000, BURST_S)
+    return [
+        *rows,
+        ("99% of events, 1000 channels, in bursts, if filtering cost nothing", f"{floor:.1f} ms", "", ""),
+    ]
 
 
-def soak(workload, minutes=10):
-    many, sizes = workload.messages(1000), []
+def soak(workload, host, minutes=10):
+    many, sizes, total = workload.messages(1000), [], 60 * minutes * RATE
     with consumer("service", workload.bank(1000), 1000) as (feed, output, service):
         process = psutil.Process(service.popen.pid)
-        idle = process.cpu_percent(10)
-        for minute in range(minutes):
-            if minute % 3 == 0:
+
+        def minute(number):
+            if number % 3 == 0:
                 service.control.reload()
             stream(feed, output, many, 60, BURST_S)
             sizes.append(process.memory_info().rss / 1e6)
-        records = service.settled(60 * minutes * RATE)["records"]
+
+        idle = process.cpu_percent(10)
+        host.undisturbed(lambda: [minute(number) for number in range(minutes)], tries=1)
+        records, soaked_peak = service.settled(total)["records"], _peak_mb(process.pid)
         flood = sender(feed)
-        while not service.status()["records"]["dropped"]:
+        while service.status()["records"]["dropped"] < records["dropped"] + 200_000:
             for _ in range(5):
                 flood(many)
-        peak = _peak_mb(process.pid)
-    growth = sizes[-1] / sizes[minutes // 3] - 1
+        flooded_peak = _peak_mb(process.pid)
+        stream(feed, output, many, 20, BURST_S)
+        recovered = process.memory_info().rss / 1e6
+    growth = np.median(sizes[-3:]) / np.median(sizes[:3]) - 1
     return [
         (
             "Resident, 1000 channels at 20,000 records/s",
@@ -306,13 +313,25 @@ def soak(workload, minutes=10):
             met(max(sizes) < 500),
         ),
         (
-            f"Growth from minute {minutes // 3 + 1} to {minutes}, with reloads",
+            f"Growth from the first three minutes to the last three of {minutes}, with reloads",
             f"{growth:+.1%}",
             "flat",
             met(abs(growth) < 0.03),
         ),
-        ("Records published in that soak", f"{records['published']:,} of {60 * minutes * RATE:,}", "", ""),
-        ("Peak, after flooding until the queue overflows", f"{peak:.0f} MB", "under 500", met(peak < 500)),
+        ("Records published in that soak", f"{records['published']:,} of {total:,}", "", ""),
+        (
+            "Peak, with two banks held during a reload",
+            f"{soaked_peak:.0f} MB",
+            "under 500",
+            met(soaked_peak < 500),
+        ),
+        (
+            "Peak, in a flood that overflows the queue",
+            f"{flooded_peak:.0f} MB",
+            "under 500",
+            met(flooded_peak < 500),
+        ),
+        ("Resident 20 s after the flood", f"{recovered:.0f} MB", "", ""),
         ("CPU when idle", f"{idle:.1f}% of a core", "near zero", met(idle < 2)),
     ]
 
@@ -333,11 +352,12 @@ def measure(*arguments):
     return time.perf_counter() - start, peak
 
 
-def offline(workload):
+def offline(workload, host):
     rows, folder = [], workload.folder
 
     def build(run, *flags):
-        return measure(
+        return host.undisturbed(
+            measure,
             "build",
             "--pulses",
             run / "pulses",
@@ -354,7 +374,9 @@ def offline(workload):
     for pulses in (10_000, 100_000):
         Simulation(channels=1, pulses=pulses).write(run := folder / f"one{pulses}")
         costs["build", pulses] = build(run)
-        costs["apply", pulses] = measure("apply", run / "bank", run / "pulses", "-o", run / "events.npy")
+        costs["apply", pulses] = host.undisturbed(
+            measure, "apply", run / "bank", run / "pulses", "-o", run / "events.npy"
+        )
     for command in ("build", "apply"):
         (short, small), (long, large) = costs[command, 10_000], costs[command, 100_000]
         rows.append((f"`{command}`, 10,000 pulses, with start-up", f"{short:.1f} s, {small:.0f} MB", "", ""))
@@ -378,8 +400,8 @@ def offline(workload):
     return rows
 
 
-def viewer(workload, seconds=300):
-    """The viewer's own work for 50,000 events/s from 1000 channels, with one page open."""
+def _viewer_share(seconds=300):
+    """The share of a core that 50,000 events/s from 1000 channels take, with one page open."""
     rng, board, events = np.random.default_rng(0), Board(), np.zeros(5000, EVENT_DTYPE)
     spent = 0.0
     for tenth in range(10 * seconds):
@@ -390,13 +412,13 @@ def viewer(workload, seconds=300):
         if tenth % 10 == 0:
             board.histogram(Selection()), board.summary(), board.residuals(None)
         spent += time.perf_counter() - start
+    return spent / seconds
+
+
+def viewer(workload, host):
+    share = host.undisturbed(_viewer_share)
     return [
-        (
-            "`view` at 50,000 events/s, flat spectrum",
-            f"{spent / seconds:.0%} of a core",
-            "keeps up",
-            met(spent < seconds),
-        )
+        ("`view` at 50,000 events/s, flat spectrum", f"{share:.0%} of a core", "keeps up", met(share < 1))
     ]
 
 
@@ -410,10 +432,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         shared = Workload(Path(scratch))
         for part in options.parts or PARTS:
-            psutil.cpu_times_percent()
-            rows = PARTS[part](shared)
-            stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
-            rows.append(("CPU time taken by the machine's host meanwhile", f"{stolen:.0f}%", "", ""))
+            rows = PARTS[part](shared, host := Host())
+            stolen = max(host.stolen)
+            rows.append(("CPU time taken by the machine's host, at most", f"{stolen:.0f}%", "", ""))
             publish(
                 "performance.md", part, markdown(("Measure", "Result", "Target", ""), rows), options.write
             )

@@ -11,6 +11,7 @@ from tangentd.live.follower import Naming
 from tangentd.records import Records
 
 _PARCEL_BYTES = 1000  # Python's own objects
+_LONG_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ def _bytes(records: Records) -> int:
 class Backlog:
     def __init__(self, limit_bytes: int) -> None:
         self.limit_bytes, self.bytes, self.count = limit_bytes, 0, 0
+        self._peak_bytes = 0
         self._parcels: collections.deque[tuple[Parcel, int]] = collections.deque()
 
     @property
@@ -39,6 +41,7 @@ class Backlog:
     def add(self, parcel: Parcel) -> list[Records]:
         """Queue a parcel, and return what had to be dropped for it."""
         self._count_in(parcel)
+        self._peak_bytes = max(self._peak_bytes, self.bytes)
         dropped = []
         while self.bytes > self.limit_bytes:
             excess, old = self.bytes - self.limit_bytes, self._pop()
@@ -47,6 +50,13 @@ class Backlog:
             if cut < len(old.records):
                 self._count_in(dataclasses.replace(old, records=old.records[cut:]), front=True)
         return dropped
+
+    def has_recovered(self) -> bool:
+        """Whether a long queue has become short since this was last true."""
+        recovered = self._peak_bytes > _LONG_BYTES and self.bytes < _LONG_BYTES // 4
+        if recovered:
+            self._peak_bytes = self.bytes
+        return recovered
 
     def take(self, most: int) -> Parcel:
         """The oldest parcels as one, for as long as their names and state agree."""

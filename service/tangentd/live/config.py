@@ -124,7 +124,7 @@ class Config:
         None, _number(int, 1, MAX_SOCKETS), "N", "SUB sockets (default: chosen from the bank)"
     )
     queue_mb: float = _setting(
-        192.0, _number(float, 0.01, 1 << 20), "MB", "the most that waiting records may take (default: 192)"
+        128.0, _number(float, 0.01, 1 << 20), "MB", "the most that waiting records may take (default: 128)"
     )
     crosstalk_window: int | None = _setting(
         None,

@@ -17,6 +17,7 @@ from tangentd.live import systemd
 from tangentd.live.config import Config
 from tangentd.live.control import ControlServer, Handler, Reply
 from tangentd.live.follower import Follower
+from tangentd.live.memory import release_freed
 from tangentd.live.pipeline import Pipeline
 from tangentd.live.publisher import Publisher
 from tangentd.live.reloading import Reloader
@@ -193,6 +194,8 @@ class Service:
         self._upstream.settle(now)
         self._publisher.heartbeat(self._pipeline.bank.id, self._follower.state)
         systemd.notify("WATCHDOG=1")
+        if self._pipeline.backlog.has_recovered():
+            asyncio.get_running_loop().run_in_executor(None, release_freed)
 
     def _finish(self) -> None:
         """Publish everything that has reached us."""
@@ -235,6 +238,7 @@ class Service:
                     "this bank has far more channels than the first: restart the service to get more sockets"
                 )
             self._readiness.wake()
+            asyncio.get_running_loop().run_in_executor(None, release_freed)
             return {"bank": bank.id, "sequence": self._publisher.next_sequence}
 
     def reload_in_background(self) -> None:
@@ -296,4 +300,5 @@ async def serve(config: Config) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, lambda: service.stop())
         service = Service(config, load(config.bank.absolute(), config.shard), stack)
+        release_freed()
         await service.run()

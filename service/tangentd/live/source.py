@@ -19,7 +19,7 @@ from tangentd.records import Array
 MAX_SOCKETS = 400
 BATCH = 8192
 _TURN = 512  # messages from one socket before the next has its turn
-_ZMQ_QUEUE_BYTES = 48 << 20
+_ZMQ_QUEUE_BYTES = 32 << 20
 _DRAIN_BYTES = 32 << 20
 
 
