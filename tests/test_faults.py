@@ -19,6 +19,7 @@ from tangentd.live.backlog import Backlog, Parcel
 from tangentd.live.config import make_config
 from tangentd.live.publisher import HIGH_WATER_MARK
 from tangentd.live.sockets import bind, connect
+from tangentd.records import HEADER, Records
 from test_formats import DAMAGED
 
 
@@ -44,9 +45,7 @@ def test_overload_is_counted_bounded_and_recovered_from(sim, attach):
 
 
 def test_a_long_queue_asks_once_for_its_memory_to_be_given_back():
-    records, _ = harness.parsed(
-        [(bytes([0, 0, 0, 3]) + bytes(4) + b"\0\4" + bytes(26), bytes(2048))] * 1000, 1024
-    )
+    records = Records(np.zeros(1000, HEADER), np.zeros((1000, 1024), "<u2"))
     backlog, parcel = Backlog(1 << 30), Parcel(records, 0.0, None, "")
     for parcels, asks in ((1, False), (10, True), (1, False)):
         for _ in range(parcels):
