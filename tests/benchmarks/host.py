@@ -6,21 +6,26 @@ QUIET_PERCENT = 2.0
 TRIES = 8
 
 
+def stolen_since(before):
+    """The percentage of CPU time that the host has taken since `psutil.cpu_times()` gave `before`."""
+    after = psutil.cpu_times()
+    taken = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+    return 100 * taken / max(sum(after) - sum(before), 1e-9)
+
+
 class Host:
     """Keeps how much CPU time the host took during each measurement that was used."""
 
     def __init__(self):
         self.stolen = []
 
-    def undisturbed(self, measure, *arguments, tries=TRIES):
+    def undisturbed(self, measure, *arguments):
         """The first result with a quiet host, or that with the quietest. The result itself never decides."""
         attempts = []
-        while len(attempts) < tries and all(stolen > QUIET_PERCENT for stolen, _ in attempts):
+        while len(attempts) < TRIES and all(stolen > QUIET_PERCENT for stolen, _ in attempts):
             before = psutil.cpu_times()
             result = measure(*arguments)
-            after = psutil.cpu_times()
-            taken = getattr(after, "steal", 0) - getattr(before, "steal", 0)
-            attempts.append((100 * taken / max(sum(after) - sum(before), 1e-9), result))
+            attempts.append((stolen_since(before), result))
         stolen, result = min(attempts, key=lambda attempt: attempt[0])
         self.stolen.append(stolen)
         return result

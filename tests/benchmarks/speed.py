@@ -21,7 +21,7 @@ import zmq
 
 import harness
 import rivals
-from host import Host
+from host import Host, stolen_since
 from tables import markdown, met, publish
 from tangentd import EVENT_DTYPE, EventBatch, build_bank, load_bank, save_bank
 from tangentd.filtering.engine import Engine
@@ -287,15 +287,14 @@ def soak(workload, host, minutes=10):
     many, sizes, total = workload.messages(1000), [], 60 * minutes * RATE
     with consumer("service", workload.bank(1000), 1000) as (feed, output, service):
         process = psutil.Process(service.popen.pid)
-
-        def minute(number):
-            if number % 3 == 0:
+        idle = process.cpu_percent(10)
+        before = psutil.cpu_times()
+        for minute in range(minutes):
+            if minute % 3 == 0:
                 service.control.reload()
             stream(feed, output, many, 60, BURST_S)
             sizes.append(process.memory_info().rss / 1e6)
-
-        idle = process.cpu_percent(10)
-        host.undisturbed(lambda: [minute(number) for number in range(minutes)], tries=1)
+        host.stolen.append(stolen_since(before))
         records, soaked_peak = service.settled(total)["records"], _peak_mb(process.pid)
         flood = sender(feed)
         while service.status()["records"]["dropped"] < records["dropped"] + 200_000:
