@@ -318,7 +318,7 @@ def test_every_command_has_help(cli, command):
 
 
 def test_serve_imports_nothing_heavy():
-    code = "import sys, tangentd.cli, tangentd.live.service; tangentd.cli._parser(); print(*sys.modules)"
+    code = "import sys, tangentd.cli, tangentd.serving.service; tangentd.cli._parser(); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "zmq" in loaded and not loaded & {
         "scipy",

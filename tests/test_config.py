@@ -4,8 +4,8 @@ import pytest
 
 from harness import Process, free_port, local
 from tangentd import Control, TangentdError
-from tangentd.live.config import make_config
-from tangentd.live.sockets import is_local
+from tangentd.serving.config import make_config
+from tangentd.transport.sockets import is_local
 
 
 def test_everything_is_on_loopback_by_default():

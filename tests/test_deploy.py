@@ -13,7 +13,7 @@ import yaml
 from harness import free_port, messages, wait_for
 from tables import DOCS
 from tangentd.cli import _parser
-from tangentd.live.config import SETTINGS, make_config
+from tangentd.serving.config import SETTINGS, make_config
 
 DEPLOY = DOCS.parent / "deploy"
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]

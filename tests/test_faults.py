@@ -15,11 +15,11 @@ import harness
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
 from tangentd import EVENT_DTYPE, Control, ControlError, EventBatch, TangentdError
 from tangentd.formats.messages import Heartbeat, encode_events
-from tangentd.live.backlog import Backlog, Parcel
-from tangentd.live.config import make_config
-from tangentd.live.publisher import HIGH_WATER_MARK
-from tangentd.live.sockets import bind, connect
 from tangentd.records import HEADER, Records
+from tangentd.serving.config import make_config
+from tangentd.serving.path.backlog import Backlog, Parcel
+from tangentd.serving.path.publisher import HIGH_WATER_MARK
+from tangentd.transport.sockets import bind, connect
 from test_formats import DAMAGED
 
 

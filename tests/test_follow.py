@@ -11,8 +11,8 @@ from altering import altered, assert_same_energies, in_file_order
 from harness import FakeDastard, Feed, Listener, Process, Service, free_port, local, messages, wait_for
 from tangentd import Flag
 from tangentd.formats.dastard import TriggerCounts, prefix
-from tangentd.live import upstream
 from tangentd.records import HEADER
+from tangentd.serving.books import upstream
 
 TDM = ["err1", "chan1", "err2", "chan2", "err3", "chan3", "err9", "chan9"]
 

@@ -21,9 +21,9 @@ from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
-from tangentd.live.sockets import Readiness
-from tangentd.live.source import Source
 from tangentd.records import Geometry, Records
+from tangentd.serving.path.source import Source
+from tangentd.transport.sockets import Readiness
 
 
 def test_captured_records_equal_the_file_that_dastard_wrote(data):

@@ -13,9 +13,9 @@ import pytest
 from accuracy import drawn
 from harness import Feed, Process, free_port, wait_for
 from tangentd import EVENT_DTYPE, EventBatch
+from tangentd.consumers.counting.histograms import SparseSpectra
 from tangentd.formats.messages import encode_events
 from tangentd.spectra.lines import LINES
-from tangentd.viewer.histograms import SparseSpectra
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

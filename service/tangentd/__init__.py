@@ -12,6 +12,8 @@ from tangentd.version import __version__ as __version__
 if TYPE_CHECKING:
     from tangentd.analysis.summary import describe_bank as describe_bank
     from tangentd.bank import Bank as Bank
+    from tangentd.consumers.client import Control as Control
+    from tangentd.consumers.client import Subscriber as Subscriber
     from tangentd.errors import BuildError as BuildError
     from tangentd.errors import ControlError as ControlError
     from tangentd.errors import FitError as FitError
@@ -24,8 +26,6 @@ if TYPE_CHECKING:
     from tangentd.formats.bankfile import save_bank as save_bank
     from tangentd.formats.ljh import read_samples as read_samples
     from tangentd.formats.messages import EventBatch as EventBatch
-    from tangentd.live.client import Control as Control
-    from tangentd.live.client import Subscriber as Subscriber
     from tangentd.modelling.array import build_bank as build_bank
     from tangentd.modelling.filters import TangentFilter as TangentFilter
     from tangentd.modelling.filters import model_pulse as model_pulse
@@ -45,7 +45,7 @@ _MODULES = {
     "formats.bankfile": ("load_bank", "save_bank"),
     "formats.ljh": ("read_samples",),
     "formats.messages": ("EventBatch",),
-    "live.client": ("Control", "Subscriber"),
+    "consumers.client": ("Control", "Subscriber"),
     "modelling.array": ("build_bank",),
     "modelling.filters": (
         "TangentFilter",

@@ -13,7 +13,7 @@ import zmq.asyncio
 from tangentd import EVENT_DTYPE, load_bank
 from tangentd.cli import main
 from tangentd.filtering.engine import Engine
-from tangentd.live.source import socket_count
+from tangentd.serving.path.source import socket_count
 
 REPORT_EVERY = 1000
 

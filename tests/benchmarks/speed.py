@@ -24,12 +24,12 @@ import rivals
 from host import Host, stolen_since
 from tables import markdown, met, publish
 from tangentd import EVENT_DTYPE, EventBatch, build_bank, load_bank, save_bank
+from tangentd.consumers.counting.spectra import Selection
+from tangentd.consumers.viewer.board import Board
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.messages import decode_events
 from tangentd.simulation.runs import K_ALPHA, Simulation
-from tangentd.viewer.board import Board
-from tangentd.viewer.spectra import Selection
 
 LINES = [line.name for line in K_ALPHA]
 DETECTORS = 4

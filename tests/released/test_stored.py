@@ -17,8 +17,8 @@ from interface import STORED
 from tangentd import apply_bank, describe_bank, load_bank, save_bank
 from tangentd.formats.eventfiles import read_columns
 from tangentd.formats.journal import read_entries
-from tangentd.live.config import make_config
 from tangentd.records import Geometry
+from tangentd.serving.config import make_config
 from tangentd.simulation.runs import Simulation
 
 FIRST = STORED / "version1"

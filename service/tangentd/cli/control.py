@@ -14,9 +14,9 @@ from rich.live import Live
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.cli.status import render_status
+from tangentd.consumers.client import Control
 from tangentd.errors import ControlError
-from tangentd.live.client import Control
-from tangentd.live.config import DEFAULT_CONTROL
+from tangentd.transport.sockets import DEFAULT_CONTROL
 
 _TIMEOUT_S, _RELOAD_TIMEOUT_S = 5.0, 60.0
 _SHORT_LIST = 16
@@ -165,7 +165,7 @@ def _watch(options: Options) -> None:
 
 
 def _keygen(options: Options) -> None:
-    from tangentd.live.keys import make_keys
+    from tangentd.transport.keys import make_keys
 
     make_keys(options.output)
     display.say(f"Wrote keys to {options.output}.")

@@ -16,18 +16,18 @@ import numpy as np
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.cli.services import DEFAULT_HTTP, allow_many_sockets
+from tangentd.consumers.client import Subscriber
 from tangentd.errors import FitError, TangentdError, installed, require_extra
 from tangentd.events import EVENT_DTYPE
 from tangentd.formats.bankfile import save_bank
 from tangentd.formats.runs import open_run
-from tangentd.live.client import Subscriber
-from tangentd.live.config import Config
-from tangentd.live.sockets import split_address
 from tangentd.records import Array
+from tangentd.serving.config import Config
 from tangentd.simulation.runs import Simulation
+from tangentd.transport.sockets import split_address
 
 if TYPE_CHECKING:
-    from tangentd.live.replay import Replay
+    from tangentd.standin.replay import Replay
 
 _CALIBRATION = Simulation(channels=4, pulses=2000, drift=5e-4, pileup=0.01)
 _MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=6000, noise_records=1, seed=1)
@@ -128,8 +128,8 @@ async def _show_page(stack: contextlib.AsyncExitStack, events: str, address: str
     if not (address or installed("aiohttp", "plotly")):
         return "Install the 'view' extra to watch the spectrum grow in a browser"
     require_extra("view", "aiohttp", "plotly")
-    from tangentd.viewer.regions import Region
-    from tangentd.viewer.server import viewing
+    from tangentd.consumers.counting.regions import Region
+    from tangentd.consumers.viewer.server import viewing
 
     regions = [
         Region(line.name, round(line.energy - 30), round(line.energy + 12))
@@ -147,7 +147,7 @@ async def _show_page(stack: contextlib.AsyncExitStack, events: str, address: str
 
 
 async def _publish(replay: "Replay", seconds: float) -> int:
-    from tangentd.live.replay import Pace
+    from tangentd.standin.replay import Pace
 
     loop, rate = asyncio.get_running_loop(), float(np.clip(replay.count / seconds, *_RATE_LIMITS))
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -165,9 +165,9 @@ async def _publish(replay: "Replay", seconds: float) -> int:
 async def _stream(
     folder: Path, options: Options, say: Callable[[str], object]
 ) -> tuple[Array, int, dict[str, Any]]:
-    from tangentd.live.replay import Replay
-    from tangentd.live.routing import load
-    from tangentd.live.service import Service
+    from tangentd.serving.path.routing import load
+    from tangentd.serving.service import Service
+    from tangentd.standin.replay import Replay
 
     listening, finished = threading.Event(), threading.Event()
     async with contextlib.AsyncExitStack() as outer:

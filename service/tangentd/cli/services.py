@@ -17,8 +17,9 @@ from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import require_extra
 from tangentd.formats.runs import open_run, states_beside
-from tangentd.live import config, systemd
-from tangentd.live.sockets import split_address
+from tangentd.serving import config
+from tangentd.transport import systemd
+from tangentd.transport.sockets import DEFAULT_PUBLISH, DEFAULT_SOURCE, split_address
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ def add_commands(commands: Commands) -> None:
     add("path", type=Path, metavar="PATH", help="an LJH file or a run's folder")
     add(
         "--bind",
-        default=config.DEFAULT_SOURCE,
+        default=DEFAULT_SOURCE,
         metavar="EP",
         help="where to publish records (default: %(default)s)",
     )
@@ -77,7 +78,7 @@ def add_commands(commands: Commands) -> None:
     add("--no-wait", action="store_true", help="start without waiting for a subscriber")
     add("--no-status", action="store_true", help="publish records only")
 
-    events = f"the service's event stream; repeat it for shards (default: {config.DEFAULT_PUBLISH})"
+    events = f"the service's event stream; repeat it for shards (default: {DEFAULT_PUBLISH})"
     add = add_command(commands, "view", _view, "Serve the live spectrum page.").add_argument
     add("--events", action="append", metavar="EP", help=events)
     add("--http", default=DEFAULT_HTTP, metavar="HOST:PORT", help="where to serve it (default: %(default)s)")
@@ -119,11 +120,11 @@ def on_stop_signals(stop: Callable[[], object]) -> None:
 
 
 def _streams(options: Options) -> list[str]:
-    return arguments.items(*options.events or [config.DEFAULT_PUBLISH])
+    return arguments.items(*options.events or [DEFAULT_PUBLISH])
 
 
 def _serve(options: Options) -> None:
-    from tangentd.live.service import serve
+    from tangentd.serving.service import serve
 
     settings = config.make_config(options.config, vars(options))
     logging.getLogger("tangentd").setLevel(settings.log_level)
@@ -135,7 +136,7 @@ def _serve(options: Options) -> None:
 
 
 def _replay(options: Options) -> None:
-    from tangentd.live.replay import Pace, Replay
+    from tangentd.standin.replay import Pace, Replay
 
     files, warnings = open_run(options.path)
     for warning in warnings:
@@ -160,8 +161,8 @@ def _replay(options: Options) -> None:
 
 def _view(options: Options) -> None:
     require_extra("view", "aiohttp", "plotly")
-    from tangentd.viewer.regions import Region
-    from tangentd.viewer.server import viewing
+    from tangentd.consumers.counting.regions import Region
+    from tangentd.consumers.viewer.server import viewing
 
     async def run() -> None:
         stopped = asyncio.Event()
@@ -178,8 +179,8 @@ def _view(options: Options) -> None:
 
 def _record(options: Options) -> None:
     require_extra("parquet", "pyarrow")
-    from tangentd.live.client import Subscriber
-    from tangentd.live.recorder import Recorder
+    from tangentd.consumers.client import Subscriber
+    from tangentd.consumers.recorder import Recorder
 
     with Subscriber(_streams(options)) as subscriber:
         recorder = Recorder(options.output, options.rotate)

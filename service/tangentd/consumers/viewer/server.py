@@ -13,14 +13,14 @@ from urllib.parse import urlsplit
 import numpy as np
 from aiohttp import web
 
+from tangentd.consumers.client import Subscriber
+from tangentd.consumers.counting.regions import HISTORY_S, Region
+from tangentd.consumers.counting.spectra import ESTIMATORS, Selection
+from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
-from tangentd.live.client import Subscriber
-from tangentd.live.sockets import tcp
 from tangentd.spectra.linefit import fit_histogram, fit_window
 from tangentd.spectra.lines import LINES, Line, parse_line
-from tangentd.viewer.board import Board
-from tangentd.viewer.regions import HISTORY_S, Region
-from tangentd.viewer.spectra import ESTIMATORS, Selection
+from tangentd.transport.sockets import tcp
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -10,14 +10,14 @@ import time
 from pathlib import Path
 from typing import BinaryIO
 
+from tangentd.consumers.client import Subscriber
 from tangentd.errors import TangentdError
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.eventfiles import write_parquet
 from tangentd.formats.journal import encode_entry, read_entries
 from tangentd.formats.messages import EventBatch
-from tangentd.live import systemd
-from tangentd.live.client import Subscriber
-from tangentd.live.throttle import Throttle
+from tangentd.transport import systemd
+from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
 

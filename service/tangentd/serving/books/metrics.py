@@ -10,7 +10,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from tangentd.errors import TangentdError
-from tangentd.live.health import REASONS
+from tangentd.serving.books.health import REASONS
 
 _BY_CHANNEL = (
     (Counter, "events", "Events made"),

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.consumers.counting.histograms import MAX_ENERGY_EV, SparseSpectra
 from tangentd.errors import TangentdError
 from tangentd.records import Array
-from tangentd.viewer.histograms import MAX_ENERGY_EV, SparseSpectra
 
 MAX_STATES = 255
 OTHER_STATES = "(later states)"

@@ -12,9 +12,8 @@ import zmq
 from tangentd.errors import ControlError, FormatError
 from tangentd.formats import messages
 from tangentd.formats.messages import EventBatch, Heartbeat
-from tangentd.live.config import DEFAULT_CONTROL, DEFAULT_PUBLISH
-from tangentd.live.keys import secure_client
-from tangentd.live.sockets import Context, connect, endpoint
+from tangentd.transport.keys import secure_client
+from tangentd.transport.sockets import DEFAULT_CONTROL, DEFAULT_PUBLISH, Context, connect, endpoint
 
 
 @dataclasses.dataclass

@@ -13,12 +13,17 @@ from tangentd.errors import TangentdError, suggestion
 from tangentd.filtering.crosstalk import MAX_WINDOW_FRAMES
 from tangentd.formats import dastard
 from tangentd.formats.text import parse_channels, read_text
-from tangentd.live.sockets import endpoint, is_local, split_address, tcp
-from tangentd.live.source import MAX_SOCKETS
+from tangentd.transport.sockets import (
+    DEFAULT_CONTROL,
+    DEFAULT_PUBLISH,
+    DEFAULT_SOURCE,
+    endpoint,
+    is_local,
+    split_address,
+    tcp,
+)
 
-DEFAULT_SOURCE = "tcp://127.0.0.1:5502"
-DEFAULT_PUBLISH = "tcp://127.0.0.1:5600"
-DEFAULT_CONTROL = "tcp://127.0.0.1:5601"
+MAX_SOCKETS = 400
 
 
 def _text(value: Any) -> str:

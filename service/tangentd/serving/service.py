@@ -13,20 +13,20 @@ import zmq
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard, messages
 from tangentd.formats.text import format_channels
-from tangentd.live import systemd
-from tangentd.live.config import Config
-from tangentd.live.control import ControlServer, Handler, Reply
-from tangentd.live.follower import Follower
-from tangentd.live.memory import release_freed
-from tangentd.live.pipeline import Pipeline
-from tangentd.live.publisher import Publisher
-from tangentd.live.reloading import Reloader
-from tangentd.live.routing import LoadedBank, Routing, load
-from tangentd.live.sockets import Context, Readiness
-from tangentd.live.source import Source, socket_count
-from tangentd.live.status import records_status, warnings_for
-from tangentd.live.upstream import UpstreamLoss
 from tangentd.records import HEADER
+from tangentd.serving.books.status import records_status, warnings_for
+from tangentd.serving.books.upstream import UpstreamLoss
+from tangentd.serving.config import Config
+from tangentd.serving.control import ControlServer, Handler, Reply
+from tangentd.serving.memory import release_freed
+from tangentd.serving.path.follower import Follower
+from tangentd.serving.path.pipeline import Pipeline
+from tangentd.serving.path.publisher import Publisher
+from tangentd.serving.path.routing import LoadedBank, Routing, load
+from tangentd.serving.path.source import Source, socket_count
+from tangentd.serving.reloading import Reloader
+from tangentd.transport import systemd
+from tangentd.transport.sockets import Context, Readiness
 from tangentd.version import __version__
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class Service:
         self._control = ControlServer(context, readiness, config.control, config.control_keys, handlers)
         stack.callback(self._control.close)
         if config.metrics:
-            from tangentd.live.metrics import serve_metrics
+            from tangentd.serving.books.metrics import serve_metrics
 
             loop = asyncio.get_running_loop()
             stack.callback(

@@ -10,8 +10,8 @@ import zmq
 
 from tangentd.errors import FormatError, TangentdError, suggestion
 from tangentd.formats.messages import MAX_REQUEST_BYTES, decode_request, pack
-from tangentd.live.keys import secure_server
-from tangentd.live.sockets import Context, Inbox, Readiness, bind
+from tangentd.transport.keys import secure_server
+from tangentd.transport.sockets import Context, Inbox, Readiness, bind
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from tangentd.errors import TangentdError
-from tangentd.live.config import Config
-from tangentd.live.routing import LoadedBank, load
+from tangentd.serving.config import Config
+from tangentd.serving.path.routing import LoadedBank, load
 
 _LONGEST_PAUSE_S, _SLICE_S = 0.01, 0.002
 

@@ -15,9 +15,9 @@ from tangentd.errors import TangentdError
 from tangentd.formats import dastard
 from tangentd.formats.ljh import LjhFile
 from tangentd.formats.runs import States
-from tangentd.live.sockets import Context, Socket, bind, split_address, tcp
-from tangentd.live.standin import StatusPorts
 from tangentd.records import Array
+from tangentd.standin.ports import StatusPorts
+from tangentd.transport.sockets import Context, Socket, bind, split_address, tcp
 
 log = logging.getLogger(__name__)
 

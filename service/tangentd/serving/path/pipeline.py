@@ -10,15 +10,15 @@ from tangentd.events import Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.formats import dastard
 from tangentd.formats.messages import EventBatch
-from tangentd.live.backlog import Backlog, Parcel
-from tangentd.live.config import Config
-from tangentd.live.follower import Naming
-from tangentd.live.health import ChannelHealth, Ledger
-from tangentd.live.holding import Held, Holding
-from tangentd.live.publisher import Publisher
-from tangentd.live.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
-from tangentd.live.source import BATCH, Drained
 from tangentd.records import Array, Geometry, Records
+from tangentd.serving.books.health import ChannelHealth, Ledger
+from tangentd.serving.config import Config
+from tangentd.serving.path.backlog import Backlog, Parcel
+from tangentd.serving.path.follower import Naming
+from tangentd.serving.path.holding import Held, Holding
+from tangentd.serving.path.publisher import Publisher
+from tangentd.serving.path.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
+from tangentd.serving.path.source import BATCH, Drained
 
 log = logging.getLogger(__name__)
 

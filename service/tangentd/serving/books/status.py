@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tangentd.formats.text import format_channels
-from tangentd.live.health import REASONS
-from tangentd.live.pipeline import Pipeline
-from tangentd.live.routing import Routing
-from tangentd.live.upstream import UpstreamLoss
+from tangentd.serving.books.health import REASONS
+from tangentd.serving.books.upstream import UpstreamLoss
+from tangentd.serving.path.pipeline import Pipeline
+from tangentd.serving.path.routing import Routing
 
 _RECENT_S = 60.0
 _SILENCE_S = 10.0

@@ -11,7 +11,7 @@ import zmq
 
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard
-from tangentd.live.sockets import Context, bind, tcp
+from tangentd.transport.sockets import Context, bind, tcp
 
 
 class StatusPorts:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tangentd.events import Flag, count_flags
-from tangentd.live.throttle import Throttle
 from tangentd.records import Array
+from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
 

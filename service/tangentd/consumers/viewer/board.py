@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from tangentd.consumers.client import Subscriber
+from tangentd.consumers.counting.regions import MAX_REGIONS, Region
+from tangentd.consumers.counting.spectra import Selection, Spectra
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE
 from tangentd.formats.messages import EventBatch
-from tangentd.live.client import Subscriber
 from tangentd.records import Array
-from tangentd.viewer.regions import MAX_REGIONS, Region
-from tangentd.viewer.spectra import Selection, Spectra
 
 MAX_CHANNELS = 4096
 _GATHER_S = 0.1

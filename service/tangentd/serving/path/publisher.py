@@ -5,8 +5,8 @@ import secrets
 import zmq
 
 from tangentd.formats.messages import EVENTS_TOPIC, HEARTBEAT_TOPIC, EventBatch, Heartbeat, encode_events
-from tangentd.live.sockets import Context, bind
 from tangentd.records import Array
+from tangentd.transport.sockets import Context, bind
 
 EVENTS_PER_MESSAGE = 1024
 # A stalled subscriber can pin this many messages, about 100 MB at most; then it alone misses some.

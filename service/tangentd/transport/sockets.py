@@ -14,6 +14,10 @@ from tangentd.errors import TangentdError
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
+DEFAULT_SOURCE = "tcp://127.0.0.1:5502"
+DEFAULT_PUBLISH = "tcp://127.0.0.1:5600"
+DEFAULT_CONTROL = "tcp://127.0.0.1:5601"
+
 _HOST_PORT = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[^\s:/]*):([0-9]{1,5}|\*)")
 
 

@@ -8,7 +8,7 @@ import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 
 from tangentd.errors import TangentdError
-from tangentd.live.sockets import Context, Socket
+from tangentd.transport.sockets import Context, Socket
 
 _NAMES = ("server", "client")
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import zmq
 
-from tangentd.live.sockets import Context, Link, Readiness, Socket, connect
 from tangentd.records import Array
+from tangentd.serving.config import MAX_SOCKETS
+from tangentd.transport.sockets import Context, Link, Readiness, Socket, connect
 
-MAX_SOCKETS = 400
 BATCH = 8192
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 32 << 20

@@ -17,8 +17,8 @@ import zmq
 
 from tangentd.errors import FormatError
 from tangentd.formats import dastard
-from tangentd.live.sockets import Context, Inbox, Link, Readiness, connect, tcp
-from tangentd.live.throttle import Throttle
+from tangentd.transport.sockets import Context, Inbox, Link, Readiness, connect, tcp
+from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Programs that read the event stream. None can slow the service."""

@@ -1,1 +1,0 @@
-"""Everything with a socket: the service, its clients, and a stand-in for Dastard."""

@@ -1,0 +1,1 @@
+"""The service: its loop, its settings and its control socket."""

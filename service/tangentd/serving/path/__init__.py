@@ -1,0 +1,1 @@
+"""A record's path through the service: intake, queue, filter, publish."""
