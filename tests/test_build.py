@@ -13,9 +13,9 @@ import pytest
 import harness
 from altering import altered, assert_same_energies
 from tangentd import EVENT_DTYPE, Flag, apply_bank, build_bank, describe_bank, load_bank, save_bank
+from tangentd.building import inputs
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
-from tangentd.modelling import inputs
 from tangentd.records import Records
 from tangentd.simulation.runs import Simulation
 

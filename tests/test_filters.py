@@ -20,7 +20,7 @@ from tangentd import (
 from tangentd.bank import ENERGY
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.modelling.noise import quiet_records
+from tangentd.pulse_model.noise import quiet_records
 from tangentd.records import Geometry
 from tangentd.simulation.tes import PulseTable, Tes
 

@@ -8,9 +8,9 @@ import pytest
 
 from altering import altered, assert_same_energies, parts
 from tangentd import Flag, FormatError, apply_bank, build_bank, describe_bank, read_samples
+from tangentd.building.inputs import noise_from_run
+from tangentd.building.settings import Settings
 from tangentd.formats.ljh import open_ljh
-from tangentd.modelling.inputs import noise_from_run
-from tangentd.modelling.settings import Settings
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.spectra.lines import parse_line
 

@@ -8,8 +8,8 @@ import pytest
 import accuracy
 from altering import altered, filtered
 from tangentd import Flag, apply_bank, build_bank, describe_bank, read_samples
-from tangentd.modelling.noise import robust_sigma
 from tangentd.records import INT16
+from tangentd.robust import robust_sigma
 from tangentd.simulation.runs import Simulation
 from tangentd.simulation.tes import Tes
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from tangentd.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from tangentd.analysis.summary import describe_bank as describe_bank
+    from tangentd.applying.files import apply_bank as apply_bank
     from tangentd.bank import Bank as Bank
+    from tangentd.building.array import build_bank as build_bank
     from tangentd.consumers.client import Control as Control
     from tangentd.consumers.client import Subscriber as Subscriber
     from tangentd.errors import BuildError as BuildError
@@ -21,40 +22,39 @@ if TYPE_CHECKING:
     from tangentd.errors import TangentdError as TangentdError
     from tangentd.events import EVENT_DTYPE as EVENT_DTYPE
     from tangentd.events import Flag as Flag
-    from tangentd.filtering.offline import apply_bank as apply_bank
     from tangentd.formats.bankfile import load_bank as load_bank
     from tangentd.formats.bankfile import save_bank as save_bank
     from tangentd.formats.ljh import read_samples as read_samples
     from tangentd.formats.messages import EventBatch as EventBatch
-    from tangentd.modelling.array import build_bank as build_bank
-    from tangentd.modelling.filters import TangentFilter as TangentFilter
-    from tangentd.modelling.filters import model_pulse as model_pulse
-    from tangentd.modelling.filters import optimal_filter as optimal_filter
-    from tangentd.modelling.filters import predicted_fwhm as predicted_fwhm
-    from tangentd.modelling.filters import tangent_filter as tangent_filter
-    from tangentd.modelling.noise import Noise as Noise
+    from tangentd.pulse_model.filters import TangentFilter as TangentFilter
+    from tangentd.pulse_model.filters import model_pulse as model_pulse
+    from tangentd.pulse_model.filters import optimal_filter as optimal_filter
+    from tangentd.pulse_model.filters import predicted_fwhm as predicted_fwhm
+    from tangentd.pulse_model.filters import tangent_filter as tangent_filter
+    from tangentd.pulse_model.noise import Noise as Noise
+    from tangentd.reports.summary import describe_bank as describe_bank
     from tangentd.spectra.linefit import LineFit as LineFit
     from tangentd.spectra.linefit import fit_line as fit_line
 
 _MODULES = {
-    "analysis.summary": ("describe_bank",),
+    "reports.summary": ("describe_bank",),
     "bank": ("Bank",),
     "errors": ("BuildError", "ControlError", "FitError", "FormatError", "TangentdError"),
     "events": ("EVENT_DTYPE", "Flag"),
-    "filtering.offline": ("apply_bank",),
+    "applying.files": ("apply_bank",),
     "formats.bankfile": ("load_bank", "save_bank"),
     "formats.ljh": ("read_samples",),
     "formats.messages": ("EventBatch",),
     "consumers.client": ("Control", "Subscriber"),
-    "modelling.array": ("build_bank",),
-    "modelling.filters": (
+    "building.array": ("build_bank",),
+    "pulse_model.filters": (
         "TangentFilter",
         "model_pulse",
         "optimal_filter",
         "predicted_fwhm",
         "tangent_filter",
     ),
-    "modelling.noise": ("Noise",),
+    "pulse_model.noise": ("Noise",),
     "spectra.linefit": ("LineFit", "fit_line"),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

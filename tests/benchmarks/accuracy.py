@@ -13,10 +13,11 @@ from scipy.interpolate import PchipInterpolator
 
 from tables import markdown, met, publish
 from tangentd import Flag, Noise, apply_bank, build_bank, describe_bank, fit_line
+from tangentd.calibration.anchors import Anchor
+from tangentd.calibration.corrections import fit_corrections
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
-from tangentd.modelling.calibration import Anchor, fit_corrections
 from tangentd.records import HEADER, Records
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.spectra.lines import parse_line

@@ -6,15 +6,15 @@ import dataclasses
 from pathlib import Path
 
 from tangentd.bank import Bank
+from tangentd.building.settings import METHODS
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError, require_extra
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.bankfile import load_bank, save_bank
 from tangentd.formats.text import format_channels
-from tangentd.modelling.settings import METHODS
-from tangentd.modelling.workers import core_count
 from tangentd.spectra.lines import LINES, parse_line
+from tangentd.workers import core_count
 
 _LISTED_CHANNELS = 16
 
@@ -114,7 +114,7 @@ def add_commands(commands: Commands) -> None:
 
 
 def _build(options: Options) -> None:
-    from tangentd.modelling.array import build_bank
+    from tangentd.building.array import build_bank
 
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.pulses, options.noise)
@@ -160,7 +160,7 @@ def _inspect(options: Options) -> None:
 
 
 def _show(bank: Bank, path: Path, as_json: bool, most: int) -> None:
-    from tangentd.analysis.summary import describe_bank, line_medians, verdict
+    from tangentd.reports.summary import describe_bank, line_medians, verdict
 
     description = describe_bank(bank)
     if as_json:
@@ -229,8 +229,8 @@ def _show(bank: Bank, path: Path, as_json: bool, most: int) -> None:
 
 def _report(options: Options) -> None:
     require_extra("report", "matplotlib", "jinja2")
-    from tangentd.analysis.report import EVENT_COLUMNS, make_report
     from tangentd.formats.eventfiles import read_columns
+    from tangentd.reports.report import EVENT_COLUMNS, make_report
 
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.bank, options.events)

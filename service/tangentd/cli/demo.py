@@ -53,8 +53,8 @@ def add_commands(commands: Commands) -> None:
 
 
 def _demo(options: Options) -> None:
-    from tangentd.analysis.summary import describe_bank, line_medians
-    from tangentd.modelling.array import build_bank
+    from tangentd.building.array import build_bank
+    from tangentd.reports.summary import describe_bank, line_medians
 
     say = (lambda text: None) if options.json else display.say
     logging.getLogger("tangentd").setLevel(logging.WARNING)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tangentd.applying.files import check_files, cut_crosstalk, filter_files
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError
 from tangentd.events import count_flags
-from tangentd.filtering import offline
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
@@ -78,7 +78,7 @@ def _apply(options: Options) -> None:
     )
     bank = load_bank(options.bank)
     files, warnings = open_run(options.path)
-    warnings += offline.check_files(bank, files)
+    warnings += check_files(bank, files)
     for warning in warnings:
         display.warn(warning)
     total, counts = sum(file.count for file in files), collections.Counter[str]()
@@ -95,8 +95,8 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = watched(offline.filter_files(bank, files))
-        pieces = offline.cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
+        pieces = watched(filter_files(bank, files))
+        pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         eventfiles.write_events(options.output, tallied(pieces), total, bank.id)
     good = counts.pop("good")
     if options.json:

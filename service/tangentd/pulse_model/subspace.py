@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd.bank import Surface
-from tangentd.modelling.filters import Metric
-from tangentd.modelling.model import PAPER_BASIS_VECTORS, PulseModel, make_surface
-from tangentd.modelling.splines import normal_root
+from tangentd.pulse_model.filters import Metric
+from tangentd.pulse_model.model import PAPER_BASIS_VECTORS, PulseModel, make_surface
+from tangentd.pulse_model.splines import normal_root
 from tangentd.records import Array
 
 _KEPT_VECTORS = 12

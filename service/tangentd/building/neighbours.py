@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tangentd.bank import ChannelFilter
-from tangentd.modelling.matching import Pattern
+from tangentd.calibration.matching import Pattern
 from tangentd.records import Array
 
 _MIN_CHANNELS = 3

@@ -7,6 +7,7 @@ from scipy import fft, linalg
 
 from tangentd.errors import BuildError
 from tangentd.records import Array, fold
+from tangentd.robust import circular_level
 
 MAX_ORDER = 512
 
@@ -85,17 +86,6 @@ class Noise:
         tapered = self.autocovariance * np.cos(np.linspace(0, np.pi / 2, count)) ** 2
         density = 2 * sample_period_s * fft.dct(tapered, type=1)
         return np.linspace(0, 0.5 / sample_period_s, count)[1::2], np.abs(density[1::2])
-
-
-def robust_sigma(values: Array, centre: float | None = None) -> float:
-    """The standard deviation of the Gaussian core, from the median absolute deviation."""
-    return 1.4826 * float(np.median(np.abs(values - (np.median(values) if centre is None else centre))))
-
-
-def circular_level(levels: Array, period: float) -> float:
-    """The middle of levels that may differ by whole periods, to within one."""
-    level = float(np.angle(np.exp(2j * np.pi * levels / period).mean())) * period / (2 * np.pi)
-    return level + float(np.median(fold(levels - level, period)))
 
 
 def quiet_records(records: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from tangentd.errors import BuildError
 from tangentd.filtering.defects import reaches_rail
-from tangentd.modelling.noise import robust_sigma
 from tangentd.records import Array
+from tangentd.robust import robust_sigma
 
 MIN_PULSES = 40
 _NEIGHBOURS = 15

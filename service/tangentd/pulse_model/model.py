@@ -12,12 +12,13 @@ import numpy as np
 
 from tangentd.bank import Surface
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.modelling.filters import Metric, time_derivative
-from tangentd.modelling.noise import Noise, robust_sigma
-from tangentd.modelling.pulses import Envelope, Pulses, require_enough, resemble_neighbours
-from tangentd.modelling.splines import Design, Freedom, choose_freedom, least_squares, normal_matrix
-from tangentd.modelling.steady import arrival_bias
+from tangentd.pulse_model.filters import Metric, time_derivative
+from tangentd.pulse_model.noise import Noise
+from tangentd.pulse_model.pulses import Envelope, Pulses, require_enough, resemble_neighbours
+from tangentd.pulse_model.splines import Design, Freedom, choose_freedom, least_squares, normal_matrix
+from tangentd.pulse_model.steady import arrival_bias
 from tangentd.records import Array
+from tangentd.robust import robust_sigma
 
 PAPER_BASIS_VECTORS = 9
 _SEARCH_VECTORS = 24

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from tangentd.bank import ChannelFilter
-from tangentd.modelling.assembly import GRID, Response
-from tangentd.modelling.calibration import Anchor
-from tangentd.modelling.inputs import CALIBRATION_RECORDS, NoiseEstimate, PulseRun
-from tangentd.modelling.model import PulseModel
-from tangentd.modelling.peaks import Peaks
-from tangentd.modelling.pulses import Pulses
-from tangentd.modelling.scale import Scale
-from tangentd.modelling.settings import Settings
+from tangentd.building.inputs import CALIBRATION_RECORDS, NoiseEstimate, PulseRun
+from tangentd.building.settings import Settings
+from tangentd.calibration.anchors import Anchor
+from tangentd.calibration.peaks import Peaks
+from tangentd.calibration.scale import Scale
+from tangentd.pulse_model.assembly import GRID, Response
+from tangentd.pulse_model.model import PulseModel
+from tangentd.pulse_model.pulses import Pulses
 from tangentd.records import Array
 
 _FEW_COUNTS = 10

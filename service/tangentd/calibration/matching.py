@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tangentd.calibration.peaks import Peaks
 from tangentd.errors import BuildError
-from tangentd.modelling.peaks import Peaks
 from tangentd.records import Array
 from tangentd.spectra.lines import LINES, Line
 

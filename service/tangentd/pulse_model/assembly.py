@@ -6,14 +6,14 @@ import numpy as np
 
 from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits
+from tangentd.calibration.anchors import Measures
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
-from tangentd.modelling.calibration import Measures
-from tangentd.modelling.filters import Metric, optimal_filter
-from tangentd.modelling.model import PulseModel
-from tangentd.modelling.noise import Noise
-from tangentd.modelling.pulses import Pulses
-from tangentd.modelling.subspace import Subspace, reduce_model
+from tangentd.pulse_model.filters import Metric, optimal_filter
+from tangentd.pulse_model.model import PulseModel
+from tangentd.pulse_model.noise import Noise
+from tangentd.pulse_model.pulses import Pulses
+from tangentd.pulse_model.subspace import Subspace, reduce_model
 from tangentd.records import Array, Geometry
 
 GRID = np.linspace(0, 1, bank.TABLE_CELLS + 1)

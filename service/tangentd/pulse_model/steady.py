@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tangentd.modelling.noise import robust_sigma
-from tangentd.modelling.peaks import find_peaks
-from tangentd.modelling.splines import Design, least_squares
+from tangentd.calibration.peaks import find_peaks
+from tangentd.pulse_model.splines import Design, least_squares
 from tangentd.records import Array
+from tangentd.robust import robust_sigma
 
 _MIN_COUNTS = 10
 

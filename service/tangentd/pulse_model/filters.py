@@ -9,7 +9,7 @@ from tangentd.bank import BASELINE_ROW, ENERGY, Bank
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.modelling.noise import Noise
+from tangentd.pulse_model.noise import Noise
 from tangentd.records import Array
 
 

@@ -9,17 +9,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from tangentd.bank import Bank, ChannelFilter
+from tangentd.building.channel import build_channel
+from tangentd.building.inputs import ChannelFiles, holds_pulses
+from tangentd.building.neighbours import common_pattern, with_warnings
+from tangentd.building.settings import Settings
+from tangentd.calibration.matching import Pattern, UnsureMatch
 from tangentd.errors import BuildError, FormatError, TangentdError
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.runs import Run, find_runs, only_run, states_beside
-from tangentd.modelling.channel import build_channel
-from tangentd.modelling.inputs import ChannelFiles, holds_pulses
-from tangentd.modelling.matching import Pattern, UnsureMatch
-from tangentd.modelling.neighbours import common_pattern, with_warnings
-from tangentd.modelling.settings import Settings
-from tangentd.modelling.workers import cluster_workers, local_workers
 from tangentd.spectra.lines import parse_line
 from tangentd.version import __version__
+from tangentd.workers import cluster_workers, local_workers
 
 PathLike = str | os.PathLike[str]
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
 from tangentd.formats.ljh import LjhFile, open_ljh
 from tangentd.formats.runs import States
-from tangentd.modelling.noise import Noise, quiet_records
-from tangentd.modelling.pulses import MIN_PULSES, Pulses, pulse_share, unwrap
-from tangentd.modelling.settings import Settings
+from tangentd.pulse_model.noise import Noise, quiet_records
+from tangentd.pulse_model.pulses import MIN_PULSES, Pulses, pulse_share, unwrap
 from tangentd.records import PERIOD_TOLERANCE, Array, Records
 
 MAX_BUILD_SAMPLES = 16384  # the covariance is this squared

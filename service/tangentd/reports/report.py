@@ -8,16 +8,16 @@ import jinja2
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tangentd.analysis import figures
-from tangentd.analysis.summary import describe_bank, line_medians, verdict
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.errors import FitError
 from tangentd.events import count_flags
 from tangentd.formats.text import format_channels
-from tangentd.modelling.workers import local_workers
 from tangentd.records import Array
+from tangentd.reports import figures
+from tangentd.reports.summary import describe_bank, line_medians, verdict
 from tangentd.spectra.linefit import fit_line
 from tangentd.spectra.lines import LINES, Line
+from tangentd.workers import local_workers
 
 EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags")
 
@@ -90,7 +90,7 @@ def make_report(
             progress(len(pages), len(calls))
     span = min(c["energy_range"][0] for c in channels), max(c["energy_range"][1] for c in channels)
     top_line = max(medians, key=lambda line: (2 * line["channels"] > len(channels), line["energy"]))
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.analysis", "."), autoescape=True)
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.reports", "."), autoescape=True)
     return templates.get_template("report.html").render(
         bank=description,
         medians=medians,

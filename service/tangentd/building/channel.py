@@ -7,19 +7,21 @@ import numpy as np
 
 from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits
+from tangentd.building import inputs
+from tangentd.building.describe import Findings, describe
+from tangentd.building.settings import Settings
+from tangentd.calibration.anchors import Anchor, identify, refine
+from tangentd.calibration.corrections import fit_corrections
+from tangentd.calibration.matching import Pattern
+from tangentd.calibration.scale import Scale
 from tangentd.errors import BuildError
 from tangentd.filtering.engine import Engine, correction_terms
-from tangentd.modelling import inputs
-from tangentd.modelling.assembly import GRID, Response, respond, tables, uncalibrated_filter
-from tangentd.modelling.calibration import Anchor, fit_corrections, identify, refine
-from tangentd.modelling.describe import Findings, describe
-from tangentd.modelling.matching import Pattern
-from tangentd.modelling.model import PulseModel, fit_model
-from tangentd.modelling.noise import Noise, circular_level, robust_sigma
-from tangentd.modelling.pulses import Envelope, Pulses, prepare, require_enough
-from tangentd.modelling.scale import Scale
-from tangentd.modelling.settings import Settings
+from tangentd.pulse_model.assembly import GRID, Response, respond, tables, uncalibrated_filter
+from tangentd.pulse_model.model import PulseModel, fit_model
+from tangentd.pulse_model.noise import Noise
+from tangentd.pulse_model.pulses import Envelope, Pulses, prepare, require_enough
 from tangentd.records import Array, fold
+from tangentd.robust import circular_level, robust_sigma
 
 _BELOW_LINES, _ABOVE_LINES = 0.85, 1.12  # how far past the outer lines the scale is trusted
 _MODEL_ALLOWANCE = 0.001  # of the pulse rms: the model's own error, at energies where it saw few pulses

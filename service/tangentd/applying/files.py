@@ -1,4 +1,4 @@
-"""The service's computation on files."""
+"""Events for the records in a run's files."""
 
 import os
 import tempfile

@@ -1,0 +1,1 @@
+"""The service's computation, on files."""

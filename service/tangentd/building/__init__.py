@@ -1,0 +1,1 @@
+"""Banks for whole arrays, from files."""

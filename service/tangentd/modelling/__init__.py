@@ -1,1 +1,0 @@
-"""Noise, pulses and calibration lines -> a bank."""

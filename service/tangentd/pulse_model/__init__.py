@@ -1,0 +1,1 @@
+"""A channel's noise and its pulses' shape, learnt from arrays of records."""
