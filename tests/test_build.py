@@ -168,7 +168,9 @@ def test_rebuilding_some_channels_keeps_the_rest(cli, array, tmp_path):
     )
     assert after.provenance["previous"]["id"] == before.id != after.id
     assert [
-        n for n, old in before.channels.items() if not np.array_equal(old.weights, after.channels[n].weights)
+        n
+        for n, old in before.channels.items()
+        if not all(map(np.array_equal, old.weights, after.channels[n].weights))
     ] == [2]
 
 

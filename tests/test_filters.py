@@ -17,7 +17,6 @@ from tangentd import (
     read_samples,
     tangent_filter,
 )
-from tangentd.bank import ENERGY
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.noise import quiet_records
@@ -139,7 +138,7 @@ def test_the_fast_path_is_the_papers_tangent_filter_in_float64(real):
     (number, channel), inverse = *bank.channels.items(), linalg.inv(_noise_of(real).covariance)
     records = read_samples(real.pulses).astype(float)
     events = filtered(channel, records)
-    good = np.flatnonzero((events["flags"] == 0) & (events["energy"] < channel.by_size[-1, ENERGY] - 3))[::4]
+    good = np.flatnonzero((events["flags"] == 0) & (events["energy"] < channel.by_size.energy[-1] - 3))[::4]
     assert len(good) > 25
     for record, event in zip(records[good], events[good], strict=True):
         energy = float(event["energy"]) + 2  # start elsewhere, and take the tangent again where each lands
@@ -165,7 +164,7 @@ def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2):
         channel.basis.astype(float),
         np.flatnonzero(nsls2.events["flags"] == 0),
     )
-    energies, grid = channel.by_size[:, ENERGY], np.linspace(0, 1, len(channel.by_size))
+    energies, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     assert not channel.corrections[0].any()
     for record, event in zip(read_samples(nsls2.pulses)[good[::5]], nsls2.events[good[::5]], strict=True):
         size, arrival = (

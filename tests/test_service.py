@@ -21,7 +21,6 @@ import harness
 from altering import altered, assert_same_energies, in_file_order
 from harness import Feed, Listener, Process, Service, free_port, local, messages, wait_for
 from tangentd import EVENT_DTYPE, Flag, apply_bank, build_bank, save_bank
-from tangentd.bank import ENERGY
 from tangentd.formats import ljh
 from tangentd.formats.dastard import prefix, summarise
 from tangentd.records import Geometry
@@ -29,10 +28,12 @@ from tangentd.records import Geometry
 
 def doubled(bank):
     """A bank that tells itself apart: all its energies are twice as large."""
-    scale = np.where(np.arange(6) == ENERGY, 2, 1).astype(np.float32)
     return dataclasses.replace(
         bank,
-        channels={n: dataclasses.replace(c, by_size=c.by_size * scale) for n, c in bank.channels.items()},
+        channels={
+            n: dataclasses.replace(c, by_size=c.by_size._replace(energy=2 * c.by_size.energy))
+            for n, c in bank.channels.items()
+        },
     )
 
 

@@ -5,20 +5,17 @@ and its *arrival* (in samples). Tables turn size into energy.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from tangentd.records import Array, Geometry
+from tangentd.summary import ChannelSummary, no_summary
 
 SIZE_CELLS = 64  # knots lie on multiples of 1/SIZE_CELLS, so that finding a patch is one look-up
 TABLE_CELLS = 512
 MAX_COMPONENTS = 32
 CORRECTION_TERMS = 6
 
-# Columns of ChannelFilter.by_size.
-ENERGY, SIGMA, HEIGHT, RESIDUAL_TYPICAL, RESIDUAL_LIMIT, PEAK = range(6)
-TABLE_COLUMNS = 6
-# Rows of ChannelFilter.weights, counted from the end of the K projectors.
-OPTIMAL_ROW, BASELINE_ROW, SLOPE_ROW, BASIS_ROW = range(4)
+Level = TypeVar("Level", float, Array)
 
 
 @dataclass(frozen=True)
@@ -45,54 +42,78 @@ class Surface:
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Where a channel's filter holds. Levels are in raw units."""
+class Limits(Generic[Level]):
+    """Where a filter holds: numbers for one channel, or arrays over a batch. Levels are in raw units."""
 
-    energy_low: float
-    energy_high: float
-    no_pulse_size: float
-    no_pulse_rms: float
-    tail_slope: float
-    baseline: float
-    drift_low: float
-    drift_high: float
-    flux_quantum: float
-    signed: bool
+    energy_low: Level  # the trusted range, in eV
+    energy_high: Level
+    no_pulse_size: Level  # a smaller size is no pulse
+    no_pulse_rms: Level  # the same, as the pulse rms in Dastard's summaries
+    tail_slope: Level  # a greater fall across the pretrigger samples is a tail
+    baseline: Level  # at which the drift correction is zero
+    drift_low: Level  # that correction is held constant beyond these distances from `baseline`
+    drift_high: Level
+    flux_quantum: Level
+    signed: Level  # whether the calibration run's samples were
+
+
+class Weights(NamedTuple):
+    """The vectors that a record of N samples is multiplied by."""
+
+    projectors: Array  # (K, N): onto the surface's coefficients
+    directions: Array  # (K, N): orthonormal, with zero mean; the raw pulse of each coefficient
+    optimal: Array  # (N,): the constrained optimal filter
+    baseline: Array  # (N,): the pretrigger mean
+    slope: Array  # (N,): the fall across the pretrigger samples
+
+
+class SizeTable(NamedTuple):
+    """Functions of size. A bank holds them on an even grid of TABLE_CELLS + 1 points from 0 to 1."""
+
+    energy: Array
+    sigma: Array  # the predicted standard deviation of `energy`
+    height: Array  # the optimal filter's output for the model pulse
+    residual_typical: Array  # of a clean pulse
+    residual_limit: Array
+    peak: Array  # the model pulse's furthest sample from the baseline, with its sign
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the report plots."""
+
+    noise_density: Array  # at the frequencies of `Noise.spectrum`
+    fwhm_optimal: Array  # on the grid of `SizeTable`
+    scale_error: Array  # likewise: the energy's standard error
+    coefficients: Array  # (n, K), of some calibration pulses
+    spectrum: Array  # the calibration run's good events, in even bins from 0 to the table's last energy
 
 
 @dataclass(frozen=True)
 class ChannelFilter:
     """Everything that turns one channel's records into events.
 
-    weights: (2K + 4, N). K projectors onto the surface's coefficients, last first; the constrained
-        optimal filter; the pretrigger mean; the pretrigger slope; then K + 1 orthonormal vectors, the
-        constant and the model's basis. Channels of different K line up on the four middle rows.
-    norms: (K,), the raw length of a unit of each coefficient.
-    optimal_response: (K,), the optimal filter's output for a unit of each coefficient.
-    by_size: (TABLE_CELLS + 1, TABLE_COLUMNS), on an even grid of size.
-    by_height: (TABLE_CELLS + 1,), energy on an even grid of the optimal filter's output, 0 to 1.
-    corrections: (2, CORRECTION_TERMS), gain terms for the tangent and the optimal energies.
-    summary, diagnostics: what `inspect` and `report` show. Filtering needs neither.
+    Filtering needs neither `summary` nor `diagnostics`, so the service's copy has none.
     """
 
     channel: int
-    index: int | None
+    index: int | None  # on Dastard's wire
     geometry: Geometry
     surface: Surface
-    limits: Limits
-    weights: Array
-    norms: Array
-    optimal_response: Array
-    by_size: Array
-    by_height: Array
-    corrections: Array
-    summary: dict[str, Any] = field(default_factory=dict)
-    diagnostics: dict[str, Array] = field(default_factory=dict)
+    limits: Limits[float]
+    weights: Weights
+    norms: Array  # (K,): the raw length of a unit of each coefficient
+    optimal_response: Array  # (K,): the optimal filter's output for a unit of each coefficient
+    by_size: SizeTable
+    by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
+    corrections: Array  # (2, CORRECTION_TERMS): gain for each of `correction_terms`; tangent, then optimal
+    summary: ChannelSummary = field(default_factory=no_summary)
+    diagnostics: Diagnostics | None = None
 
     @property
     def basis(self) -> Array:
         """(K, N): the raw pulse for a unit of each coefficient, with zero mean."""
-        return self.weights[self.surface.components + BASIS_ROW + 1 :] * self.norms[:, None]
+        return self.weights.directions * self.norms[:, None]
 
 
 @dataclass(frozen=True)

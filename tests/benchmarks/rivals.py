@@ -22,7 +22,7 @@ def plain_filters(bank):
     """By index: contiguous float32 projectors and basis, the plain method's best form."""
     filters = {}
     for channel in bank.channels.values():
-        projectors, basis = channel.weights[: channel.surface.components][::-1], channel.basis
+        projectors, basis = channel.weights.projectors, channel.basis
         constant = np.ones(channel.geometry.samples, np.float32)
         filters[channel.index] = (
             np.vstack([projectors, constant / len(constant)]),

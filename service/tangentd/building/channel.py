@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits
 from tangentd.building import inputs
 from tangentd.building.describe import Findings, describe
@@ -97,9 +96,9 @@ def build_channel(
 
 def _first_limits(
     model: PulseModel, pulses: Pulses, noise: Noise, response: Response, settings: Settings
-) -> Limits:
+) -> Limits[float]:
     """Limits that need no energy scale. Until there is one, "energy" is size."""
-    slope_filter = response.weights[len(response.subspace.basis) + bank.SLOPE_ROW]
+    slope_filter = response.weights.slope
     slopes = (pulses.samples @ slope_filter)[model.clean]
     slope_sigma = max(
         robust_sigma(slopes), float(np.sqrt(noise.filter_covariance(slope_filter.astype(float))))
@@ -139,13 +138,13 @@ def _residual_levels(events: Array, model: PulseModel, response: Response) -> tu
 
 
 def _final_limits(
-    limits: Limits,
+    limits: Limits[float],
     baselines: Array,
     anchors: list[Anchor],
     scale: Scale,
     model: PulseModel,
     settings: Settings,
-) -> Limits:
+) -> Limits[float]:
     quantum = limits.flux_quantum
     level = circular_level(baselines.astype(float), quantum)
     level += quantum * float(np.median(np.rint((baselines - level) / quantum)).round())
@@ -167,7 +166,7 @@ def _final_limits(
     )
 
 
-def _baseline_drifts(baselines: Array, pulses: Pulses, limits: Limits) -> bool:
+def _baseline_drifts(baselines: Array, pulses: Pulses, limits: Limits[float]) -> bool:
     """Whether the baseline moves by more than its own noise, which the energy's noise is correlated with."""
     half = pulses.quiet // 2
     noise = (

@@ -1,11 +1,10 @@
 """What a build found and assumed, as a bank keeps it for `inspect` and `report`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tangentd.bank import ChannelFilter
+from tangentd.bank import ChannelFilter, Diagnostics
 from tangentd.building.inputs import CALIBRATION_RECORDS, NoiseEstimate, PulseRun
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
@@ -15,6 +14,7 @@ from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.pulses import Pulses
 from tangentd.records import Array
+from tangentd.summary import ChannelSummary, LineSummary
 
 _FEW_COUNTS = 10
 _PLOTTED_PULSES = 400
@@ -36,7 +36,7 @@ class Findings:
 
 def describe(
     channel: ChannelFilter, found: Findings, settings: Settings
-) -> tuple[dict[str, Any], dict[str, Array]]:
+) -> tuple[ChannelSummary, Diagnostics]:
     """A channel's `summary` and `diagnostics`."""
     fwhm, freedom, limits = (
         found.response.fwhm(found.scale.energy),
@@ -45,7 +45,7 @@ def describe(
     )
     trusted = np.linspace(limits.energy_low, limits.energy_high, 200)
     scale_error = float(np.interp(trusted, found.scale.energy, found.scale.error).max())
-    summary = {
+    summary: ChannelSummary = {
         "method": settings.method,
         "low_pass_hz": settings.low_pass_hz,
         "polarity": found.pulses.polarity,
@@ -78,10 +78,10 @@ def describe(
         "coefficients": plotted @ found.response.subspace.projectors.T,
         "spectrum": np.histogram(found.energies, _SPECTRUM_BINS, (0, found.scale.energy[-1]))[0],
     }
-    return summary, {name: array.astype(np.float32) for name, array in diagnostics.items()}
+    return summary, Diagnostics(**{name: array.astype(np.float32) for name, array in diagnostics.items()})
 
 
-def _line(anchor: Anchor, found: Findings, fwhm: Array) -> dict[str, Any]:
+def _line(anchor: Anchor, found: Findings, fwhm: Array) -> LineSummary:
     def at_line(table: Array) -> float:
         return float(np.interp(anchor.size, GRID, table))
 

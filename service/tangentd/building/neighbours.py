@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from tangentd.records import Array
 
 _MIN_CHANNELS = 3
 _NOISY = 2.0
+_Figure = Literal["share", "counts", "pulse_rms", "fwhm_tangent"]
 
 
-def _table(channels: Sequence[ChannelFilter], energies: Sequence[float], key: str) -> Array:
+def _table(channels: Sequence[ChannelFilter], energies: Sequence[float], key: _Figure) -> Array:
     """(channels, lines) of a figure from the summaries; NaN where a channel lacks the line."""
     rows = [{line["energy"]: line[key] for line in channel.summary["lines"]} for channel in channels]
     return np.array([[row.get(energy, np.nan) for energy in energies] for row in rows], float)
@@ -45,8 +47,10 @@ def with_warnings(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:
     """The channels, each with its summary's `warnings` saying how it disagrees with the others."""
     names = {line["energy"]: line["name"] for channel in channels for line in channel.summary["lines"]}
     energies = sorted(names)
-    log_share, counts, log_rms = (_table(channels, energies, key) for key in ("share", "counts", "pulse_rms"))
-    log_share, log_rms = np.log(log_share), np.log(log_rms)
+    log_share, log_rms = np.log(
+        [_table(channels, energies, "share"), _table(channels, energies, "pulse_rms")]
+    )
+    counts = _table(channels, energies, "counts")
     comparable = np.isfinite(log_share).sum(axis=0) >= _MIN_CHANNELS
     spacing = log_rms - _median(log_rms)
     spacing -= _median(spacing, axis=1)[:, None]  # pixels differ in gain, and that is no fault

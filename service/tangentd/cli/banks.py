@@ -196,15 +196,18 @@ def _show(bank: Bank, path: Path, as_json: bool, most: int) -> None:
         ]
         console.print(display.table(headings, rows))
     display.say("Predicted FWHM in eV" + (", median over channels" if len(channels) > 1 else ""))
-    formats = {
-        "energy": ".2f",
-        "pulse_rms": ".0f",
-        "counts": ".0f",
-        "fwhm_optimal": ".2f",
-        "fwhm_tangent": ".2f",
-        "geometric_factor": ".3f",
-    }
-    lines = [(line["name"], *(format(line[key], spec) for key, spec in formats.items())) for line in medians]
+    lines = [
+        (
+            line["name"],
+            f"{line['energy']:.2f}",
+            f"{line['pulse_rms']:.0f}",
+            f"{line['counts']:.0f}",
+            f"{line['fwhm_optimal']:.2f}",
+            f"{line['fwhm_tangent']:.2f}",
+            f"{line['geometric_factor']:.3f}",
+        )
+        for line in medians
+    ]
     console.print(
         display.table(
             ("Line", "Energy", "Pulse rms", "Counts", "Optimal", "Tangent", "Geometric factor"), lines

@@ -75,7 +75,9 @@ def _demo(options: Options) -> None:
             )
         save_bank(bank, folder / "demo.bank")
         events, sent, status = asyncio.run(_stream(folder, options, say))
-    results = [line | _observed(events, line["name"]) for line in line_medians(describe_bank(bank))]
+    results: list[dict[str, Any]] = [
+        dict(line) | _observed(events, line["name"]) for line in line_medians(describe_bank(bank))
+    ]
     if options.json:
         display.print_json({"sent": sent, "records": status["records"], "lines": results})
         return

@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tangentd import bank
-from tangentd.bank import ChannelFilter, Limits
+from tangentd.bank import ChannelFilter, Limits, SizeTable
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.defects import diagnose
 from tangentd.filtering.projection import Projector
@@ -32,8 +31,13 @@ class _Measured(NamedTuple):
     residual_ratio: Array
 
 
-def correction_terms(energy: Array, arrival: Array, baseline: Array, limits: Any) -> Array:
-    """(CORRECTION_TERMS, n): what the gain may depend on. Nothing is extrapolated far beyond the build."""
+def correction_terms(
+    energy: Array, arrival: Array, baseline: Array, limits: Limits[float] | Limits[Array]
+) -> Array:
+    """(CORRECTION_TERMS, n): baseline drift, arrival and its square, each with its slope in energy.
+
+    Nothing is extrapolated far beyond the build.
+    """
     drift = fold(baseline - limits.baseline, limits.flux_quantum)
     terms = np.empty((3, 2, len(energy)), np.float32)
     terms[0, 0] = np.minimum(np.maximum(drift, limits.drift_low), limits.drift_high)
@@ -64,7 +68,7 @@ class Engine:
         ).T.copy()
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
-        self._project = Projector(channels, components)
+        self._project = Projector(channels, components, pause)
         pause()
         self._samples = np.array([channel.geometry.samples for channel in channels])
         self._presamples = np.array([channel.geometry.presamples for channel in channels])
@@ -73,15 +77,16 @@ class Engine:
         self._norms = np.array([pad(channel.norms, components) for channel in channels])
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
         pause()
-        self._by_size = np.concatenate([channel.by_size for channel in channels], dtype=np.float32)
+        self._by_size = np.concatenate([np.transpose(c.by_size) for c in channels], dtype=np.float32).copy(
+            "C"
+        )
         self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[
             :, None
         ]
         self._corrections = np.array([channel.corrections for channel in channels], np.float32)
 
-    def _limits_of(self, slots: Array) -> SimpleNamespace:
-        """The fields of `Limits`, each as an array over `slots`."""
-        return SimpleNamespace(**dict(zip(_LIMITS, self._limits.take(slots, axis=1), strict=True)))
+    def _limits_of(self, slots: Array) -> Limits[Array]:
+        return Limits(*self._limits.take(slots, axis=1))
 
     def fits(self, slots: Array, headers: Array) -> Array:
         """Which records have the geometry that their filter was made for."""
@@ -124,25 +129,25 @@ class Engine:
         limits = self._limits_of(slots)
         seen = self._project(slots, samples, rows)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
-        table = within = _look_up(self._by_size, slots, size)
+        table = within = SizeTable(*_look_up(self._by_size, slots, size))
         if (abs(size - 0.5) > 0.5).any():  # energies go on past the tables' ends; noise levels must not
-            within = _look_up(self._by_size, slots, np.clip(size, 0, 1))
+            within = SizeTable(*_look_up(self._by_size, slots, np.clip(size, 0, 1)))
 
         inside = seen.along_basis - model * self._norms.take(slots, axis=0)
         residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples.shape[1])
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
         modelled_height = np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
-        optimal = _look_up(self._by_height, slots, seen.height - modelled_height + table[bank.HEIGHT])[0]
+        optimal = _look_up(self._by_height, slots, seen.height - modelled_height + table.height)[0]
 
         bank_signed = limits.signed > 0
         lowest_level = np.float32(-32768) * (signed | bank_signed)
         baseline = seen.baseline - 65536 * np.floor((seen.baseline - lowest_level) / 65536)
         earliest, latest = self._surfaces.arrival_range(slots)
         held_arrival = np.fmin(np.fmax(arrival, earliest), latest)
-        terms = correction_terms(table[bank.ENERGY], held_arrival, baseline, limits)
+        terms = correction_terms(table.energy, held_arrival, baseline, limits)
         gain = 1 + np.einsum("nij,jn->in", self._corrections.take(slots, axis=0), terms)
-        energy = table[bank.ENERGY] * gain[0]
+        energy = table.energy * gain[0]
 
         no_pulse = size < limits.no_pulse_size
         flags = (
@@ -151,8 +156,8 @@ class Engine:
             + (seen.slope > limits.tail_slope) * Flag.TAIL.value
             + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
         )
-        misfit = ~(residual <= within[bank.RESIDUAL_LIMIT])
-        suspects = np.flatnonzero(misfit | _near_rail(baseline - lowest_level, table[bank.PEAK], residual))
+        misfit = ~(residual <= within.residual_limit)
+        suspects = np.flatnonzero(misfit | _near_rail(baseline - lowest_level, table.peak, residual))
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
             some = suspects[start : start + _DIAGNOSE_ROWS]
             flags[some] |= diagnose(
@@ -161,12 +166,12 @@ class Engine:
         return _Measured(
             energy=energy,
             energy_optimal=optimal * gain[1],
-            energy_sigma=within[bank.SIGMA],
+            energy_sigma=within.sigma,
             arrival=np.where(no_pulse, 0, arrival),
             baseline=baseline,
             residual_rms=residual,
             flags=flags,
-            residual_ratio=residual / within[bank.RESIDUAL_TYPICAL],
+            residual_ratio=residual / within.residual_typical,
         )
 
 

@@ -1,15 +1,16 @@
 """The only pass over the samples: from records to a few numbers each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.bank import BASELINE_ROW, BASIS_ROW, OPTIMAL_ROW, PEAK, SLOPE_ROW, ChannelFilter
-from tangentd.records import Array, aligned
+from tangentd.bank import ChannelFilter, Weights
+from tangentd.records import CACHE_LINE, Array, aligned
 
 BLOCK_SAMPLES = 1 << 16  # two float32 blocks of this size stay in a core's own cache
 _TALL_PULSE = 20000
+_OPTIMAL, _BASELINE, _SLOPE, _CONSTANT = range(4)  # the packed rows that follow the projectors
 
 
 class Projections(NamedTuple):
@@ -21,20 +22,39 @@ class Projections(NamedTuple):
     slope: Array  # (n,), of the pretrigger samples
 
 
-class Projector:
-    """The channels' weights, used where they lie, and scratch space. For one thread at a time."""
+def _pack(weights: Sequence[Weights], pause: Callable[[], object]) -> list[Array]:
+    """Each channel's weights as one matrix (2K + 4, N), so that one product gives everything.
 
-    def __init__(self, channels: Sequence[ChannelFilter], components: int) -> None:
+    The projectors come last first, so that channels of different K line up on the four middle rows.
+    All lie in one block, which gets huge pages, and goes back to the system whole after a reload.
+    """
+    shapes = [(2 * len(own.projectors) + 4, len(own.optimal)) for own in weights]
+    line = CACHE_LINE // 4
+    free, packed = aligned(sum(rows * samples + line for rows, samples in shapes), np.float32), []
+    for own, (rows, samples) in zip(weights, shapes, strict=True):
+        pause()
+        size = rows * samples
+        middle = [own.optimal, own.baseline, own.slope, np.full(samples, samples**-0.5)]
+        packed.append(free[:size].reshape(rows, samples))
+        np.concatenate([own.projectors[::-1], middle, own.directions], out=packed[-1])
+        free = free[size + -size % line :]
+    return packed
+
+
+class Projector:
+    """The channels' weights, packed, and scratch space. For one thread at a time."""
+
+    def __init__(
+        self, channels: Sequence[ChannelFilter], components: int, pause: Callable[[], object]
+    ) -> None:
         self._components = components
         self._plans = []
-        for channel in channels:
+        for channel, packed in zip(channels, _pack([c.weights for c in channels], pause), strict=True):
             own = channel.surface.components
             columns = slice(components - own, components + own + 4)
-            basis_columns = slice(components + BASIS_ROW, columns.stop)
-            self._plans.append(
-                (channel.weights.T, columns, channel.weights[own + BASIS_ROW :], basis_columns)
-            )
-        peaks = np.array([channel.by_size[-1, PEAK] for channel in channels]).clip(-65535, 65535)
+            basis_columns = slice(components + _CONSTANT, columns.stop)
+            self._plans.append((packed.T, columns, packed[own + _CONSTANT :], basis_columns))
+        peaks = np.array([channel.by_size.peak[-1] for channel in channels]).clip(-65535, 65535)
         # Samples are taken relative to the first, in 16-bit arithmetic. That removes the baseline before
         # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.
         self._centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
@@ -73,9 +93,9 @@ class Projector:
             np.vecdot(left, left, out=outside[rows])
         return Projections(
             coefficients=np.ascontiguousarray(products[:, components - 1 :: -1]),
-            along_basis=products[:, components + BASIS_ROW + 1 :],
+            along_basis=products[:, components + _CONSTANT + 1 :],
             outside=outside,
-            height=products[:, components + OPTIMAL_ROW],
-            baseline=origin + products[:, components + BASELINE_ROW],
-            slope=products[:, components + SLOPE_ROW],
+            height=products[:, components + _OPTIMAL],
+            baseline=origin + products[:, components + _BASELINE],
+            slope=products[:, components + _SLOPE],
         )

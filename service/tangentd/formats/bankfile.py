@@ -13,15 +13,16 @@ import stat
 import struct
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
 from tangentd import bank as layout
-from tangentd.bank import Bank, ChannelFilter, Limits, Surface
+from tangentd.bank import Bank, ChannelFilter, Diagnostics, Limits, SizeTable, Surface, Weights
 from tangentd.errors import FormatError
 from tangentd.formats.atomic import atomic_write
-from tangentd.records import CACHE_LINE, MAX_SAMPLES, Array, Geometry, aligned
+from tangentd.records import MAX_SAMPLES, Array, Geometry
+from tangentd.summary import ChannelSummary, no_summary
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
 VERSION = 1
@@ -34,7 +35,7 @@ _SECTION = struct.Struct("<II")  # bytes of JSON, bytes of arrays
 _DIGEST_BYTES = 32
 _ID_DIGITS = 16
 _SURFACE_ARRAYS = ("patches", "size_knots", "arrival_range", "start")
-_FILTER_ARRAYS = ("weights", "norms", "optimal_response", "by_size", "by_height", "corrections")
+_FILTER_ARRAYS = ("norms", "optimal_response", "by_height", "corrections")
 _DIAGNOSTIC = "diagnostics/"
 
 
@@ -73,9 +74,14 @@ def _channel_section(channel: ChannelFilter) -> Iterator[memoryview]:
         "first_order": channel.surface.first_order,
         "summary": channel.summary,
     }
-    arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
+    weights, samples = channel.weights, channel.geometry.samples
+    middle = weights.optimal, weights.baseline, weights.slope, np.full(samples, samples**-0.5)
+    arrays = {"weights": np.vstack([weights.projectors[::-1], *middle, weights.directions])}
+    arrays |= {name: getattr(channel, name) for name in _FILTER_ARRAYS}
+    arrays["by_size"] = np.transpose(channel.by_size)
     arrays |= {name: getattr(channel.surface, name) for name in _SURFACE_ARRAYS}
-    arrays |= {_DIAGNOSTIC + name: array for name, array in channel.diagnostics.items()}
+    if channel.diagnostics:
+        arrays |= {_DIAGNOSTIC + name: array for name, array in vars(channel.diagnostics).items()}
     return _section(meta, arrays)
 
 
@@ -103,17 +109,24 @@ def read_bank(file: BinaryIO, *, details: bool = True, pause: Callable[[], objec
     file.seek(_PREAMBLE.size)
     end = size - _DIGEST_BYTES
     channels: dict[int, ChannelFilter] = {}
-    arena = _Arena(size + CACHE_LINE * min(count, size // CACHE_LINE))
     try:
-        head, _ = _read_section(file, end, details, arena)
+        head, _ = _read_section(file, end, details)
         for _ in range(count):
             pause()
-            channel = _channel_from(*_read_section(file, end, details, arena), details)
+            channel = _channel_from(*_read_section(file, end, details), details)
             _require(channel.channel not in channels, f"channel {channel.channel} appears twice")
             channels[channel.channel] = channel
         failed = {int(number): str(reason) for number, reason in head["failed"].items()}
         provenance = dict(head["provenance"])
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise FormatError(f"its contents are malformed ({type(error).__name__}: {error})") from error
     _require(file.tell() == end, "it holds more than its channels")
     return Bank(channels, failed, provenance, bank_id)
@@ -152,22 +165,7 @@ def _verify_checksum(file: BinaryIO, size: int, pause: Callable[[], object]) -> 
     return digest.hexdigest()[:_ID_DIGITS]
 
 
-class _Arena:
-    """One block for all channels' weights. Every batch streams through them, and a single large block
-    gets huge pages, and goes back to the system whole after a reload."""
-
-    def __init__(self, size: int) -> None:
-        self._free = aligned(size, np.uint8)
-
-    def read(self, file: BinaryIO, size: int) -> Array:
-        taken, self._free = self._free[:size], self._free[size + -size % CACHE_LINE :]
-        taken[:] = np.frombuffer(file.read(size), np.uint8)
-        return taken.view("<f4")
-
-
-def _read_section(
-    file: BinaryIO, end: int, details: bool, arena: _Arena
-) -> tuple[dict[str, Any], dict[str, Array]]:
+def _read_section(file: BinaryIO, end: int, details: bool) -> tuple[dict[str, Any], dict[str, Array]]:
     _require(file.tell() + _SECTION.size <= end, "a section is missing")
     text_bytes, array_bytes = _SECTION.unpack(file.read(_SECTION.size).ljust(_SECTION.size, b"\xff"))
     fits = text_bytes <= MAX_JSON_BYTES and file.tell() + text_bytes + array_bytes <= end
@@ -179,9 +177,7 @@ def _read_section(
         size = 4 * math.prod(shape)
         array_bytes -= size
         _require(array_bytes >= 0, f"{name} claims more bytes than the file holds")
-        if name == "weights":
-            arrays[name] = arena.read(file, size).reshape(shape)
-        elif details or not name.startswith(_DIAGNOSTIC):
+        if details or not name.startswith(_DIAGNOSTIC):
             arrays[name] = np.frombuffer(file.read(size), "<f4").reshape(shape)
         else:
             file.seek(size, os.SEEK_CUR)
@@ -191,14 +187,20 @@ def _read_section(
 
 def _channel_from(meta: dict[str, Any], arrays: dict[str, Array], details: bool) -> ChannelFilter:
     patches, size_knots, arrival_range, start = (arrays[name] for name in _SURFACE_ARRAYS)
+    projectors, (optimal, baseline, slope, _), directions = np.split(
+        arrays["weights"], [patches.shape[-1], patches.shape[-1] + 4]
+    )
+    plotted = {k.removeprefix(_DIAGNOSTIC): v for k, v in arrays.items() if k.startswith(_DIAGNOSTIC)}
     channel = ChannelFilter(
         channel=meta["channel"],
         index=meta["index"],
         geometry=Geometry(**meta["geometry"]),
         surface=Surface(patches, size_knots, arrival_range, start, bool(meta["first_order"])),
         limits=Limits(**meta["limits"]),
-        summary=dict(meta["summary"]) if details else {},
-        diagnostics={k.removeprefix(_DIAGNOSTIC): v for k, v in arrays.items() if k.startswith(_DIAGNOSTIC)},
+        weights=Weights(projectors[::-1], directions, optimal, baseline, slope),
+        by_size=SizeTable(*arrays["by_size"].T),
+        summary=cast(ChannelSummary, dict(meta["summary"])) if details else no_summary(),
+        diagnostics=Diagnostics(**plotted) if plotted else None,
         **{name: arrays[name] for name in _FILTER_ARRAYS},
     )
     try:
@@ -227,22 +229,25 @@ def _check_arrays(channel: ChannelFilter) -> None:
     surface = channel.surface
     size_segments, arrival_segments, _, components = surface.patches.shape
     _require(surface.patches.size and 2 <= components <= layout.MAX_COMPONENTS, "its model has a bad shape")
-    expected = {
+    expected: dict[str, tuple[Array, tuple[int, ...]]] = {
         "patches": (surface.patches, (size_segments, arrival_segments, 16, components)),
         "size_knots": (surface.size_knots, (size_segments + 1,)),
         "arrival_range": (surface.arrival_range, (2,)),
         "start": (surface.start, (2, components)),
-        "weights": (channel.weights, (2 * components + 4, channel.geometry.samples)),
         "norms": (channel.norms, (components,)),
         "optimal_response": (channel.optimal_response, (components,)),
-        "by_size": (channel.by_size, (layout.TABLE_CELLS + 1, layout.TABLE_COLUMNS)),
         "by_height": (channel.by_height, (layout.TABLE_CELLS + 1,)),
         "corrections": (channel.corrections, (2, layout.CORRECTION_TERMS)),
     }
+    for name, array in channel.weights._asdict().items():
+        rows = (components,) if name in ("projectors", "directions") else ()
+        expected[f"weights/{name}"] = array, (*rows, channel.geometry.samples)
+    for name, array in channel.by_size._asdict().items():
+        expected[f"by_size/{name}"] = array, (layout.TABLE_CELLS + 1,)
     for name, (array, shape) in expected.items():
         _require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         _require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
-    knots, energy = surface.size_knots, channel.by_size[:, layout.ENERGY]
+    knots, energy = surface.size_knots, channel.by_size.energy
     _require(
         knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order"
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd import bank
-from tangentd.bank import ChannelFilter, Limits
+from tangentd.bank import ChannelFilter, Limits, SizeTable, Weights
 from tangentd.calibration.anchors import Measures
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
@@ -24,7 +24,7 @@ class Response:
     """A model and its filters along `GRID`. Standard deviations are in units of size."""
 
     subspace: Subspace
-    weights: Array
+    weights: Weights
     measures: Measures
     height: Array
     peak: Array
@@ -76,7 +76,7 @@ def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | N
     )
 
 
-def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Array:
+def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
     samples, quiet = len(optimal), pulses.quiet
     baseline, slope = np.zeros((2, samples))
     baseline[:quiet] = 1 / quiet
@@ -84,21 +84,19 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Array:
     ramp = np.linspace(0.5, -0.5, quiet)
     slope[:quiet] = pulses.polarity * ramp / (ramp @ ramp)
     unit = subspace.basis / np.linalg.norm(subspace.basis, axis=1, keepdims=True)
-    constant = np.full(samples, samples**-0.5)
-    return np.vstack([subspace.projectors[::-1], optimal, baseline, slope, constant, unit]).astype(np.float32)
+    return Weights(
+        *(rows.astype(np.float32) for rows in (subspace.projectors, unit, optimal, baseline, slope))
+    )
 
 
 def tables(
     response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array
-) -> tuple[Array, Array]:
+) -> tuple[SizeTable, Array]:
     """`by_size` and `by_height`, for two estimators' energies and the residual's levels along `GRID`."""
-    by_size = np.empty((len(GRID), bank.TABLE_COLUMNS), np.float32)
-    by_size[:, bank.ENERGY] = energy
-    by_size[:, bank.SIGMA] = response.sigma_tangent * np.gradient(energy, GRID)
-    by_size[:, bank.HEIGHT] = response.height
-    by_size[:, bank.RESIDUAL_TYPICAL] = typical
-    by_size[:, bank.RESIDUAL_LIMIT] = limit
-    by_size[:, bank.PEAK] = response.peak
+    sigma = response.sigma_tangent * np.gradient(energy, GRID)
+    by_size = SizeTable(
+        *np.array([energy, sigma, response.height, typical, limit, response.peak], np.float32)
+    )
     height = np.maximum.accumulate(response.height) + 1e-9 * GRID
     beyond = (optimal_energy[-1] - optimal_energy[-2]) / max(height[-1] - height[-2], 1e-4)
     by_height = np.interp(GRID, height, optimal_energy) + beyond * np.maximum(GRID - height[-1], 0)
@@ -106,7 +104,7 @@ def tables(
 
 
 def uncalibrated_filter(
-    channel: int, index: int | None, geometry: Geometry, response: Response, limits: Limits
+    channel: int, index: int | None, geometry: Geometry, response: Response, limits: Limits[float]
 ) -> ChannelFilter:
     """A filter whose "energies" are sizes, and which finds no residual too large."""
     basis = response.subspace.basis
@@ -119,7 +117,7 @@ def uncalibrated_filter(
         limits=limits,
         weights=response.weights,
         norms=np.linalg.norm(basis, axis=1).astype(np.float32),
-        optimal_response=(basis @ response.weights[len(basis) + bank.OPTIMAL_ROW]).astype(np.float32),
+        optimal_response=(basis @ response.weights.optimal).astype(np.float32),
         by_size=by_size,
         by_height=by_height,
         corrections=np.zeros((2, bank.CORRECTION_TERMS), np.float32),

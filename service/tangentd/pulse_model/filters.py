@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from tangentd.bank import BASELINE_ROW, ENERGY, Bank
+from tangentd.bank import Bank
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
@@ -115,7 +115,7 @@ def model_pulse(bank: Bank, channel: int, energy: float) -> tuple[Array, Array]:
     if channel not in bank.channels:
         raise TangentdError(f"the bank has no channel {channel}")
     chosen = bank.channels[channel]
-    energies = chosen.by_size[:, ENERGY].astype(float)
+    energies = chosen.by_size.energy.astype(float)
     if not 0 <= energy <= energies[-1]:
         raise TangentdError(f"channel {channel} is modelled from 0 to {energies[-1]:.0f} eV")
     grid = np.linspace(0, 1, len(energies))
@@ -123,5 +123,5 @@ def model_pulse(bank: Bank, channel: int, energy: float) -> tuple[Array, Array]:
     shapes = Surfaces([chosen.surface]).tangents(np.zeros(1, np.intp), size, np.zeros(1))[
         0, :2
     ] @ chosen.basis.astype(float)
-    shapes -= (shapes @ chosen.weights[chosen.surface.components + BASELINE_ROW])[:, None]
+    shapes -= (shapes @ chosen.weights.baseline)[:, None]
     return shapes[0], shapes[1] / np.interp(size, grid, np.gradient(energies, grid))

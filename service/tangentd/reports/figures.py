@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tangentd import bank
-from tangentd.bank import ChannelFilter
+from tangentd.bank import ChannelFilter, Diagnostics
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import Array
+from tangentd.reports.summary import LineMedians
 from tangentd.spectra.linefit import LineFit
+from tangentd.summary import ChannelDescription
 
 TANGENT, OPTIMAL, GREY = "#0b6fb8", "#e07b00", "#6b7785"
 
@@ -43,7 +44,7 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def overview(channels: Sequence[dict[str, Any]], line: dict[str, Any]) -> bytes:
+def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes:
     figure, (widths, gains, rms) = _panels(1, 3)
     rows = [(c["channel"], one) for c in channels for one in c["lines"] if one["energy"] == line["energy"]]
     numbers = [number for number, _ in rows]
@@ -69,11 +70,11 @@ def overview(channels: Sequence[dict[str, Any]], line: dict[str, Any]) -> bytes:
     return _png(figure)
 
 
-def model(channel: ChannelFilter) -> bytes:
+def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     """Noise, pulses, the curve, resolution, the calibration run and its residuals."""
     figure, (noise, pulses, curve, resolution, spectrum, residuals) = _panels(2, 3)
-    geometry, seen, lines = channel.geometry, channel.diagnostics, channel.summary["lines"]
-    energy, grid = channel.by_size[:, bank.ENERGY], np.linspace(0, 1, len(channel.by_size))
+    geometry, lines = channel.geometry, channel.summary["lines"]
+    energy, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     line_energies = np.array([line["energy"] for line in lines])
     trusted = (energy >= channel.limits.energy_low) & (energy <= channel.limits.energy_high)
 
@@ -81,7 +82,7 @@ def model(channel: ChannelFilter) -> bytes:
         return Surfaces([channel.surface]).tangents(np.zeros(len(size), np.intp), size, np.zeros(len(size)))
 
     frequency = np.linspace(0, 0.5 / geometry.sample_period_s, geometry.samples)[1::2]
-    noise.loglog(frequency, np.sqrt(seen["noise_density"]), color=TANGENT, lw=1)
+    noise.loglog(frequency, np.sqrt(seen.noise_density), color=TANGENT, lw=1)
     _label(
         noise,
         f"Noise (from the {channel.summary['noise']['source']})".replace("from the white", "assumed white"),
@@ -91,7 +92,7 @@ def model(channel: ChannelFilter) -> bytes:
 
     at_lines = points(np.interp(line_energies, energy, grid))
     shapes = at_lines[:, 0] @ channel.basis
-    shapes -= (shapes @ channel.weights[channel.surface.components + bank.BASELINE_ROW])[:, None]
+    shapes -= (shapes @ channel.weights.baseline)[:, None]
     visible = np.flatnonzero(np.abs(shapes[-1]) > 0.005 * np.abs(shapes[-1]).max())
     shown = slice(max(0, visible[0] - 20), visible[-1] + 20)
     time_ms = 1e3 * geometry.sample_period_s * (np.arange(geometry.samples) - geometry.presamples)
@@ -107,32 +108,32 @@ def model(channel: ChannelFilter) -> bytes:
         )
     _label(pulses, "Model pulses", "Time (ms)", "Raw units")
 
-    _curve(curve, points(grid)[:, 0], seen["coefficients"], at_lines[-1], line_energies[-1])
+    _curve(curve, points(grid)[:, 0], seen.coefficients, at_lines[-1], line_energies[-1])
 
-    resolution.plot(energy[trusted], seen["fwhm_optimal"][trusted], color=OPTIMAL, label="optimal")
+    resolution.plot(energy[trusted], seen.fwhm_optimal[trusted], color=OPTIMAL, label="optimal")
     resolution.plot(
-        energy[trusted], FWHM_PER_SIGMA * channel.by_size[trusted, bank.SIGMA], color=TANGENT, label="tangent"
+        energy[trusted], FWHM_PER_SIGMA * channel.by_size.sigma[trusted], color=TANGENT, label="tangent"
     )
     resolution.plot(line_energies, [line["fwhm_tangent"] for line in lines], "o", ms=4, color=TANGENT)
     resolution.set_ylim(0, 1.4 * max(max(line["fwhm_optimal"], line["fwhm_tangent"]) for line in lines))
     _label(resolution, "Predicted resolution", "Energy (eV)", "FWHM (eV)")
 
     spectrum.stairs(
-        seen["spectrum"], np.linspace(0, energy[-1], len(seen["spectrum"]) + 1), color=TANGENT, fill=True
+        seen.spectrum, np.linspace(0, energy[-1], len(seen.spectrum) + 1), color=TANGENT, fill=True
     )
     spectrum.plot(
         line_energies,
-        np.full(len(lines), 1.08 * seen["spectrum"].max()),
+        np.full(len(lines), 1.08 * seen.spectrum.max()),
         "v",
         ms=5,
         color="black",
         label="lines used",
     )
     spectrum.set_xlim(0.8 * channel.limits.energy_low, 1.03 * channel.limits.energy_high)
-    spectrum.set_ylim(0, 1.35 * max(1, seen["spectrum"].max()))
+    spectrum.set_ylim(0, 1.35 * max(1, seen.spectrum.max()))
     _label(spectrum, "Calibration run", "Energy (eV)", "Counts")
 
-    doubt = seen["scale_error"][trusted]
+    doubt = seen.scale_error[trusted]
     residuals.fill_between(
         energy[trusted], -doubt, doubt, color=TANGENT, alpha=0.15, lw=0, label="uncertainty of the scale"
     )

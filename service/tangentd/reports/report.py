@@ -14,9 +14,10 @@ from tangentd.events import count_flags
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.reports import figures
-from tangentd.reports.summary import describe_bank, line_medians, verdict
+from tangentd.reports.summary import LineMedians, describe_bank, line_medians, verdict
 from tangentd.spectra.linefit import fit_line
 from tangentd.spectra.lines import LINES, Line
+from tangentd.summary import LineSummary
 from tangentd.workers import local_workers
 
 EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags")
@@ -27,7 +28,7 @@ def _image(png: bytes) -> str:
 
 
 def _observed(
-    events: dict[str, Array], lines: Sequence[dict[str, Any]], span: tuple[float, float]
+    events: dict[str, Array], lines: Sequence[LineSummary | LineMedians], span: tuple[float, float]
 ) -> dict[str, Any]:
     """Counts, spectra and line fits for some events."""
     good = events["flags"] == 0
@@ -61,7 +62,8 @@ def _channel_page(channel: ChannelFilter, events: dict[str, Array] | None) -> tu
     with threadpool_limits(1):
         span = channel.limits.energy_low, channel.limits.energy_high
         observed = events and _observed(events, channel.summary["lines"], span)
-        return channel.channel, {"image": _image(figures.model(channel)), "observed": observed}
+        image = channel.diagnostics and _image(figures.model(channel, channel.diagnostics))
+        return channel.channel, {"image": image, "observed": observed}
 
 
 def make_report(

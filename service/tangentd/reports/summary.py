@@ -1,44 +1,59 @@
 """A bank in plain values, for `inspect` and `report`."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from tangentd.bank import Bank
+from tangentd.summary import BankDescription, ChannelDescription, Failure, LineSummary
 
 
-def describe_bank(bank: Bank) -> dict[str, Any]:
+class LineMedians(LineSummary):
+    """A line's median figures over the `channels` that have it."""
+
+    channels: int
+
+
+def describe_bank(bank: Bank) -> BankDescription:
     """What `inspect --json` prints."""
-    channels = [
+    channels: list[ChannelDescription] = [
         {
             "channel": channel.channel,
             "index": channel.index,
-            **dataclasses.asdict(channel.geometry),
+            "samples": channel.geometry.samples,
+            "presamples": channel.geometry.presamples,
+            "sample_period_s": channel.geometry.sample_period_s,
             "energy_range": [channel.limits.energy_low, channel.limits.energy_high],
             **channel.summary,
         }
         for channel in bank.channels.values()
     ]
-    failed = [{"channel": number, "reason": reason} for number, reason in bank.failed.items()]
+    failed = [Failure(channel=number, reason=reason) for number, reason in bank.failed.items()]
     return {"id": bank.id, "provenance": bank.provenance, "channels": channels, "failed": failed}
 
 
-def line_medians(description: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each line, the median figures over the channels that have it."""
-    by_line: dict[tuple[float, str], list[dict[str, Any]]] = {}
+def line_medians(description: BankDescription) -> list[LineMedians]:
+    by_line: dict[tuple[float, str], list[LineSummary]] = {}
     for channel in description["channels"]:
         for line in channel["lines"]:
             by_line.setdefault((line["energy"], line["name"]), []).append(line)
-    figures = ("fwhm_optimal", "fwhm_tangent", "geometric_factor", "pulse_rms", "counts", "residual")
     return [
-        {"name": name, "energy": energy, "channels": len(lines)}
-        | {figure: float(np.median([line[figure] for line in lines])) for figure in figures}
+        cast(
+            LineMedians,
+            {figure: _median(lines, figure) for figure in LineSummary.__annotations__ if figure != "name"}
+            | {"name": name, "energy": energy, "channels": len(lines)},
+        )
         for (energy, name), lines in sorted(by_line.items())
     ]
 
 
-def verdict(medians: list[dict[str, Any]]) -> str:
+def _median(lines: Sequence[Mapping[str, Any]], figure: str) -> float | None:
+    known = [line[figure] for line in lines if line[figure] is not None]
+    return float(np.median(known)) if known else None
+
+
+def verdict(medians: list[LineMedians]) -> str:
     """Whether tangent filtering pays on this detector, in a sentence."""
     best = min(medians, key=lambda line: line["fwhm_tangent"] / line["fwhm_optimal"])
     gain = 1 - best["fwhm_tangent"] / best["fwhm_optimal"]

@@ -1,0 +1,73 @@
+"""What a build found in a channel, as a bank keeps it and `inspect --json` prints it."""
+
+from typing import Any, TypedDict, cast
+
+
+class LineSummary(TypedDict):
+    """One calibration line. Energies and widths are in eV."""
+
+    name: str
+    energy: float
+    fwhm_optimal: float  # predicted
+    fwhm_tangent: float
+    geometric_factor: float
+    pulse_rms: float
+    counts: int
+    share: float  # of the counts in all peaks
+    residual: float  # where the scale puts the line, less its energy
+    error: float  # of its position
+
+
+class NoiseSummary(TypedDict):
+    source: str  # "noise run", "pretrigger" or "white"
+    records: int
+    left_out: int
+
+
+class ModelSummary(TypedDict):
+    basis_vectors: int
+    size_degree: int
+    knots: int
+    arrival_terms: int
+
+
+class ChannelSummary(TypedDict):
+    method: str
+    low_pass_hz: float | None
+    polarity: int
+    records: int  # in the calibration run
+    good_records: int
+    modelled_pulses: int
+    noise: NoiseSummary
+    model: ModelSummary
+    drift_corrected: bool
+    scale_error: float  # the scale's largest standard error within the trusted range, in eV
+    lines: list[LineSummary]
+    notes: list[str]  # what was assumed
+    warnings: list[str]  # how it disagrees with the rest of the array
+
+
+def no_summary() -> ChannelSummary:
+    """For a filter that is still being built, or that was loaded only to be run."""
+    return cast(ChannelSummary, {})
+
+
+class ChannelDescription(ChannelSummary):
+    channel: int
+    index: int | None
+    samples: int
+    presamples: int
+    sample_period_s: float
+    energy_range: list[float]
+
+
+class Failure(TypedDict):
+    channel: int
+    reason: str
+
+
+class BankDescription(TypedDict):
+    id: str
+    provenance: dict[str, Any]  # as the release that built the bank wrote it
+    channels: list[ChannelDescription]
+    failed: list[Failure]
