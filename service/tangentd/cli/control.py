@@ -80,7 +80,7 @@ def _send(options: Options, endpoint: str) -> dict[str, Any]:
     control = Control(endpoint, keys=options.keys, timeout=options.timeout or _TIMEOUT_S)
     try:
         if options.request == "status":
-            return control.status()
+            return dict(control.status())
         if options.request == "reload":
             control.status()  # find out quickly whether anyone is there
             # A file that exists here means that file; any other name is for the service to find.

@@ -21,6 +21,7 @@ from tangentd.errors import FitError, TangentdError, installed, require_extra
 from tangentd.events import EVENT_DTYPE
 from tangentd.formats.bankfile import save_bank
 from tangentd.formats.runs import open_run
+from tangentd.formats.status import Status
 from tangentd.records import Array
 from tangentd.serving.config import Config
 from tangentd.simulation.runs import Simulation
@@ -164,9 +165,7 @@ async def _publish(replay: "Replay", seconds: float) -> int:
         return await asyncio.to_thread(replay.run, Pace(rate=rate, loop=True), progress)
 
 
-async def _stream(
-    folder: Path, options: Options, say: Callable[[str], object]
-) -> tuple[Array, int, dict[str, Any]]:
+async def _stream(folder: Path, options: Options, say: Callable[[str], object]) -> tuple[Array, int, Status]:
     from tangentd.serving.path.routing import load
     from tangentd.serving.service import Service
     from tangentd.standin.replay import Replay

@@ -1,20 +1,21 @@
 """`status` replies, laid out for a person."""
 
 import datetime
-from typing import Any
+from typing import Any, Literal, cast
 
 from rich.console import Group, RenderableType
 
 from tangentd.cli.display import plain, table
+from tangentd.formats.status import ChannelStatus, RecordCounts, Status
 
-_FATES = ("received", "published", "rejected", "dropped", "queued")
+_FATES = tuple(RecordCounts.__annotations__)
 
 
 def _figure(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
 
 
-def _condition(channel: dict[str, Any]) -> str:
+def _condition(channel: ChannelStatus) -> str:
     conditions = {
         "off": not channel["enabled"],
         "not at the source": channel["index"] is None,
@@ -25,7 +26,21 @@ def _condition(channel: dict[str, Any]) -> str:
     return ", ".join(name for name, holds in conditions.items() if holds)
 
 
-def _heading(endpoint: str, status: dict[str, Any]) -> list[RenderableType]:
+def _channel_row(channel: ChannelStatus) -> tuple[object, ...]:
+    return (
+        channel["channel"],
+        _figure(channel["index"], "d"),
+        _figure(channel["events"], ","),
+        _figure(channel["rate"], ".1f"),
+        _figure(channel["flagged_share"], ".1%"),
+        _figure(channel["baseline"], ".0f"),
+        _figure(channel["residual_ratio"], ".2f"),
+        _figure(channel["upstream_lost"], ","),
+        _condition(channel),
+    )
+
+
+def _heading(endpoint: str, status: Status) -> list[RenderableType]:
     source, dastard, (shard, shards) = status["source"], status["dastard"], status["shard"]
     first = [
         endpoint,
@@ -49,7 +64,7 @@ def _heading(endpoint: str, status: dict[str, Any]) -> list[RenderableType]:
     ]
 
 
-def _totals(statuses: list[dict[str, Any]], key: str) -> str:
+def _totals(statuses: list[Status], key: Literal["rejected", "flags"]) -> str:
     names = sorted({name for status in statuses for name in status[key]})
     return ", ".join(f"{name} {sum(status[key].get(name, 0) for status in statuses):,}" for name in names)
 
@@ -58,9 +73,11 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
     parts: list[RenderableType] = []
     for endpoint, reply in replies.items():
         parts += (
-            _heading(endpoint, reply) if reply["ok"] else [plain(f"{endpoint}: {reply['error']}", "bold red")]
+            _heading(endpoint, cast(Status, reply))
+            if reply["ok"]
+            else [plain(f"{endpoint}: {reply['error']}", "bold red")]
         )
-    statuses = [reply for reply in replies.values() if reply["ok"]]
+    statuses = [cast(Status, reply) for reply in replies.values() if reply["ok"]]
     if not statuses:
         return Group(*parts)
     shards = statuses[0]["shard"][1]
@@ -68,7 +85,9 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
         parts.append(plain("WARNING: the shards run different banks", "bold yellow"))
     if (present := len({tuple(status["shard"]) for status in statuses})) < shards:
         parts.append(plain(f"These are {present} of {shards} shards"))
-    counts = [f"{sum(status['records'][fate] for status in statuses):,}" for fate in _FATES]
+    counts = [
+        f"{sum(reply['records'][fate] for reply in replies.values() if reply['ok']):,}" for fate in _FATES
+    ]
     rate = f"{sum(status['rates']['published'] for status in statuses):,.0f}"
     waits = [
         max(filter(None, (status["latency_ms"][key] for status in statuses)), default=None)
@@ -76,11 +95,8 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
     ]
     headings = (*map(str.capitalize, _FATES), "Events/s", "p50 ms", "p99 ms")
     parts.append(table(headings, [(*counts, rate, *(_figure(wait, ".1f") for wait in waits))], left=()))
-    parts += [
-        plain(f"{label}: {text}")
-        for label, key in (("Rejected", "rejected"), ("Flags", "flags"))
-        if (text := _totals(statuses, key))
-    ]
+    totals = {"Rejected": _totals(statuses, "rejected"), "Flags": _totals(statuses, "flags")}
+    parts += [plain(f"{label}: {text}") for label, text in totals.items() if text]
     if strays := [stray for status in statuses for stray in status["unfiltered"]]:
         listed = ", ".join(
             f"{stray['name'] or 'index ' + str(stray['index'])} ({stray['records']:,})"
@@ -93,19 +109,7 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
         (c for status in statuses for c in status["channels"]),
         key=lambda c: (not _condition(c), c["channel"]),
     )
-    figures = {
-        "index": "d",
-        "events": ",",
-        "rate": ".1f",
-        "flagged_share": ".1%",
-        "baseline": ".0f",
-        "residual_ratio": ".2f",
-        "upstream_lost": ",",
-    }
-    rows = [
-        (c["channel"], *(_figure(c[key], spec) for key, spec in figures.items()), _condition(c))
-        for c in channels[:most_channels]
-    ]
+    rows = map(_channel_row, channels[:most_channels])
     parts.append(
         table(
             ("Channel", "Index", "Events", "Per s", "Flagged", "Baseline", "Residual", "Lost", ""),

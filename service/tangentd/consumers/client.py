@@ -5,13 +5,14 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import zmq
 
 from tangentd.errors import ControlError, FormatError
 from tangentd.formats import messages
 from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.formats.status import Status
 from tangentd.transport.keys import secure_client
 from tangentd.transport.sockets import DEFAULT_CONTROL, DEFAULT_PUBLISH, Context, connect, endpoint
 
@@ -153,8 +154,8 @@ class Control:
             raise ControlError(str(reply.get("error", "the request was refused")))
         return reply
 
-    def status(self) -> dict[str, Any]:
-        return self.request("status")
+    def status(self) -> Status:
+        return cast(Status, self.request("status"))
 
     def reload(self, path: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """The reply gives the new `bank` and the `sequence` of the first message that it makes."""

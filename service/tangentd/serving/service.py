@@ -12,9 +12,10 @@ import zmq
 
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard, messages
+from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
 from tangentd.records import HEADER
-from tangentd.serving.books.status import records_status, warnings_for
+from tangentd.serving.books.status import warnings_for
 from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.serving.config import Config
 from tangentd.serving.control import ControlServer, Handler, Reply
@@ -58,7 +59,7 @@ class Service:
         self._reloads = {"succeeded": 0, "failed": 0}
         self._background: set[asyncio.Task[Any]] = set()
         handlers: dict[str, Handler] = {
-            "status": lambda request: self.status(),
+            "status": lambda request: dict(self.status()),
             "reload": lambda request: self.reload(messages.field(request, "path", str, None)),
             "enable": lambda request: self._switch(request, on=True),
             "disable": lambda request: self._switch(request, on=False),
@@ -259,13 +260,13 @@ class Service:
         log.info("channel %d is switched %s", channel, "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 
-    async def _scrape(self) -> Reply:
+    async def _scrape(self) -> Status:
         return self.status()
 
-    def status(self) -> Reply:
+    def status(self) -> Status:
         now, pipeline, config = time.monotonic(), self._pipeline, self._config
         last = pipeline.ledger.last_received
-        status = {
+        status: Status = {
             "version": __version__,
             "session": self._publisher.session,
             "uptime_s": now - self._started,
@@ -282,10 +283,11 @@ class Service:
                 "sockets": self._source.socket_count,
                 "silent_s": None if last is None else now - last,
                 "frame_resets": pipeline.frame_resets,
-                "summaries_connected": self._summaries and self._summaries.link.connected,
+                "summaries_connected": self._summaries.link.connected if self._summaries else None,
             },
             "dastard": self._follower.status(),
-            **records_status(pipeline, pipeline.routing(self._follower.naming.names), self._upstream),
+            **pipeline.status(self._follower.naming.names, self._upstream),
+            "warnings": [],
         }
         return status | {"warnings": warnings_for(status, pipeline.ledger.last_trouble)}
 

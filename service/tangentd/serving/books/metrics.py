@@ -1,7 +1,7 @@
 """The status as Prometheus metrics."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily as Counter
@@ -10,9 +10,13 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from tangentd.errors import TangentdError
+from tangentd.formats.status import Status
 from tangentd.serving.books.health import REASONS
 
-_BY_CHANNEL = (
+_Fate = Literal["received", "published", "rejected", "dropped"]
+_Figure = Literal["events", "flagged", "upstream_lost", "baseline", "residual_ratio"]
+_FATES: tuple[_Fate, ...] = get_args(_Fate)
+_BY_CHANNEL: tuple[tuple[type[Counter | Gauge], _Figure, str], ...] = (
     (Counter, "events", "Events made"),
     (Counter, "flagged", "Events with a flag"),
     (Gauge, "upstream_lost", "Triggers that Dastard counted and we never received"),
@@ -30,16 +34,17 @@ def _family(kind: type[Counter | Gauge], name: str, about: str, label: str | Non
 
 
 class _StatusCollector(Collector):
-    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+    def __init__(self, status: Callable[[], Status]) -> None:
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
         records, channels, latency = status["records"], status["channels"], status["latency_ms"]
-        for fate in ("received", "published", "rejected", "dropped"):
+        crosstalk, dastard, upstream = status["crosstalk"], status["dastard"], status["upstream"]
+        for fate in _FATES:
             yield _family(Counter, f"records_{fate}", f"Records {fate}", None, records[fate])
         quantiles = {
-            q: latency[key] and latency[key] / 1e3
+            q: (wait_ms := latency[key]) and wait_ms / 1e3
             for q, key in (("0.5", "p50"), ("0.9", "p90"), ("0.99", "p99"))
         }
         yield _family(
@@ -56,7 +61,7 @@ class _StatusCollector(Collector):
             "crosstalk_late",
             "Pulses too late for the cut",
             None,
-            (status["crosstalk"] or {}).get("late"),
+            crosstalk and crosstalk["late"],
         )
         yield _family(
             Gauge, "latency_seconds", "Recent time from receipt to publication", "quantile", quantiles
@@ -69,11 +74,11 @@ class _StatusCollector(Collector):
             "source_connected": ("Whether the source is connected", status["source"]["connected"]),
             "dastard_names_confirmed": (
                 "Whether Dastard has named its channels",
-                (status["dastard"] or {}).get("names_confirmed"),
+                dastard and dastard["names_confirmed"],
             ),
             "upstream_lost": (
                 "Triggers that Dastard counted and we never received",
-                (status["upstream"] or {}).get("lost"),
+                upstream and upstream["lost"],
             ),
             "stale_channels": (
                 "Channels whose residuals have outgrown the bank",
@@ -86,7 +91,7 @@ class _StatusCollector(Collector):
             yield _family(kind, f"channel_{key}", about, "channel", {c["channel"]: c[key] for c in channels})
 
 
-def serve_metrics(host: str, port: int, status: Callable[[], dict[str, Any]]) -> Callable[[], None]:
+def serve_metrics(host: str, port: int, status: Callable[[], Status]) -> Callable[[], None]:
     """Serve from a thread, which calls `status` at each scrape. Returns the function that stops it."""
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))

@@ -1,65 +1,50 @@
 """The `status` reply: the books as plain values, and what in them an operator should act on."""
 
+import collections
 import time
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
+from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
-from tangentd.serving.books.health import REASONS
+from tangentd.records import Array
+from tangentd.serving.books.health import REASONS, ChannelHealth
 from tangentd.serving.books.upstream import UpstreamLoss
-from tangentd.serving.path.pipeline import Pipeline
-from tangentd.serving.path.routing import Routing
 
 _RECENT_S = 60.0
 _SILENCE_S = 10.0
 _MAX_UNFILTERED = 4096
 
 
-def records_status(pipeline: Pipeline, routing: Routing, upstream: UpstreamLoss | None) -> dict[str, Any]:
-    now, ledger, holding = time.monotonic(), pipeline.ledger, pipeline.holding
-    columns = pipeline.health.columns(now)
-    columns["index"] = [routing.index_of.get(number) for number in columns["channel"]]
-    columns["enabled"] = pipeline.enabled.tolist()
+def channel_rows(
+    health: ChannelHealth, index_of: Mapping[int, int], enabled: Array, upstream: UpstreamLoss
+) -> tuple[list[ChannelStatus], UpstreamStatus | None]:
+    """Each channel's figures, and their upstream loss in all."""
+    columns = health.columns(time.monotonic())
+    columns["index"] = [index_of.get(number) for number in columns["channel"]]
+    columns["enabled"] = enabled.tolist()
     placed = np.array([index is not None for index in columns["index"]])
     indices = np.array([index or 0 for index in columns["index"]])
     totals = None
     columns["upstream_lost"] = [None] * len(indices)
-    if upstream is not None and upstream.triggers.any():
+    if upstream.triggers.any():
         lost = upstream.lost(indices) * placed
         columns["upstream_lost"] = lost.tolist()
-        totals = {"triggers": int(upstream.triggers[indices[placed]].sum()), "lost": int(lost.sum())}
-    names = routing.names or ()
-    return {
-        "records": {
-            "received": ledger.received,
-            "published": ledger.published,
-            "rejected": ledger.rejected.total(),
-            "dropped": ledger.dropped,
-            "queued": pipeline.queued,
-        },
-        "rejected": dict(ledger.rejected),
-        "flags": dict(pipeline.health.flags),
-        "queue": {"bytes": pipeline.backlog.bytes, "limit_bytes": pipeline.backlog.limit_bytes},
-        "rates": ledger.rates(now),
-        "latency_ms": ledger.latency_ms(),
-        "upstream": totals,
-        "crosstalk": holding
-        and {
-            "window_frames": holding.cut.window_frames,
-            "hold_s": holding.hold_s,
-            "held": holding.count,
-            "late": holding.late,
-        },
-        "channels": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-        "unfiltered": [
-            {"index": index, "name": names[index][:40] if index < len(names) else None, "records": count}
-            for index, count in sorted(pipeline.unfiltered.most_common(_MAX_UNFILTERED))
-        ],
-    }
+        totals = UpstreamStatus(triggers=int(upstream.triggers[indices[placed]].sum()), lost=int(lost.sum()))
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return cast(list[ChannelStatus], rows), totals
 
 
-def warnings_for(status: dict[str, Any], last_trouble: dict[str, float]) -> list[str]:
+def unfiltered_rows(counts: collections.Counter[int], names: Sequence[str]) -> list[UnfilteredIndex]:
+    return [
+        {"index": index, "name": names[index][:40] if index < len(names) else None, "records": count}
+        for index, count in sorted(counts.most_common(_MAX_UNFILTERED))
+    ]
+
+
+def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
     source, dastard, channels = status["source"], status["dastard"], status["channels"]
     recent = [kind for kind, when in last_trouble.items() if time.monotonic() - when < _RECENT_S]
     warnings = []
@@ -81,7 +66,7 @@ def warnings_for(status: dict[str, Any], last_trouble: dict[str, float]) -> list
     if "dropped" in recent:
         warnings.append(f"overloaded: {status['records']['dropped']} records dropped so far; add shards")
     warnings += [f"records are being rejected: {REASONS[kind]}" for kind in recent if kind in REASONS]
-    by_channel = {
+    by_channel: dict[str, Callable[[ChannelStatus], object]] = {
         "the bank looks stale for channels {}: residuals are well above the build's; rebuild it": lambda c: c[
             "stale"
         ],

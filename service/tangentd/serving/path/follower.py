@@ -17,6 +17,7 @@ import zmq
 
 from tangentd.errors import FormatError
 from tangentd.formats import dastard
+from tangentd.formats.status import DastardStatus
 from tangentd.transport.sockets import Context, Inbox, Link, Readiness, connect, tcp
 from tangentd.transport.throttle import Throttle
 
@@ -173,7 +174,7 @@ class Follower:
             log.warning("no channel names from Dastard: using the indices stored in the bank")
             self.naming.awaited_s = 0
 
-    def status(self) -> dict[str, Any] | None:
+    def status(self) -> DastardStatus | None:
         if not self._address:
             return None
         silence = None if self._heard is None else time.monotonic() - self._heard

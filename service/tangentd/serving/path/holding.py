@@ -8,6 +8,7 @@ import numpy as np
 from tangentd.events import Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, triggers_of
 from tangentd.formats.messages import EventBatch
+from tangentd.formats.status import CrosstalkStatus
 from tangentd.records import Array
 
 _MEMORY_S = 5.0  # beyond the hold: how late a record can be and still be flagged, and counted as late
@@ -95,3 +96,11 @@ class Holding:
         ready = self.release(now, float("inf"))
         self._triggers, self._published = _History(), _History()
         return ready
+
+    def status(self) -> CrosstalkStatus:
+        return {
+            "window_frames": self.cut.window_frames,
+            "hold_s": self.hold_s,
+            "held": self.count,
+            "late": self.late,
+        }

@@ -10,8 +10,11 @@ from tangentd.events import Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.formats import dastard
 from tangentd.formats.messages import EventBatch
+from tangentd.formats.status import PathStatus
 from tangentd.records import Array, Geometry, Records
 from tangentd.serving.books.health import ChannelHealth, Ledger
+from tangentd.serving.books.status import channel_rows, unfiltered_rows
+from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.serving.config import Config
 from tangentd.serving.path.backlog import Backlog, Parcel
 from tangentd.serving.path.follower import Naming
@@ -165,3 +168,25 @@ class Pipeline:
     def _send(self, batch: EventBatch, arrived: float) -> None:
         self._publisher.send(batch)
         self.ledger.publish(len(batch.events), arrived)
+
+    def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
+        ledger = self.ledger
+        channels, lost = channel_rows(self.health, self.routing(names).index_of, self.enabled, upstream)
+        return {
+            "records": {
+                "received": ledger.received,
+                "published": ledger.published,
+                "rejected": ledger.rejected.total(),
+                "dropped": ledger.dropped,
+                "queued": self.queued,
+            },
+            "rejected": dict(ledger.rejected),
+            "flags": dict(self.health.flags),
+            "queue": {"bytes": self.backlog.bytes, "limit_bytes": self.backlog.limit_bytes},
+            "rates": ledger.rates(time.monotonic()),
+            "latency_ms": ledger.latency_ms(),
+            "upstream": lost,
+            "crosstalk": self.holding.status() if self.holding else None,
+            "channels": channels,
+            "unfiltered": unfiltered_rows(self.unfiltered, names or ()),
+        }

@@ -1,0 +1,105 @@
+"""The `status` reply. Counts run from the service's start."""
+
+from typing import TypedDict
+
+
+class RecordCounts(TypedDict):
+    """`received` is always the sum of the rest."""
+
+    received: int
+    published: int
+    rejected: int
+    dropped: int
+    queued: int
+
+
+class SourceStatus(TypedDict):
+    endpoint: str
+    connected: bool
+    sockets: int
+    silent_s: float | None  # None until the first record
+    frame_resets: int
+    summaries_connected: bool | None  # None unless the cross-talk cut needs them
+
+
+class DastardStatus(TypedDict):
+    connected: bool
+    alive: bool
+    running: bool | None
+    writing: bool | None
+    names: int
+    names_confirmed: bool
+    restarts: int
+    data_drops: int
+    malformed: int
+
+
+class QueueStatus(TypedDict):
+    bytes: int
+    limit_bytes: int
+
+
+class UpstreamStatus(TypedDict):
+    triggers: int
+    lost: int
+
+
+class CrosstalkStatus(TypedDict):
+    window_frames: int
+    hold_s: float
+    held: int
+    late: int
+
+
+class ChannelStatus(TypedDict):
+    channel: int
+    index: int | None  # None if the source has no such channel
+    enabled: bool
+    events: int
+    flagged: int
+    rejected: int
+    dropped: int
+    upstream_lost: int | None
+    rate: float
+    # These describe the last few hundred records, and are None until there is one.
+    flagged_share: float | None
+    baseline: float | None
+    residual_ratio: float | None  # the median residual over the build's
+    stale: bool
+
+
+class UnfilteredIndex(TypedDict):
+    index: int
+    name: str | None
+    records: int
+
+
+class PathStatus(TypedDict):
+    """What became of the records."""
+
+    records: RecordCounts
+    rejected: dict[str, int]  # by reason
+    flags: dict[str, int]
+    queue: QueueStatus
+    rates: dict[str, float]  # records a second, received and published
+    latency_ms: dict[str, float | None]  # by quantile
+    upstream: UpstreamStatus | None  # None until measured
+    crosstalk: CrosstalkStatus | None
+    channels: list[ChannelStatus]
+    unfiltered: list[UnfilteredIndex]
+
+
+class Status(PathStatus):
+    version: str
+    session: str
+    uptime_s: float
+    bank: str
+    bank_path: str
+    shard: list[int]
+    publish: str
+    sequence: int  # of the next event message
+    state: str
+    reloads: dict[str, int]  # succeeded and failed
+    source: SourceStatus
+    dastard: DastardStatus | None  # None unless one is followed
+    warnings: list[str]
