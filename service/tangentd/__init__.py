@@ -1,7 +1,7 @@
 """Real-time tangent filtering for transition-edge-sensor x-ray spectrometers.
 
 The names in `__all__` are the whole public API. They load on first use, so that the service never
-imports the modelling code's libraries.
+imports the libraries that building needs.
 """
 
 import importlib

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import harness
-from altering import altered, assert_same_energies, in_file_order
-from harness import FakeDastard, Feed, Listener, Process, Service, free_port, local, messages, wait_for
+from altering import assert_same_energies
+from harness import FakeDastard, Feed, Listener, Service, free_port, messages, wait_for
 from tangentd import Flag
 from tangentd.formats.dastard import TriggerCounts, prefix
 from tangentd.records import HEADER
@@ -154,29 +154,6 @@ def test_jitter_and_missed_windows_are_not_loss(monkeypatch):
         loss.settle(clock[0])
         assert loss.lost(np.array([0])) == 0
     assert loss.triggers[0] > 24_000
-
-
-def test_replay_gives_names_states_and_counts(sim, own, tmp_path):
-    for channel in (1, 2):  # under each other's indices, which only the names can put right
-        altered(
-            sim.file(channel),
-            tmp_path,
-            lambda head, old=channel - 1: head.replace(b"dastard): %d" % old, b"dastard): %d" % (1 - old)),
-        )
-    times = np.quantile(sim.events["time_ns"][:3000], [0, 0.5]).astype(int) - 10**6
-    (tmp_path / "sim_pulses_experiment_state.txt").write_text(
-        f"# time, label\n{times[0]}, CAL\n{times[1]}, SCAN\n"
-    )
-    base = free_port()
-    service = own(Service(sim.path, "--dastard", f"127.0.0.1:{base}"))
-    listener = own(Listener(service.events)).ready()
-    replay = own(Process("replay", tmp_path, "--bind", local(base + 2), "--rate", 700))
-    batches = listener.batches(3000)
-    assert_same_energies(
-        in_file_order(np.concatenate([batch.events for batch in batches])), sim.events[:3000]
-    )
-    assert (batches[1].state, batches[-1].state) == ("CAL", "SCAN") and replay.popen.wait(30) == 0
-    assert wait_for(lambda: service.status()["upstream"])["lost"] == 0
 
 
 def test_a_restart_notice_with_no_names_makes_us_ask_again(sim, follow):

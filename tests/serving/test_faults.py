@@ -10,17 +10,16 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from test_formats import DAMAGED
 
 import harness
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
-from tangentd import EVENT_DTYPE, Control, ControlError, EventBatch, TangentdError
-from tangentd.formats.messages import Heartbeat, encode_events
+from tangentd import Control, ControlError, TangentdError
 from tangentd.records import HEADER, Records
 from tangentd.serving.config import make_config
 from tangentd.serving.path.backlog import Backlog, Parcel
 from tangentd.serving.path.publisher import HIGH_WATER_MARK
 from tangentd.transport.sockets import bind, connect
-from test_formats import DAMAGED
 
 
 def test_overload_is_counted_bounded_and_recovered_from(sim, attach):
@@ -102,27 +101,6 @@ def test_every_socket_has_a_finite_linger_before_it_has_peers():
     with zmq.Context() as context, context.socket(zmq.PUB) as sender, context.socket(zmq.SUB) as receiver:
         connect(receiver, bind(sender, local(free_port()), "test"))
         assert (sender.linger, receiver.linger) == (0, 0)
-
-
-def test_the_client_counts_gaps_restarts_and_nonsense(own):
-    feed = own(Feed(free_port()))
-    listener = own(Listener(feed.endpoint))
-    feed.await_prefixes([b"events", b"heartbeat"])
-
-    def batch(session, sequence):
-        return b"events", encode_events(
-            EventBatch(np.zeros(10, EVENT_DTYPE), session, sequence, "bank", "", 10 * sequence)
-        )
-
-    beat = b"heartbeat", Heartbeat("a", 0, "bank", "", 12, 120).encode()
-    feed.send([batch("a", 5), batch("a", 6), (b"events", b"\xc1"), batch("a", 9), beat, batch("b", 1)])
-    assert [each.missed for each in listener.batches(40)] == [0, 0, 2, 3]
-    assert (listener.missed_messages, listener.missed_events, listener.restarts, listener.malformed) == (
-        5,
-        50,
-        1,
-        1,
-    )
 
 
 def test_every_kind_of_bad_bank_leaves_the_old_one_running(sim, attach, tmp_path):

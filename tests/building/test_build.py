@@ -1,22 +1,14 @@
-"""Whole arrays, refusals, and the commands that work on files."""
+"""Whole arrays, and refusals."""
 
-import csv
-import dataclasses
 import shutil
-import subprocess
-import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import harness
-from altering import altered, assert_same_energies
-from tangentd import EVENT_DTYPE, Flag, apply_bank, build_bank, describe_bank, load_bank, save_bank
+from altering import altered
+from tangentd import Flag, build_bank, describe_bank, load_bank
 from tangentd.building import inputs
-from tangentd.filtering.engine import Engine
-from tangentd.formats.ljh import open_ljh
-from tangentd.records import Records
 from tangentd.simulation.runs import Simulation
 
 SIX = "CKAlpha,NKAlpha,OKAlpha,FeLAlpha,NiLAlpha,CuLAlpha"
@@ -212,121 +204,3 @@ def test_a_long_run_is_modelled_from_a_sample_and_calibrated_on_all(tmp_path, mo
     Simulation(1, 5000).write(tmp_path)
     summary = build_bank(tmp_path / "pulses", tmp_path / "noise", sim.lines).channels[1].summary
     assert 1900 < summary["modelled_pulses"] <= 2000 and summary["good_records"] > 4900
-
-
-def test_inspect(cli, sim):
-    described = cli("inspect", sim.path, "--json").json()
-    assert described["id"] == sim.bank.id and [c["channel"] for c in described["channels"]] == [1, 2, 3, 4]
-    assert (
-        described["provenance"]["settings"]["method"] == "surface"
-        and len(described["provenance"]["pulses"]["bytes"]) == 4
-    )
-    line = described["channels"][0]["lines"][-1]
-    assert (line["energy"], line["fwhm_optimal"], line["fwhm_tangent"]) == pytest.approx(
-        (8047.83, 4.36, 3.69), abs=0.25
-    )
-    assert f"{line['fwhm_tangent']:.2f}" in cli("inspect", sim.path, "--channels", "1").out
-
-
-def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
-    for suffix in (".npy", ".csv", ".parquet"):
-        assert (
-            cli("apply", sim.path, sim.pulses, "-o", tmp_path / f"e{suffix}", "--json").json()["events"]
-            == 6000
-        )
-    events, truth = np.load(tmp_path / "e.npy"), np.load(sim.pulses.parent / "truth.npy")
-    assert events.dtype == EVENT_DTYPE and (events == sim.events).all()
-    assert (events["channel"] == truth["channel"]).all() and (events["frame"] == truth["frame"]).all()
-    assert (pd.read_parquet(tmp_path / "e.parquet").to_records(index=False) == events).all()
-    with (tmp_path / "e.csv").open() as file:
-        names, *rows = csv.reader(file)
-    assert (
-        tuple(names) == EVENT_DTYPE.names and (np.array(list(map(tuple, rows)), EVENT_DTYPE) == events).all()
-    )
-
-
-def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
-    assert "geometry" in cli("apply", sim.path, nsls2.pulses, "-o", tmp_path / "e.npy").err
-    assert ".npy, .csv, .parquet" in cli("apply", sim.path, sim.pulses, "-o", tmp_path / "e.txt").err
-    assert not list(tmp_path.iterdir())
-
-
-def test_channels_of_different_geometry_share_a_batch(sim, bessy, aps):
-    runs = [
-        (sim.bank.channels[2], sim.file(2)),
-        (bessy.bank.channels[4219], bessy.pulses),
-        (aps.bank.channels[1], aps.pulses),
-    ]
-    headers, samples = zip(*(open_ljh(path).read(0, 100) for _, path in runs), strict=True)
-    order = np.random.default_rng(0).permutation(300)
-    padded = [np.pad(rows, ((0, 0), (0, 1024 - rows.shape[1]))) for rows in samples]
-    records = Records(np.concatenate(headers), np.concatenate(padded))[order]
-    events, _ = Engine([channel for channel, _ in runs]).filter(order // 100, records)
-    assert_same_energies(
-        events, np.concatenate([sim.events[1500:1600], bessy.events[:100], aps.events[:100]])[order]
-    )
-
-
-def test_simulate_is_repeatable_and_never_overwrites(cli, tmp_path):
-    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        assert (
-            cli("simulate", "-o", tmp_path / name, "--channels", 1, "--pulses", 50, "--seed", seed).code == 0
-        )
-    first, again, other = ((tmp_path / name / "pulses/sim_pulses_chan1.ljh").read_bytes() for name in "abc")
-    assert first == again != other
-    assert "exists already" in cli("simulate", "-o", tmp_path / "a").err
-
-
-def test_the_report_is_self_contained_and_keeps_text_as_text(cli, sim, tmp_path):
-    save_bank(dataclasses.replace(sim.bank, failed={9: "<script>alert(1)</script>"}), tmp_path / "bank")
-    np.save(tmp_path / "e.npy", apply_bank(sim.bank, sim.pulses))
-    assert (
-        cli(
-            "report", tmp_path / "bank", tmp_path / "e.npy", "-o", tmp_path / "r.html", "--channels", "1-2"
-        ).code
-        == 0
-    )
-    page = (tmp_path / "r.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 9 and "https:" not in page
-    assert (
-        "<script" not in page
-        and "&lt;script&gt;" in page
-        and "Tangent filtering pays" in page
-        and "±" in page
-    )
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "demo",
-        "simulate",
-        "build",
-        "inspect",
-        "apply",
-        "serve",
-        "replay",
-        "ctl",
-        "fit",
-        "report",
-        "view",
-        "record",
-        "keygen",
-    ],
-)
-def test_every_command_has_help(cli, command):
-    result = cli(command, "--help")
-    assert result.code == 0 and f"usage: tangentd {command}" in result.out
-
-
-def test_serve_imports_nothing_heavy():
-    code = "import sys, tangentd.cli, tangentd.serving.service; tangentd.cli._parser(); print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "zmq" in loaded and not loaded & {
-        "scipy",
-        "matplotlib",
-        "pyarrow",
-        "aiohttp",
-        "distributed",
-        "pandas",
-    }

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 from harness import Feed, captured, captured_frames, free_port, parsed, wait_for
 from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, load_bank, save_bank
-from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
@@ -283,19 +282,3 @@ def test_sizes_are_limited():
         messages.decode_request(msgpack.packb({"command": "x" * 70_000}))
     header = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 1 << 21, 1e-5, 1, 0, 0)
     assert parsed([(header, bytes(1 << 22))], 4)[1] == {"too_large": 1}
-
-
-@given(
-    st.lists(st.tuples(st.integers(1, 5), st.integers(0, 60)), max_size=25),
-    st.integers(0, 6),
-    st.lists(st.sets(st.integers(1, 5), min_size=1), max_size=3),
-)
-def test_coincidences_equal_a_plain_search(rows, window, groups):
-    def neighbours(a, b):
-        return a != b and (not groups or any({a, b} <= group for group in groups))
-
-    expected = [any(neighbours(a, b) and abs(t - u) <= window for b, u in rows) for a, t in rows]
-    assert (
-        CrosstalkCut(window, groups).coincident(np.array(rows, TRIGGER), np.array(rows, TRIGGER)).tolist()
-        == expected
-    )

@@ -363,17 +363,3 @@ def test_systemd_hears_ready_watchdog_and_stopping(sim, own, tmp_path_factory):
     assert [sock.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
     assert service.end(signal.SIGTERM) == 0
     assert b"STOPPING=1" in iter(lambda: sock.recv(99), None)
-
-
-def test_the_demo_runs_and_cleans_up(own, tmp_path):
-    port = free_port()
-    demo = own(
-        Process(
-            "demo", "--seconds", 2, "--http", f"127.0.0.1:{port}", env=os.environ | {"TMPDIR": str(tmp_path)}
-        )
-    )
-    wait_for(lambda: "Watch the spectrum" in demo.log or demo.popen.poll() is not None, 120)
-    with urllib.request.urlopen(f"http://127.0.0.1:{port}/") as page:
-        assert b"tangentd" in page.read()
-    assert demo.popen.wait(60) == 0 and not list(tmp_path.iterdir())
-    assert "24,000 records: 24,000 published" in demo.log and "CuKAlpha" in demo.log

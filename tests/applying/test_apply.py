@@ -1,0 +1,31 @@
+"""`apply`, from files to files."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+
+from tangentd import EVENT_DTYPE
+
+
+def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
+    for suffix in (".npy", ".csv", ".parquet"):
+        assert (
+            cli("apply", sim.path, sim.pulses, "-o", tmp_path / f"e{suffix}", "--json").json()["events"]
+            == 6000
+        )
+    events, truth = np.load(tmp_path / "e.npy"), np.load(sim.pulses.parent / "truth.npy")
+    assert events.dtype == EVENT_DTYPE and (events == sim.events).all()
+    assert (events["channel"] == truth["channel"]).all() and (events["frame"] == truth["frame"]).all()
+    assert (pd.read_parquet(tmp_path / "e.parquet").to_records(index=False) == events).all()
+    with (tmp_path / "e.csv").open() as file:
+        names, *rows = csv.reader(file)
+    assert (
+        tuple(names) == EVENT_DTYPE.names and (np.array(list(map(tuple, rows)), EVENT_DTYPE) == events).all()
+    )
+
+
+def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
+    assert "geometry" in cli("apply", sim.path, nsls2.pulses, "-o", tmp_path / "e.npy").err
+    assert ".npy, .csv, .parquet" in cli("apply", sim.path, sim.pulses, "-o", tmp_path / "e.txt").err
+    assert not list(tmp_path.iterdir())
