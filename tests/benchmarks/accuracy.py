@@ -20,7 +20,7 @@ from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
 from tangentd.records import HEADER, Records
 from tangentd.simulation.runs import K_ALPHA, Simulation
-from tangentd.spectra.lines import parse_line
+from tangentd.spectra.catalogue import parse_line
 
 DATA = Path(os.environ.get("TANGENTD_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 LINES = [line.name for line in K_ALPHA]

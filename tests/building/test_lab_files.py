@@ -12,7 +12,7 @@ from tangentd.building.inputs import noise_from_run
 from tangentd.building.settings import Settings
 from tangentd.formats.ljh import open_ljh
 from tangentd.simulation.runs import K_ALPHA, Simulation
-from tangentd.spectra.lines import parse_line
+from tangentd.spectra.catalogue import parse_line
 
 
 def about(bank):

@@ -6,7 +6,8 @@ import pytest
 from accuracy import coverage, drawn
 from tangentd import EVENT_DTYPE, FitError, fit_line
 from tangentd.formats.eventfiles import write_events
-from tangentd.spectra.lines import LINES, parse_line
+from tangentd.spectra.catalogue import parse_line
+from tangentd.spectra.lines import LINES
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ from tangentd.building.neighbours import common_pattern, with_warnings
 from tangentd.building.settings import Settings
 from tangentd.calibration.matching import Pattern, UnsureMatch
 from tangentd.errors import BuildError, FormatError, TangentdError
+from tangentd.formats.linefile import entry_of, read_catalogue
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.runs import Run, find_runs, only_run, states_beside
-from tangentd.spectra.lines import parse_line
 from tangentd.version import __version__
 from tangentd.workers import cluster_workers, local_workers
 
@@ -31,6 +31,7 @@ def build_bank(
     *,
     channels: Collection[int] | None = None,
     into: Bank | None = None,
+    line_files: Iterable[PathLike] = (),
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
@@ -42,8 +43,9 @@ def build_bank(
     `knots`, `drift`, `flux_quantum`, `white_noise`, `energy_range`, `states` and `peaks`.
     Raises `BuildError` if no channel can be built.
     """
-    named = map(parse_line, lines.split(",") if isinstance(lines, str) else lines)
-    settings = Settings(tuple(sorted(set(named), key=lambda line: line.energy)), **options)
+    catalogue = read_catalogue(map(Path, line_files))
+    peaks = {(n, catalogue.parse(name).name): rms for (n, name), rms in options.pop("peaks", {}).items()}
+    settings = Settings(catalogue.parse_list(lines), catalogue=catalogue, peaks=peaks, **options)
     if settings.white_noise and noise is not None:
         raise TangentdError("give a noise run or assume white noise, not both")
     pulse_run = _choose_run(Path(pulses), wanted_pulses=True)
@@ -77,6 +79,7 @@ def build_bank(
         "pulses": _described(pulse_run, work, "pulses"),
         "noise": noise_run and _described(noise_run, work, "noise"),
         "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],
+        "own_lines": {line.name: entry_of(line) for line in settings.lines if line in catalogue.extra},
         "settings": settings.as_json(),
     }
     return _assemble(built, failed, provenance, into)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tangentd.errors import TangentdError
+from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.lines import Line
 
 METHODS = ("surface", "paper")
@@ -27,6 +28,7 @@ class Settings:
     energy_range: tuple[float, float] | None = None
     states: tuple[str, ...] = ()
     peaks: dict[tuple[int | None, str], float] = field(default_factory=dict)
+    catalogue: Catalogue = BUILT_IN
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.lines) <= MAX_LINES:
@@ -60,7 +62,9 @@ class Settings:
 
     def as_json(self) -> dict[str, Any]:
         plain = {
-            item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.name != "lines"
+            item.name: getattr(self, item.name)
+            for item in dataclasses.fields(self)
+            if item.name not in ("lines", "catalogue")
         }
         peaks = {
             name if where is None else f"{where}:{name}": rms for (where, name), rms in self.peaks.items()

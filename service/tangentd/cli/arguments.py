@@ -27,6 +27,17 @@ def add_command(
     return parser
 
 
+def add_line_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--line-file",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE.json",
+        help="more lines, as 'tangentd lines --json' prints them; repeatable",
+    )
+
+
 def positive(text: str) -> float:
     try:
         value = float(text)

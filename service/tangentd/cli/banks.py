@@ -13,7 +13,6 @@ from tangentd.errors import TangentdError, require_extra
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.bankfile import load_bank, save_bank
 from tangentd.formats.text import format_channels
-from tangentd.spectra.lines import LINES, parse_line
 from tangentd.workers import core_count
 
 _LISTED_CHANNELS = 16
@@ -29,14 +28,15 @@ def _peak(text: str) -> tuple[int | None, str, float]:
 
 
 def add_commands(commands: Commands) -> None:
-    add = add_command(
+    parser = add_command(
         commands,
         "build",
         _build,
         "Make a filter bank from a calibration run. "
         "Every channel that can have a filter gets one; the others are listed with the reason.",
         json=True,
-    ).add_argument
+    )
+    add = parser.add_argument
     add("--pulses", type=Path, required=True, metavar="PATH", help="the calibration run")
     add(
         "--noise",
@@ -44,7 +44,14 @@ def add_commands(commands: Commands) -> None:
         metavar="PATH",
         help="the noise run (default: use the pulses' pretrigger samples)",
     )
-    add("--lines", required=True, metavar="L1,L2,...", help=f"energies in eV, or names: {', '.join(LINES)}")
+    add(
+        "--lines",
+        action="append",
+        required=True,
+        metavar="L1,L2,...",
+        help="names (see 'tangentd lines') or energies",
+    )
+    arguments.add_line_file(parser)
     add("-o", "--output", type=Path, required=True, metavar="BANK", help="the bank to write")
     add("--states", default="", metavar="S1,S2,...", help="use only records from these experiment states")
     add("--channels", type=arguments.channels, metavar="LIST", help="build only these, as in 1-8,12")
@@ -122,7 +129,8 @@ def _build(options: Options) -> None:
         bank = build_bank(
             options.pulses,
             options.noise,
-            arguments.items(options.lines),
+            options.lines,
+            line_files=options.line_file,
             channels=options.channels,
             into=load_bank(options.into) if options.into else None,
             jobs=options.jobs,
@@ -136,7 +144,7 @@ def _build(options: Options) -> None:
             white_noise=options.white_noise,
             energy_range=options.range,
             states=tuple(arguments.items(options.states)),
-            peaks={(channel, parse_line(line).name): rms for channel, line, rms in options.peak},
+            peaks={(channel, line): rms for channel, line, rms in options.peak},
         )
     bank = dataclasses.replace(bank, id=save_bank(bank, options.output))
     for number, reason in bank.provenance.get("not_rebuilt", {}).items():

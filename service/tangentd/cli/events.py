@@ -14,9 +14,9 @@ from tangentd.events import count_flags
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
+from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
-from tangentd.spectra.lines import parse_line
 
 
 def add_commands(commands: Commands) -> None:
@@ -41,7 +41,9 @@ def add_commands(commands: Commands) -> None:
     )
 
     about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
-    add = add_command(commands, "fit", _fit, about, json=True).add_argument
+    parser = add_command(commands, "fit", _fit, about, json=True)
+    add = parser.add_argument
+    arguments.add_line_file(parser)
     add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add("--line", required=True, metavar="NAME", help="a line's name, or the energy in eV of a narrow line")
     add("--column", default="energy", metavar="NAME", help="the column to fit (default: energy)")
@@ -113,7 +115,7 @@ def _apply(options: Options) -> None:
 def _fit(options: Options) -> None:
     from tangentd.spectra.linefit import fit_line
 
-    line = parse_line(options.line)
+    line = read_catalogue(options.line_file).parse(options.line)
     columns = eventfiles.read_columns(
         options.events, [options.column, *["channel"] * bool(options.channels)], ["flags"]
     )

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import require_extra
+from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.runs import open_run, states_beside
 from tangentd.serving import config
 from tangentd.transport import systemd
@@ -79,7 +80,16 @@ def add_commands(commands: Commands) -> None:
     add("--no-status", action="store_true", help="publish records only")
 
     events = f"the service's event stream; repeat it for shards (default: {DEFAULT_PUBLISH})"
-    add = add_command(commands, "view", _view, "Serve the live spectrum page.").add_argument
+    parser = add_command(commands, "view", _view, "Serve the live spectrum page.")
+    add = parser.add_argument
+    add(
+        "--lines",
+        action="append",
+        default=[],
+        metavar="L1,L2,...",
+        help="the lines to mark (default: the usual ones)",
+    )
+    arguments.add_line_file(parser)
     add("--events", action="append", metavar="EP", help=events)
     add("--http", default=DEFAULT_HTTP, metavar="HOST:PORT", help="where to serve it (default: %(default)s)")
     add(
@@ -169,7 +179,11 @@ def _view(options: Options) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopped.set)
         regions = [Region(*region) for region in options.region]
-        async with viewing(_streams(options), *split_address(options.http), regions) as url:
+        catalogue = read_catalogue(options.line_file)
+        marked = catalogue.parse_list(options.lines)
+        async with viewing(
+            _streams(options), *split_address(options.http), regions, catalogue, marked
+        ) as url:
             log.info("the live spectrum is at %s", url)
             systemd.notify("READY=1")
             await stopped.wait()

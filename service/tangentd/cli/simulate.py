@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.formats.linefile import read_catalogue
 from tangentd.records import Geometry
 from tangentd.simulation.runs import Simulation
-from tangentd.spectra.lines import parse_line
 
 _NUMBERS = {
     "channels": "channels",
@@ -29,12 +29,13 @@ def add_commands(commands: Commands) -> None:
         "Write pulse and noise runs of a nonlinear TES array. DIR gets pulses/, "
         "noise/ and truth.npy, which has the true energies."
     )
-    add, usual = add_command(commands, "simulate", _simulate, about, json=True).add_argument, Simulation()
+    parser = add_command(commands, "simulate", _simulate, about, json=True)
+    add, usual = parser.add_argument, Simulation()
+    arguments.add_line_file(parser)
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
-    lines = ",".join(line.name for line in usual.lines)
     add(
         "--lines",
-        default=lines,
+        action="append",
         metavar="L1,L2,...",
         help="names or energies; a K-alpha brings its K-beta (default: Mn to Cu K-alpha)",
     )
@@ -59,8 +60,9 @@ def add_commands(commands: Commands) -> None:
 
 
 def _simulate(options: Options) -> None:
+    catalogue = read_catalogue(options.line_file)
     simulation = Simulation(
-        lines=tuple(map(parse_line, arguments.items(options.lines))),
+        lines=catalogue.parse_list(options.lines) if options.lines else Simulation.lines,
         geometry=Geometry(options.samples, options.samples // 4, Simulation().geometry.sample_period_s),
         **{name: getattr(options, name) for name in _NUMBERS},
     )
@@ -93,6 +95,7 @@ def _simulate(options: Options) -> None:
                     paths["noise"],
                     "--lines",
                     ",".join(lines),
+                    *(word for path in options.line_file for word in ("--line-file", str(path))),
                     "-o",
                     "sim.bank",
                 ]

@@ -1,7 +1,7 @@
 """One self-contained HTML file for judging a bank."""
 
 import base64
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.errors import FitError
 from tangentd.events import count_flags
+from tangentd.formats.linefile import parse_entry
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.reports import figures
@@ -27,15 +28,26 @@ def _image(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
+def _own_lines(provenance: dict[str, Any]) -> dict[str, Line]:
+    """The lines that came from a user's files, in this build and in those that it kept channels of."""
+    earlier = _own_lines(provenance["previous"]) if "previous" in provenance else {}
+    return earlier | {
+        name: parse_entry(name, entry) for name, entry in provenance.get("own_lines", {}).items()
+    }
+
+
 def _observed(
-    events: dict[str, Array], lines: Sequence[LineSummary | LineMedians], span: tuple[float, float]
+    events: dict[str, Array],
+    lines: Sequence[LineSummary | LineMedians],
+    span: tuple[float, float],
+    known: Mapping[str, Line],
 ) -> dict[str, Any]:
     """Counts, spectra and line fits for some events."""
     good = events["flags"] == 0
     energy, optimal = events["energy"][good], events["energy_optimal"][good]
     fits, unfitted = {}, []
     for about in lines:
-        line = LINES.get(about["name"], Line(about["name"], about["energy"]))
+        line = known.get(about["name"], Line(about["name"], about["energy"]))
         try:
             fit = fit_line(energy, line)
         except FitError as error:
@@ -58,10 +70,12 @@ def _observed(
     }
 
 
-def _channel_page(channel: ChannelFilter, events: dict[str, Array] | None) -> tuple[int, dict[str, Any]]:
+def _channel_page(
+    channel: ChannelFilter, events: dict[str, Array] | None, known: Mapping[str, Line]
+) -> tuple[int, dict[str, Any]]:
     with threadpool_limits(1):
         span = channel.limits.energy_low, channel.limits.energy_high
-        observed = events and _observed(events, channel.summary["lines"], span)
+        observed = events and _observed(events, channel.summary["lines"], span, known)
         image = channel.diagnostics and _image(figures.model(channel, channel.diagnostics))
         return channel.channel, {"image": image, "observed": observed}
 
@@ -85,9 +99,9 @@ def make_report(
             (call[0], {name: column[own] for name, column in events.items()})
             for call, own in zip(calls, rows, strict=True)
         ]
-    pages = {}
+    pages, known = {}, LINES | _own_lines(bank.provenance)
     with local_workers(min(jobs, len(calls) // 3)) as run:
-        for number, page in run(_channel_page, calls):
+        for number, page in run(_channel_page, [(*call, known) for call in calls]):
             pages[number] = page
             progress(len(pages), len(calls))
     span = min(c["energy_range"][0] for c in channels), max(c["energy_range"][1] for c in channels)
@@ -100,6 +114,6 @@ def make_report(
         doubtful=format_channels(channel["channel"] for channel in channels if channel["warnings"]),
         with_notes=sum(bool(channel["notes"]) for channel in channels),
         overview=_image(figures.overview(channels, top_line)),
-        observed=events and len(channels) > 1 and _observed(events, medians, span),
+        observed=events and len(channels) > 1 and _observed(events, medians, span, known),
         pages=pages,
     )

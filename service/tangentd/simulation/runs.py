@@ -12,10 +12,10 @@ from tangentd.formats import ljh
 from tangentd.formats.atomic import atomic_write
 from tangentd.records import Array, Geometry
 from tangentd.simulation.tes import PulseTable, Tes
+from tangentd.spectra.catalogue import BUILT_IN
 from tangentd.spectra.lines import LINES, Line
 
 K_ALPHA = tuple(LINES[f"{element}KAlpha"] for element in ("Mn", "Fe", "Co", "Ni", "Cu"))
-K_BETA = tuple(LINES[f"{element}KBeta"] for element in ("Mn", "Fe", "Co", "Ni", "Cu"))
 
 TRUTH_DTYPE = np.dtype(
     [
@@ -88,8 +88,7 @@ class Simulation:
     def _emitted(self) -> dict[Line, float]:
         """Each line's relative intensity. A Kα line brings its Kβ."""
         emitted = dict.fromkeys(self.lines, 1.0)
-        pairs = zip(K_ALPHA, K_BETA, strict=True)
-        return emitted | {beta: _BETA_RATIO for alpha, beta in pairs if alpha in emitted}
+        return emitted | {beta: _BETA_RATIO for line in self.lines if (beta := BUILT_IN.beta_of(line))}
 
     @property
     def _max_energy(self) -> float:
@@ -116,13 +115,15 @@ class Simulation:
     def _energies(self, rng: np.random.Generator, count: int) -> Array:
         parts = np.array(
             [
-                (energy, fwhm, share * intensity)
+                (energy, fwhm, share * intensity, line.sigma)
                 for line, intensity in self._emitted.items()
-                for energy, fwhm, share in line.components or ((line.energy, 0, 1),)
+                for energy, fwhm, share in line.parts
             ]
         )
-        centre, fwhm, _ = parts[rng.choice(len(parts), count, p=parts[:, 2] / parts[:, 2].sum())].T
+        centre, fwhm, _, sigma = parts[rng.choice(len(parts), count, p=parts[:, 2] / parts[:, 2].sum())].T
         energies = centre + fwhm / 2 * rng.standard_cauchy(count)
+        if sigma.any():
+            energies += sigma * rng.standard_normal(count)
         low, high = self.continuum_range or (0.6 * parts[:, 0].min(), 1.03 * parts[:, 0].max())
         smooth = (rng.random(count) < self.continuum) | (energies < low / 2) | (energies > self._max_energy)
         return np.where(smooth, rng.uniform(low, high, count), energies)

@@ -12,7 +12,8 @@ from scipy import fft, optimize
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
-from tangentd.spectra.lines import Line, parse_line
+from tangentd.spectra.catalogue import parse_line
+from tangentd.spectra.lines import Line
 
 MIN_COUNTS = 20
 MAX_BINS = 4000

@@ -1,55 +1,62 @@
-"""Named x-ray lines."""
+"""X-ray and gamma-ray lines: their energies, their shapes, and how well those are known."""
 
 import json
-import math
 from dataclasses import dataclass
 from importlib import resources
 
-from tangentd.errors import TangentdError, suggestion
-
 MAX_ENERGY_EV = 1e8
+
+# What each kind of entry is, and the uncertainty that it gets if its source gives none: in eV, plus a share
+# of its energy. These allowances are our own.
+KINDS = {
+    "measured": ("a published fit", 0.05, 0.0),
+    "unpublished": ("a laboratory's own figures", 0.2, 1e-5),
+    "empirical": ("a fit to a TES spectrum, which depends on chemistry", 1.5, 0.0),
+    "approximate": ("no measured shape", 0.3, 2e-5),
+    "position": ("an energy with no width", 0.05, 5e-6),
+}
+
+Component = tuple[float, float, float]  # a Lorentzian's energy, FWHM and share of the counts
 
 
 @dataclass(frozen=True)
 class Line:
-    """A line's peak energy in eV, and its Lorentzians as (energy, FWHM, share) where they are known."""
+    """Energies and widths are in eV. A line given only as an energy has no components and no kind."""
 
     name: str
-    energy: float
-    components: tuple[tuple[float, float, float], ...] = ()
+    energy: float  # nominal: of a doublet, its stronger part
+    components: tuple[Component, ...] = ()
+    sigma: float = 0.0  # of a Gaussian that the components are convolved with
+    uncertainty: float = 0.0
+    kind: str = ""
+    source: str = ""
+
+    @property
+    def parts(self) -> tuple[Component, ...]:
+        """The components, taking a line of unknown shape as narrow."""
+        return self.components or ((self.energy, 0.0, 1.0),)
+
+    @property
+    def has_width(self) -> bool:
+        return bool(self.sigma) or any(fwhm for _, fwhm, _ in self.components)
 
 
-# The soft lines' shapes depend on the sample's chemistry, so only their peaks are given.
-_SOFT = {
-    "CKAlpha": 277.0,
-    "NKAlpha": 392.4,
-    "OKAlpha": 524.9,
-    "FeLAlpha": 704.8,
-    "NiLAlpha": 851.47,
-    "CuLAlpha": 929.68,
+def usual_uncertainty(kind: str, energy: float) -> float:
+    _, absolute, relative = KINDS[kind]
+    return absolute + relative * energy
+
+
+_TABLE = json.loads(resources.files("tangentd.spectra").joinpath("shapes.json").read_text("utf-8"))
+CAVEAT: str = _TABLE["about"]
+LINES = {
+    name: Line(
+        name,
+        entry["peak"],
+        tuple(map(tuple, entry["components"])),
+        entry.get("sigma", 0.0),
+        entry.get("uncertainty", usual_uncertainty(entry["kind"], entry["peak"])),
+        entry["kind"],
+        _TABLE["sources"][entry["source"]],
+    )
+    for name, entry in _TABLE["lines"].items()
 }
-_SHAPES = json.loads(resources.files("tangentd.spectra").joinpath("shapes.json").read_text("utf-8"))["lines"]
-
-LINES = {name: Line(name, energy) for name, energy in _SOFT.items()} | {
-    name: Line(name, shape["peak"], tuple(map(tuple, shape["components"]))) for name, shape in _SHAPES.items()
-}
-_BY_KEY = {name.lower(): line for name, line in LINES.items()}
-
-
-def parse_line(text: str | float | Line) -> Line:
-    """A line from its name, in any case, or from an energy in eV."""
-    if isinstance(text, Line):
-        return text
-    text = str(text).strip()
-    key = text.lower().replace("α", "alpha").replace("β", "beta").replace(" ", "").replace("_", "")
-    if key in _BY_KEY:
-        return _BY_KEY[key]
-    try:
-        energy = float(key.removesuffix("ev"))
-    except ValueError:
-        raise TangentdError(
-            f"unknown line {text!r}{suggestion(key, LINES)}; give any other line as its energy in eV"
-        ) from None
-    if not (math.isfinite(energy) and 0 < energy < MAX_ENERGY_EV):
-        raise TangentdError(f"a line's energy must be above 0 and below {MAX_ENERGY_EV:g} eV, not {text}")
-    return Line(f"{energy:.10g} eV", energy)

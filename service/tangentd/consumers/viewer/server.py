@@ -18,8 +18,9 @@ from tangentd.consumers.counting.regions import HISTORY_S, Region
 from tangentd.consumers.counting.spectra import ESTIMATORS, Selection
 from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
+from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.linefit import fit_histogram, fit_window
-from tangentd.spectra.lines import LINES, Line, parse_line
+from tangentd.spectra.lines import Line
 from tangentd.transport.sockets import tcp
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -27,6 +28,11 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _STATIC = Path(__file__).with_name("static")
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
 _MAX_REQUEST_BYTES = 16 << 10
+_USUAL_LINES = (
+    *(f"{element}KAlpha" for element in ("C", "N", "O")),
+    *(f"{element}LAlpha" for element in ("Fe", "Ni", "Cu")),
+    *(f"{element}K{kind}" for element in ("Mn", "Fe", "Co", "Ni", "Cu") for kind in ("Alpha", "Beta")),
+)
 
 
 def _plotly_script() -> Path:
@@ -73,16 +79,18 @@ def _selection(request: web.Request) -> Selection:
     )
 
 
-def fit_in_view(board: Board, wanted: Selection, name: str) -> dict[str, Any]:
+def fit_in_view(
+    board: Board, wanted: Selection, name: str, catalogue: Catalogue, marked: Sequence[Line]
+) -> dict[str, Any]:
     """Fit the named line, or else the tallest one in view, for both estimators."""
     edges, counts = board.histogram(dataclasses.replace(wanted, bins=400))
     if not counts[0].any():
         raise FitError("there are no counts in view")
     top = float(edges[counts[0].argmax()] + (edges[1] - edges[0]) / 2)
     reach = max(0.003 * top, 3 * float(edges[1] - edges[0]), 3.0)
-    nearest = min(LINES.values(), key=lambda line: abs(line.energy - top))
+    nearest = min(marked, key=lambda line: abs(line.energy - top))
     line = (
-        parse_line(name)
+        catalogue.parse(name)
         if name
         else nearest
         if abs(nearest.energy - top) < reach
@@ -107,7 +115,9 @@ def fit_in_view(board: Board, wanted: Selection, name: str) -> dict[str, Any]:
     return {"line": line.name, "low": edges[0], "width": edges[1] - edges[0], "fits": fits}
 
 
-def make_app(board: Board) -> web.Application:
+def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.Application:
+    marked = marked or [*map(catalogue.parse, _USUAL_LINES), *catalogue.extra]
+
     def file(path: Path) -> Handler:
         async def handler(request: web.Request) -> web.StreamResponse:
             return web.FileResponse(path)
@@ -157,9 +167,7 @@ def make_app(board: Board) -> web.Application:
             *(web.get(f"/{name}", file(_STATIC / name)) for name in ("page.css", "page.js", "plots.js")),
             web.get("/plotly.min.js", file(_plotly_script())),
             web.get("/api/summary", answer(lambda request: board.summary())),
-            web.get(
-                "/api/lines", answer(lambda request: {name: line.energy for name, line in LINES.items()})
-            ),
+            web.get("/api/lines", answer(lambda request: {line.name: line.energy for line in marked})),
             web.get("/api/spectrum", answer(spectrum)),
             web.get("/api/spectrum.csv", spectrum_csv),
             web.get(
@@ -168,7 +176,9 @@ def make_app(board: Board) -> web.Application:
             web.get(
                 "/api/fit",
                 answer(
-                    lambda request: fit_in_view(board, _selection(request), request.query.get("line", ""))
+                    lambda request: fit_in_view(
+                        board, _selection(request), request.query.get("line", ""), catalogue, marked
+                    )
                 ),
             ),
             web.get(
@@ -187,11 +197,16 @@ def make_app(board: Board) -> web.Application:
 
 @contextlib.asynccontextmanager
 async def viewing(
-    endpoints: Sequence[str], host: str, port: int, regions: Sequence[Region] = ()
+    endpoints: Sequence[str],
+    host: str,
+    port: int,
+    regions: Sequence[Region] = (),
+    catalogue: Catalogue = BUILT_IN,
+    marked: Sequence[Line] = (),
 ) -> AsyncIterator[str]:
     """Serve the page for as long as the context lasts; it gives the page's URL."""
     board = Board(regions)
-    runner = web.AppRunner(make_app(board), access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(make_app(board, catalogue, marked), access_log=None, shutdown_timeout=1)
     with Subscriber(endpoints) as subscriber:
         follower = threading.Thread(target=board.follow, args=(subscriber,))
         follower.start()

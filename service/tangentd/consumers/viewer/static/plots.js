@@ -1,4 +1,4 @@
-// Drawing. Nothing here fetches or keeps state, and no user's text is handed to Plotly, which reads markup.
+// Drawing. Nothing here fetches or keeps state, and no user's text reaches Plotly with markup in it.
 
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
@@ -6,7 +6,7 @@ const REGION_COLOURS = ["#3ecf8e", "#c792ea", "#ff7a90", "#ffd866", "#78dce8", "
 const CONFIG = { responsive: true, displayModeBar: false, doubleClick: false, showTips: false };
 
 export const regionColour = (position) => REGION_COLOURS[position % REGION_COLOURS.length];
-export const lineLabel = (name) => name.replace(/([KL])Alpha/, " $1α").replace(/([KL])Beta/, " $1β");
+export const lineLabel = (name) => name.replace(/([KL])Alpha/, " $1α").replace(/([KL])Beta/, " $1β").replace(/[<>&]/g, " ");
 
 function axis(title, extra) {
   return { title: { text: title, standoff: 6 }, gridcolor: colour("edge"), zeroline: false, automargin: true, ...extra };
