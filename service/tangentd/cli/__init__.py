@@ -12,9 +12,9 @@ from tangentd.version import __version__
 
 
 def _parser() -> argparse.ArgumentParser:
-    from tangentd.cli import banks, control, demo, events, lines, services, simulate
+    from tangentd.cli import arguments, banks, control, demo, events, lines, services, simulate
 
-    parser = argparse.ArgumentParser(
+    parser = arguments.Parser(
         prog="tangentd",
         description="Real-time tangent filtering for TES x-ray spectrometers. Try: tangentd demo",
         epilog="A PATH of records is an LJH file, a run's folder, or the start of a run's file names.",

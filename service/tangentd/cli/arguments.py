@@ -2,15 +2,58 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+from tangentd.cli import display
 from tangentd.errors import TangentdError
 from tangentd.formats.text import parse_channels
 
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 Options = argparse.Namespace
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class _Last(argparse.Action):
+    """For an option that takes one value. Scripts override defaults by repeating it, so the last stands."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: Options, value: Any, flag: str | None = None
+    ) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        if given.setdefault(self.dest, value) != value:
+            warn_overridden(str(flag), given[self.dest], value)
+            given[self.dest] = value
+        setattr(namespace, self.dest, value)
+
+
+def warn_overridden(flag: str, old: object, new: object) -> None:
+    display.warn(f"{flag} takes one value, and was given twice: {old} is ignored, and {new} is used")
+
+
+class Parser(argparse.ArgumentParser):
+    """No repeated option is dropped in silence."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        for name in (None, "store"):
+            self.register("action", name, _Last)
+
+
+def last_of(flag: str, pairs: Iterable[tuple[Key, Value]]) -> dict[Key, Value]:
+    """For an option that is repeated for different names."""
+    found: dict[Key, Value] = {}
+    for name, value in pairs:
+        if found.setdefault(name, value) != value:
+            warn_overridden(f"{flag} for one name", found[name], value)
+            found[name] = value
+    return found
+
+
+def add_channels(parser: argparse.ArgumentParser, about: str) -> None:
+    parser.add_argument("--channels", type=channels, action="extend", metavar="LIST", help=about)
 
 
 def add_command(

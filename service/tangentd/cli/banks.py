@@ -12,6 +12,7 @@ from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError, require_extra
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.bankfile import load_bank, save_bank
+from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.text import format_channels
 from tangentd.workers import core_count
 
@@ -53,8 +54,14 @@ def add_commands(commands: Commands) -> None:
     )
     arguments.add_line_file(parser)
     add("-o", "--output", type=Path, required=True, metavar="BANK", help="the bank to write")
-    add("--states", default="", metavar="S1,S2,...", help="use only records from these experiment states")
-    add("--channels", type=arguments.channels, metavar="LIST", help="build only these, as in 1-8,12")
+    add(
+        "--states",
+        action="append",
+        default=[],
+        metavar="S1,S2,...",
+        help="use only records from these experiment states",
+    )
+    arguments.add_channels(parser, "build only these, as in 1-8,12")
     add(
         "--into", type=Path, metavar="BANK", help="keep this bank's other channels; it may also be the output"
     )
@@ -97,15 +104,17 @@ def add_commands(commands: Commands) -> None:
     add("-j", "--jobs", type=int, default=core_count(), metavar="N", help="processes (default: every core)")
     add("--scheduler", metavar="ADDRESS", help="spread channels over this Dask cluster")
 
-    add = add_command(
+    parser = add_command(
         commands, "inspect", _inspect, "Show what a bank holds, and its predicted resolutions.", json=True
-    ).add_argument
+    )
+    add = parser.add_argument
     add("bank", type=Path, metavar="BANK")
-    add("--channels", type=arguments.channels, metavar="LIST", help="show only these, as in 1-8,12")
+    arguments.add_channels(parser, "show only these, as in 1-8,12")
 
-    add = add_command(
+    parser = add_command(
         commands, "report", _report, "Write one HTML file of plots and tables for judging a bank."
-    ).add_argument
+    )
+    add = parser.add_argument
     add("bank", type=Path, metavar="BANK")
     add(
         "events",
@@ -115,14 +124,13 @@ def add_commands(commands: Commands) -> None:
         help="events from apply or record, for spectra and line fits",
     )
     add("-o", "--output", type=Path, required=True, metavar="FILE.html", help="the report to write")
-    add(
-        "--channels", type=arguments.channels, metavar="LIST", help="plot only these in detail (default: all)"
-    )
+    arguments.add_channels(parser, "plot only these in detail (default: all)")
 
 
 def _build(options: Options) -> None:
     from tangentd.building.array import build_bank
 
+    parse = read_catalogue(options.line_file).parse
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.pulses, options.noise)
     with display.progress("Building channels") as advance:
@@ -143,8 +151,10 @@ def _build(options: Options) -> None:
             flux_quantum=options.flux_quantum,
             white_noise=options.white_noise,
             energy_range=options.range,
-            states=tuple(arguments.items(options.states)),
-            peaks={(channel, line): rms for channel, line, rms in options.peak},
+            states=tuple(arguments.items(*options.states)),
+            peaks=arguments.last_of(
+                "--peak", (((n, parse(line).name), rms) for n, line, rms in options.peak)
+            ),
         )
     bank = dataclasses.replace(bank, id=save_bank(bank, options.output))
     for number, reason in bank.provenance.get("not_rebuilt", {}).items():
@@ -152,7 +162,7 @@ def _build(options: Options) -> None:
     _show(bank, options.output, options.json, _LISTED_CHANNELS)
 
 
-def _chosen(bank: Bank, channels: tuple[int, ...] | None) -> list[int]:
+def _chosen(bank: Bank, channels: list[int] | None) -> list[int]:
     chosen = [number for number in bank.channels if channels is None or number in channels]
     if not chosen:
         raise TangentdError(f"the bank has filters only for channels {format_channels(bank.channels)}")

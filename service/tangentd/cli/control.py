@@ -22,11 +22,12 @@ _TIMEOUT_S, _RELOAD_TIMEOUT_S = 5.0, 60.0
 _SHORT_LIST = 16
 
 
-def _add_common(parser: argparse.ArgumentParser) -> None:
-    """These may come before or after the command, so they have no defaults here."""
+def _add_common(parser: argparse.ArgumentParser, place: str = "") -> None:
+    """These may come before or after the command. argparse would let the later ones replace the earlier."""
     add, absent = parser.add_argument, argparse.SUPPRESS
     add(
         "--control",
+        dest=f"control{place}",
         action="append",
         default=absent,
         metavar="EP",
@@ -34,6 +35,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--keys",
+        dest=f"keys{place}",
         type=Path,
         default=absent,
         metavar="DIR",
@@ -41,6 +43,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--timeout",
+        dest=f"timeout{place}",
         type=arguments.positive,
         default=absent,
         metavar="S",
@@ -70,7 +73,7 @@ def add_commands(commands: Commands) -> None:
             "channels", type=arguments.channels, metavar="CHANNELS"
         )
     for request in requests.choices.values():
-        _add_common(request)
+        _add_common(request, "_after")
 
     add = add_command(commands, "keygen", _keygen, "Make CURVE keys for the control socket.").add_argument
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the four key files")
@@ -116,7 +119,17 @@ def _combined(replies: dict[str, dict[str, Any]]) -> dict[str, Any]:
     )
 
 
+def _gather_common(options: Options) -> None:
+    options.control = [*options.control, *getattr(options, "control_after", [])]
+    for name in ("keys", "timeout"):
+        before = getattr(options, name)
+        setattr(options, name, after := getattr(options, f"{name}_after", before))
+        if before not in (None, after):
+            arguments.warn_overridden(f"--{name}", before, after)
+
+
 def _ctl(options: Options) -> int:
+    _gather_common(options)
     if options.watch:
         with contextlib.suppress(KeyboardInterrupt):
             _watch(options)

@@ -47,12 +47,7 @@ def add_commands(commands: Commands) -> None:
     add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add("--line", required=True, metavar="NAME", help="a line's name, or the energy in eV of a narrow line")
     add("--column", default="energy", metavar="NAME", help="the column to fit (default: energy)")
-    add(
-        "--channels",
-        type=arguments.channels,
-        metavar="LIST",
-        help="only these channels (default: all, summed)",
-    )
+    arguments.add_channels(parser, "only these channels (default: all, summed)")
     add(
         "--range",
         type=arguments.energy_range,

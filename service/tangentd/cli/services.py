@@ -28,11 +28,11 @@ DEFAULT_HTTP = "127.0.0.1:5602"
 _OPEN_FILES = 4096
 
 
-def _region(text: str) -> tuple[str, float, float]:
+def _region(text: str) -> tuple[str, tuple[float, float]]:
     name, equals, span = text.rpartition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=LOW,HIGH, not {text!r}")
-    return name, *arguments.energy_range(span)
+    return name, arguments.energy_range(span)
 
 
 def add_commands(commands: Commands) -> None:
@@ -45,7 +45,7 @@ def add_commands(commands: Commands) -> None:
     add("--config", type=Path, metavar="FILE.toml", help="read settings from a file; flags override it")
     for name, setting in config.SETTINGS.items():
         if setting["metavar"]:
-            action = "append" if setting["flag"] else "store"
+            action = "append" if setting["flag"] or name == "disabled_channels" else "store"
             add(
                 config.flag_of(name),
                 dest=name,
@@ -178,7 +178,9 @@ def _view(options: Options) -> None:
         stopped = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stopped.set)
-        regions = [Region(*region) for region in options.region]
+        regions = [
+            Region(name, *span) for name, span in arguments.last_of("--region", options.region).items()
+        ]
         catalogue = read_catalogue(options.line_file)
         marked = catalogue.parse_list(options.lines)
         async with viewing(
