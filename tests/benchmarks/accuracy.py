@@ -317,12 +317,12 @@ def real_data(folder):
 
 def drawn(line, fwhm, count, rng, tail=0.0):
     """Energies from a line's Lorentzians, a Gaussian, an exponential tail and a flat background."""
-    centre, natural, share = np.array(line.components or [(line.energy, 0, 1)]).T
+    centre, natural, share = np.array(line.parts).T
     part = rng.choice(len(share), count, p=share / share.sum())
     energies = (
         centre[part]
         + natural[part] / 2 * rng.standard_cauchy(count)
-        + rng.normal(0, fwhm / FWHM_PER_SIGMA, count)
+        + rng.normal(0, np.hypot(fwhm / FWHM_PER_SIGMA, line.sigma), count)
     )
     energies -= rng.exponential(10, count) * (rng.random(count) < tail)
     reach = max(150, 15 * fwhm)

@@ -34,6 +34,37 @@ def test_peak_tail_and_background_are_recovered():
     )
 
 
+def test_a_high_energy_tail_is_found_when_it_is_there():
+    rng = np.random.default_rng(0)
+    energies = drawn(LINES["MnKAlpha"], 4, 50_000, rng, tail=0.1)
+    assert fit_line(energies, "MnKAlpha").high_tail_fraction == 0
+    energies += rng.exponential(8, len(energies)) * (rng.random(len(energies)) < 0.15)
+    fit = fit_line(energies, "MnKAlpha")
+    assert (fit.peak, fit.fwhm) == pytest.approx((5898.8, 4), abs=0.15)
+    assert (fit.high_tail_fraction, fit.high_tail_length) == pytest.approx((0.15, 8), rel=0.2)
+    assert fit_line(energies, "MnKAlpha", high_tail=False).fwhm > 4.3
+
+
+@pytest.mark.parametrize(
+    ("name", "fwhm"), [("OKAlpha", 1.5), ("AlKAlpha", 2), ("EuKAlpha", 50), ("NeLyAlpha", 4)]
+)
+def test_soft_hard_and_ion_lines_give_the_detectors_width(name, fwhm):
+    fit = fit_line(drawn(LINES[name], fwhm, 30_000, np.random.default_rng(0)), name)
+    assert fit.fwhm == pytest.approx(fwhm, rel=0.07) and fit.peak == pytest.approx(
+        LINES[name].energy, abs=fwhm / 30
+    )
+
+
+@pytest.mark.parametrize("text", ["5898.8", "5.9 keV"])
+def test_a_doublets_energy_gets_the_doublet_unless_the_line_is_narrow(text):
+    rng = np.random.default_rng(0)
+    doublet, narrow = (
+        fit_line(drawn(line, 4, 3000, rng), text) for line in (LINES["MnKAlpha"], parse_line(text))
+    )
+    assert (doublet.line, narrow.line) == ("MnKAlpha", parse_line(text).name)
+    assert (doublet.fwhm, narrow.fwhm) == pytest.approx((4, 4), abs=0.4)
+
+
 @pytest.mark.parametrize("fwhm", [1.0, 12.0, 25.0])
 def test_sharp_and_broad_detectors(fwhm):
     fit = fit_line(drawn(LINES["MnKAlpha"], fwhm, 30_000, np.random.default_rng(0)), "MnKAlpha")

@@ -18,6 +18,8 @@ from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
+_TAILS = {"auto": None, "yes": True, "no": False}
+
 
 def add_commands(commands: Commands) -> None:
     about = "Filter files as the service would. The output has a row for each record, in file order."
@@ -57,10 +59,11 @@ def add_commands(commands: Commands) -> None:
     add("--bin-width", type=arguments.positive, metavar="EV", help="default: 1/200 of the window")
     add(
         "--tail",
-        choices=("auto", "yes", "no"),
+        choices=_TAILS,
         default="auto",
         help="fit a low-energy tail (default: if the data call for one)",
     )
+    add("--high-tail", choices=_TAILS, default="auto", help="likewise, a high-energy tail")
 
 
 def _apply(options: Options) -> None:
@@ -110,16 +113,22 @@ def _apply(options: Options) -> None:
 def _fit(options: Options) -> None:
     from tangentd.spectra.linefit import fit_line
 
-    line = read_catalogue(options.line_file).parse(options.line)
+    catalogue = read_catalogue(options.line_file)
+    line = catalogue.parse(options.line)
     columns = eventfiles.read_columns(
         options.events, [options.column, *["channel"] * bool(options.channels)], ["flags"]
     )
     chosen = eventfiles.good_events(columns)
     if options.channels:
         chosen &= np.isin(columns["channel"], options.channels)
-    tail = {"auto": None, "yes": True, "no": False}[options.tail]
     fit = fit_line(
-        columns[options.column][chosen], line, window=options.range, bin_width=options.bin_width, tail=tail
+        columns[options.column][chosen],
+        line,
+        window=options.range,
+        bin_width=options.bin_width,
+        tail=_TAILS[options.tail],
+        high_tail=_TAILS[options.high_tail],
+        catalogue=catalogue,
     )
     figures = fit.figures()
     if options.json:
@@ -132,11 +141,14 @@ def _fit(options: Options) -> None:
         "counts": "Counts",
         "background_per_ev": "Background (per eV)",
     }
-    labels |= (
-        {"tail_fraction": "Tail fraction", "tail_length": "Tail length (eV)"} if fit.tail_fraction else {}
-    )
+    for key, label in (("tail", "Tail"), ("high_tail", "High tail")):
+        if figures[f"{key}_fraction"]:
+            labels |= {f"{key}_fraction": f"{label} fraction", f"{key}_length": f"{label} length (eV)"}
     rows = [(label, f"{figures[key]:.2f}", f"{figures[key + '_error']:.2f}") for key, label in labels.items()]
     display.console().print(display.table(("", "Value", "Error"), rows))
     display.say(f"Deviance {fit.deviance:.0f} over {len(fit.observed)} bins.")
-    if not line.components:
+    fitted = line if fit.line == line.name else catalogue.parse(fit.line)
+    if not fitted.has_width:
         display.say("The line is taken as narrow, so the FWHM includes its natural width.")
+    elif fitted.kind in ("empirical", "approximate"):
+        display.say(f"The FWHM is no better than the line's shape, which is {fitted.kind}.")

@@ -53,12 +53,12 @@ class Catalogue:
         if match := _ENERGY.fullmatch(text):
             energy = round(float(match[1]) * _UNITS[(match[2] or "").lower()], 9)
             if not (math.isfinite(energy) and 0 < energy < MAX_ENERGY_EV):
-                raise TangentdError(f"an energy must be above 0 and below {MAX_ENERGY_EV:g} eV, not {text}")
+                raise TangentdError(f"{text} is not an energy above 0 and below {MAX_ENERGY_EV:g} eV")
             return Line(f"{energy:.10g} eV", energy)
         if _key(text) not in self._by_key:
             raise TangentdError(
                 f"unknown line {text[:60]!r}{self._respelling(_key(text))}. "
-                "'tangentd lines' lists the names; give any other line as its energy in eV, or with --line-file"
+                "'tangentd lines' lists the names; give any other as its energy in eV, or with --line-file"
             )
         return self._by_key[_key(text)]
 
@@ -76,10 +76,10 @@ class Catalogue:
         """Lines in order of energy. In text, commas, semicolons or spaces part them."""
         found: list[Line] = []
         for item in [lines] if isinstance(lines, str) else lines:
-            if not isinstance(item, str):
-                found.append(self.parse(item))
+            if isinstance(item, Line):
+                found.append(item)
                 continue
-            for phrase in re.split(r"[,;\n]", unicodedata.normalize("NFKC", item)):
+            for phrase in re.split(r"[,;\n]", unicodedata.normalize("NFKC", str(item))):
                 found += self._parse_words(phrase.split())
         return tuple(sorted(set(found), key=lambda line: (line.energy, line.name)))
 

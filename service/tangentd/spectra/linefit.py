@@ -1,9 +1,10 @@
 """Poisson maximum-likelihood fits of a line's known shape, for the detector's resolution.
 
-The response is a Gaussian, part of which is spread to lower energies by an exponential. The model is
-built from Fourier transforms and integrated over each bin, so the bin width does not bias it.
+The response is a Gaussian, parts of which are spread to lower and to higher energies by exponentials.
+The model is built from Fourier transforms and integrated over each bin, so the bin width does not bias it.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +13,27 @@ from scipy import fft, optimize
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
-from tangentd.spectra.catalogue import parse_line
+from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.lines import Line
 
 MIN_COUNTS = 20
 MAX_BINS = 4000
 _TAIL_COUNTS = 200  # with fewer, a tail takes up any lopsidedness and leaves a falsely narrow Gaussian
 _DETECTION = 20.0  # the drop in deviance that a line must bring over a flat spectrum
-_TAIL_EVIDENCE = 6.0  # and that a tail must bring; one fitted to nothing narrows the Gaussian
-_SHIFT, _FWHM, _COUNTS, _BACKGROUND, _TAIL_SHARE, _TAIL_LENGTH = range(6)
+_SHAPE_EVIDENCE = 6.0  # and that a narrow line must bring over the doublet at its energy
+_SHIFT, _FWHM, _COUNTS, _BACKGROUND, _LOW_SHARE, _LOW_LENGTH, _HIGH_SHARE, _HIGH_LENGTH = range(8)
+# Likewise for each tail, by its share's place; one fitted to nothing narrows the Gaussian.
+_TAIL_EVIDENCE = {_LOW_SHARE: 6.0, _HIGH_SHARE: 12.0}
+_PARAMETERS = (
+    "peak",
+    "fwhm",
+    "counts",
+    "background_per_ev",
+    "tail_fraction",
+    "tail_length",
+    "high_tail_fraction",
+    "high_tail_length",
+)
 
 
 @dataclass(frozen=True)
@@ -44,11 +57,22 @@ class LineFit:
     edges: Array
     observed: Array
     expected: Array
+    high_tail_fraction: float = 0.0
+    high_tail_fraction_error: float = 0.0
+    high_tail_length: float = 0.0
+    high_tail_length_error: float = 0.0
 
     def figures(self) -> dict[str, float | str]:
         """Everything but the histogram."""
         figures = {name: value for name, value in vars(self).items() if not isinstance(value, np.ndarray)}
         return figures | {"bins": len(self.observed)}
+
+
+def transform(line: Line, omega: Array, origin: float) -> Array:
+    """The Fourier transform of a line's own shape, with energies counted from `origin`."""
+    energy, fwhm, share = np.array(line.parts).T
+    parts = np.exp(-omega[..., None] * (1j * (energy - origin) + fwhm / 2))
+    return parts @ share * np.exp(-0.5 * (omega * line.sigma) ** 2)
 
 
 class _Model:
@@ -59,95 +83,127 @@ class _Model:
         self._split = int(np.clip(np.ceil(2.5 * self.width / finest_fwhm), 1, 40))
         self._length = fft.next_fast_len(5 * self.bins * self._split, real=True)  # room for long tails
         self._omega = omega = 2 * np.pi * fft.rfftfreq(self._length, self.width / self._split)
-        origin = edges[0] + self.width / 2
-        self._shape = (
-            self._split
-            * np.sinc(omega * self.width / (2 * np.pi))
-            * sum(
-                share * np.exp(-1j * omega * (energy - origin) - omega * fwhm / 2)
-                for energy, fwhm, share in line.components or ((line.energy, 0.0, 1.0),)
-            )
-        )
+        binning = self._split * np.sinc(omega * self.width / (2 * np.pi))
+        self._shape = binning * transform(line, omega, edges[0] + self.width / 2)
 
-    def __call__(self, parameters: Array) -> Array:
-        shift, fwhm, counts, background = parameters[:4]
-        omega = self._omega
-        spectrum = self._shape * np.exp(-1j * omega * shift - 0.5 * (omega * fwhm / FWHM_PER_SIGMA) ** 2)
-        if len(parameters) > _TAIL_SHARE:
-            share, length = parameters[_TAIL_SHARE:]
-            spectrum = spectrum * (1 - share + share / (1 - 1j * omega * length))
-        profile = fft.irfft(spectrum, self._length)[: self.bins * self._split : self._split]
-        return np.maximum(counts * profile, 0) + background * self.width + 1e-9
+    def __call__(self, parameters: Array, free: list[int]) -> tuple[Array, Array]:
+        """The counts (bins,), and their derivatives (free, bins)."""
+        shift, fwhm, counts, background, low_share, low_length, high_share, high_length = parameters
+        turn = 1j * self._omega
+        core = self._shape * np.exp(-turn * shift + 0.5 * (turn * fwhm / FWHM_PER_SIGMA) ** 2)
+        low, high = 1 / (1 - turn * low_length), 1 / (1 + turn * high_length)
+        whole = core * (1 + low_share * (low - 1) + high_share * (high - 1))
+        spectra = [-turn * whole, turn**2 * fwhm / FWHM_PER_SIGMA**2 * whole, whole, whole]
+        if len(free) > _LOW_SHARE:
+            spectra += [core * (low - 1), core * low_share * turn * low**2]
+            spectra += [core * (high - 1), -core * high_share * turn * high**2]
+        rows = fft.irfft([spectra[n] for n in free], self._length)[:, : self.bins * self._split : self._split]
+        profile, slopes = rows[_COUNTS], counts * rows
+        slopes[_COUNTS], slopes[_BACKGROUND] = profile, self.width
+        return np.maximum(counts * profile, 0) + background * self.width + 1e-9, slopes
 
 
-def _deviances(observed: Array, expected: Array) -> Array:
+def deviances(observed: Array, expected: Array) -> Array:
     """Signed roots of each bin's Poisson deviance: their least squares is the maximum likelihood."""
     terms = expected - observed + observed * np.log(np.maximum(observed, 1e-300) / expected)
     return np.sign(expected - observed) * np.sqrt(2 * np.maximum(terms, 0))
 
 
-def _maximise(model: _Model, observed: Array, start: list[float], bounds: Array) -> tuple[Array, float]:
-    low, high = bounds[:, : len(start)]
-    total, span = observed.sum(), model.bins * model.width
-    scale = np.array([start[_FWHM], start[_FWHM], total, total / span, 1, 10 * start[_FWHM]])[: len(start)]
+def _maximise(
+    model: _Model, observed: Array, start: Array, free: list[int], bounds: Array
+) -> tuple[Array, float]:
+    """The likeliest parameters, moving only the `free` ones, and their deviance."""
+    total, fwhm, best = observed.sum(), start[_FWHM], start.copy()
+    scale = np.array([fwhm, fwhm, total, total / (model.bins * model.width), 1, 10 * fwhm, 1, 10 * fwhm])[
+        free
+    ]
+    low, high = bounds[:, free] / scale
+    jacobian = np.empty((model.bins, len(free)))
+
+    def misfit(scaled: Array) -> Array:
+        best[free] = scaled * scale
+        expected, slopes = model(best, free)
+        roots = deviances(observed, expected)
+        small = np.abs(roots) < 1e-4
+        steepness = np.where(small, expected**-0.5, (1 - observed / expected) / np.where(small, 1, roots))
+        jacobian[:] = (slopes * steepness).T * scale
+        return roots
+
     result = optimize.least_squares(
-        lambda scaled: _deviances(observed, model(scaled * scale)),
-        np.clip(start, low + 1e-6 * scale, high - 1e-6 * scale) / scale,
-        bounds=(low / scale, high / scale),
-        ftol=1e-6,
+        misfit,
+        np.clip(start[free] / scale, low + 1e-6, high - 1e-6),
+        lambda scaled: jacobian.copy(),  # it is always asked for at the point last evaluated
+        bounds=(low, high),
+        ftol=1e-5,
         max_nfev=60,
     )
-    return result.x * scale, 2 * float(result.cost)
+    best[free] = result.x * scale
+    return best, 2 * float(result.cost)
 
 
-def _errors(model: _Model, best: Array) -> Array:
+def _errors(expected: Array, slopes: Array) -> Array:
     """Standard errors from the Fisher information."""
-    expected = model(best)
-    steps = 1e-4 * np.maximum(np.abs(best), [best[_FWHM], 0, 0, 1e-3, 1e-2, 0][: len(best)])
-    slopes = np.array([(model(best + step) - expected) for step in np.diag(steps)])
     information = (slopes / np.maximum(expected, 1e-3)) @ slopes.T
-    norm = np.sqrt(np.diag(information)) + 1e-300
-    covariance = np.linalg.inv(information / np.outer(norm, norm) + 1e-12 * np.eye(len(best)))
-    return np.sqrt(np.abs(np.diag(covariance))) / norm * steps
+    norm = np.sqrt(np.diag(information)) + 1e-150
+    covariance = np.linalg.inv(information / np.outer(norm, norm) + 1e-12 * np.eye(len(slopes)))
+    return np.sqrt(np.abs(np.diag(covariance))) / norm
 
 
-def fit_histogram(edges: Array, observed: Array, line: Line, *, tail: bool | None = None) -> LineFit:
-    """Fit counts in even bins. With `tail` unset, a tail is kept if the data call for one."""
+def fit_histogram(
+    edges: Array,
+    observed: Array,
+    line: Line,
+    *,
+    tail: bool | None = None,
+    high_tail: bool | None = None,
+    guess: tuple[float, float] | None = None,
+) -> LineFit:
+    """Fit counts in even bins. A tail that is left unset is kept if the data call for it.
+
+    `guess` is the line's position and the detector's FWHM, where those are roughly known.
+    """
     observed = observed.astype(float)
-    total, span = observed.sum(), float(edges[-1] - edges[0])
+    total, span, width = observed.sum(), float(edges[-1] - edges[0]), float(edges[1] - edges[0])
     where = f"from {edges[0]:.1f} to {edges[-1]:.1f} eV"
     if total < MIN_COUNTS:
         raise FitError(f"too few counts to fit {line.name}: {total:.0f} {where}, and {MIN_COUNTS} are needed")
     if len(observed) < 8:
         raise FitError(f"the bins are too coarse to fit {line.name}: there are {len(observed)} {where}")
-    centre, fwhm = locate(np.repeat((edges[1:] + edges[:-1]) / 2, _thinned(observed)), span)
-    width = float(edges[1] - edges[0])
-    fwhm = max(fwhm / (2 if line.components else 1), width)
-    finest = min(width, fwhm / 4) if line.components else fwhm / 4
-    model = _Model(line, edges, finest)
+    if guess is None:
+        centre, seen_fwhm = locate(np.repeat((edges[1:] + edges[:-1]) / 2, _thinned(observed)), span)
+        guess = centre, seen_fwhm / (1 + line.has_width)
+    fwhm = max(guess[1], width)
+    finest = min(width, fwhm / 4) if line.has_width else fwhm / 4
+    model, free = _Model(line, edges, finest), [_SHIFT, _FWHM, _COUNTS, _BACKGROUND]
     bounds = np.array(
         [
-            [edges[0] - line.energy, finest / 2, 0, 0, 0, fwhm / 2],
-            [edges[-1] - line.energy, span, 10 * total, 2 * total / span, 0.8, span / 2],
+            [edges[0] - line.energy, finest / 2, 0, 0, 0, 0, 0, 0],
+            [edges[-1] - line.energy, span, 10 * total, 2 * total / span, 0.8, span / 2, 0.5, span / 2],
         ]
     )
-    start = [centre - line.energy, fwhm, 0.9 * total, 0.1 * total / span]
-    best, deviance = _maximise(model, observed, start, bounds)
-    flat = float(np.sum(_deviances(observed, np.full(len(observed), observed.mean())) ** 2))
+    start = np.array([guess[0] - line.energy, fwhm, 0.9 * total, 0.1 * total / span, 0, 0, 0, 0])
+    best, deviance = _maximise(model, observed, start, free, bounds)
+    flat = float(np.sum(deviances(observed, np.full(len(observed), observed.mean())) ** 2))
     if flat - deviance < _DETECTION or best[_FWHM] > span / 2.5:
         raise FitError(f"no line stands out {where}, where {line.name} should be")
-    if tail or (tail is None and total >= _TAIL_COUNTS):
-        bounds[0, _TAIL_LENGTH] = min(best[_FWHM] / 2, span / 4)
-        tailed, tailed_deviance = _maximise(
-            model, observed, [*best, 0.1, min(3 * best[_FWHM], span / 3)], bounds
-        )
-        if tail or deviance - tailed_deviance > _TAIL_EVIDENCE:
-            best, deviance = tailed, tailed_deviance
-    values, errors = np.zeros((2, 6))
-    values[: len(best)], errors[: len(best)] = best, _errors(model, best)
-    values[_SHIFT] += line.energy
-    paired = np.column_stack([values, errors]).ravel().tolist()
-    return LineFit(line.name, *paired, deviance, edges, observed, model(best))  # type: ignore[call-arg,arg-type]
+    tried = set()
+    for share, wanted in ((_LOW_SHARE, tail), (_HIGH_SHARE, high_tail), (_LOW_SHARE, tail)):
+        untried = (share, len(free)) not in tried and share not in free  # a high tail can hide a low one
+        tried.add((share, len(free)))
+        if untried and (wanted or (wanted is None and total >= _TAIL_COUNTS)):
+            start, more = best.copy(), [*free, share, share + 1]
+            start[share : share + 2] = 0.1, min(3 * best[_FWHM], span / 3)
+            bounds[0, share + 1] = min(best[_FWHM] / 2, span / 4)
+            tailed, tailed_deviance = _maximise(model, observed, start, more, bounds)
+            if wanted or deviance - tailed_deviance > _TAIL_EVIDENCE[share]:
+                best, deviance, free = tailed, tailed_deviance, more
+    expected, slopes = model(best, free)
+    errors = np.zeros(len(best))
+    errors[free] = _errors(expected, slopes)
+    best[_SHIFT] += line.energy
+    figures = dict(zip(_PARAMETERS, best.tolist(), strict=True))
+    figures |= {f"{name}_error": error for name, error in zip(_PARAMETERS, errors.tolist(), strict=True)}
+    return LineFit(line.name, deviance=deviance, edges=edges, observed=observed, expected=expected, **figures)
 
 
 def _thinned(observed: Array) -> Array:
@@ -176,12 +232,13 @@ def fit_window(energies: Array, line: Line) -> tuple[float, float]:
     reach = max(0.006 * line.energy, 15.0)
     near = energies[np.abs(energies - line.energy) < reach]
     centre, fwhm = locate(near[:20000], 2 * reach) if len(near) >= MIN_COUNTS else (line.energy, reach / 4)
-    if line.components:
-        spread = [energy - line.energy for energy, _, _ in line.components]
-        margin = float(np.clip(2 * fwhm, 20, 45))
+    spread = [energy - line.energy for energy, _, _ in line.parts]
+    if line.has_width:
+        margin = float(np.clip(2 * fwhm, 20, max(45, reach)))
         return centre + min(spread) - 1.6 * margin, centre + max(spread) + margin
     fwhm = max(fwhm, line.energy * 1e-5)
-    return centre - min(10 * fwhm, max(2 * reach, 4 * fwhm)), centre + min(6 * fwhm, max(reach, 3 * fwhm))
+    below, above = min(10 * fwhm, max(2 * reach, 4 * fwhm)), min(6 * fwhm, max(reach, 3 * fwhm))
+    return centre + min(spread) - below, centre + max(spread) + above
 
 
 def fit_line(
@@ -191,16 +248,33 @@ def fit_line(
     window: tuple[float, float] | None = None,
     bin_width: float | None = None,
     tail: bool | None = None,
+    high_tail: bool | None = None,
+    catalogue: Catalogue = BUILT_IN,
 ) -> LineFit:
-    """Fit a named line's shape, or a narrow line at an energy, to event energies in eV."""
-    line = parse_line(line)
-    energies = np.asarray(energies, float)
-    low, high = window or fit_window(energies, line)
+    """Fit a named line's shape, or a narrow line at an energy, to event energies in eV.
+
+    At a known line's energy, that line's shape is fitted, unless a narrow one is clearly the likelier.
+    """
+    line, energies = catalogue.parse(line), np.asarray(energies, float)
+
+    def fit(shape: Line, window: tuple[float, float] | None) -> LineFit:
+        edges = _edges(*window or fit_window(energies, shape), bin_width)
+        return fit_histogram(edges, np.histogram(energies, edges)[0], shape, tail=tail, high_tail=high_tail)
+
+    if known := catalogue.lookalike(line):
+        with contextlib.suppress(FitError):
+            shaped = fit(known, window)
+            narrow = fit(line, (shaped.edges[0], shaped.edges[-1]))
+            if shaped.deviance < narrow.deviance + _SHAPE_EVIDENCE:
+                return shaped
+    return fit(line, window)
+
+
+def _edges(low: float, high: float, bin_width: float | None) -> Array:
     if not (np.isfinite([low, high]).all() and low < high):
         raise FitError(f"the window from {low} to {high} eV is empty")
     if bin_width is None:
         bin_width = (high - low) / 200
     elif not bin_width >= (high - low) / MAX_BINS:
         raise FitError(f"the bin width must be positive, and give at most {MAX_BINS} bins")
-    edges = low + bin_width * np.arange(max(1, round((high - low) / bin_width)) + 1)
-    return fit_histogram(edges, np.histogram(energies, edges)[0], line, tail=tail)
+    return low + bin_width * np.arange(max(1, round((high - low) / bin_width)) + 1)
