@@ -7,6 +7,8 @@ A photon raises T by E / C at once. Large pulses drive R toward its normal value
 last longer: this is the change of shape that tangent filtering is for.
 """
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,18 +39,28 @@ class Tes:
     thermal_noise: float = 2.0
     thermal_noise_corner_hz: float = 1200.0
 
-    def pulses(self, geometry: Geometry, energies: Array, onsets: Array) -> Array:
-        """Noise-free records (n, N), for photons (n, m) of `energies` in eV at `onsets` in samples.
+    @property
+    def _rest(self) -> tuple[float, float]:
+        """The temperature and the current with no photon."""
+        rest = self.critical_temperature + self.transition_width * np.arctanh(2 * self.bias_point - 1)
+        heat = self._cooling(rest) * (rest**self.exponent - self.bath_temperature**self.exponent)
+        return rest, np.sqrt(heat / (self.bias_point * self.normal_resistance))
 
-        The photons of one record must fall in different sample intervals.
-        """
-        width, critical, power = self.transition_width, self.critical_temperature, self.exponent
-        offset = np.arctanh(2 * self.bias_point - 1)
-        rest = critical + width * offset
-        cooling = self.conductance / (power * rest ** (power - 1))
-        resistance = self.bias_point * self.normal_resistance
-        bias = np.sqrt(cooling * (rest**power - self.bath_temperature**power) / resistance)
-        voltage = bias * (resistance + self.shunt_resistance)
+    def _cooling(self, rest: float) -> float:
+        return float(self.conductance / (self.exponent * rest ** (self.exponent - 1)))
+
+    def _equations(self) -> Callable[[Array], Array]:
+        """The rates of change of states (2, n) of temperature and current."""
+        width, critical, power, (rest, bias) = (
+            self.transition_width,
+            self.critical_temperature,
+            self.exponent,
+            self._rest,
+        )
+        cooling, voltage = (
+            self._cooling(rest),
+            bias * (self.bias_point * self.normal_resistance + self.shunt_resistance),
+        )
         by_current = self.current_sensitivity / (2 * (1 - self.bias_point))
 
         def rates(state: Array) -> Array:
@@ -58,6 +70,24 @@ class Tes:
             heat = current**2 * ohms - cooling * (temperature**power - self.bath_temperature**power)
             volts = voltage - current * (ohms + self.shunt_resistance)
             return np.array([heat / self.heat_capacity, volts / self.inductance])
+
+        return rates
+
+    @property
+    def fall_time_s(self) -> float:
+        """The slower time constant of small pulses."""
+        rest = np.array(self._rest)
+        nudges = 1e-7 * np.diag(rest)
+        return float(
+            -1 / np.linalg.eigvals(self._equations()(rest[:, None] + nudges) / nudges.sum(0)).real.max()
+        )
+
+    def pulses(self, geometry: Geometry, energies: Array, onsets: Array) -> Array:
+        """Noise-free records (n, N), for photons (n, m) of `energies` in eV at `onsets` in samples.
+
+        The photons of one record must fall in different sample intervals.
+        """
+        rates, (rest, bias) = self._equations(), self._rest
 
         def advance(state: Array, step_s: Array | float) -> Array:
             k1 = rates(state)
@@ -80,6 +110,23 @@ class Tes:
             if sample >= -1:
                 records[:, sample + 1] = (1 - state[1] / bias) * self.full_scale
         return records
+
+    def with_fall_time(self, fall_time_s: float) -> "Tes":
+        """The same detector, with small pulses that fall by 1/e in this time.
+
+        A weaker thermal link slows it. A stronger one would make it ring, so it is quickened as a whole.
+        """
+        if (ratio := self.fall_time_s / fall_time_s) >= 1:
+            return dataclasses.replace(
+                self, conductance=self.conductance * ratio, inductance=self.inductance / ratio
+            )
+        weak, strong = 0.05 * ratio * self.conductance, self.conductance
+        for _ in range(30):
+            tes = dataclasses.replace(self, conductance=(weak * strong) ** 0.5)
+            weak, strong = (
+                (tes.conductance, strong) if tes.fall_time_s > fall_time_s else (weak, tes.conductance)
+            )
+        return tes
 
     def noise_density(self, frequency_hz: Array, sample_period_s: float) -> Array:
         """Variance for each sample that white noise of the same density would have."""
