@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from tangentd.errors import TangentdError
 from tangentd.spectra.lines import LINES, MAX_ENERGY_EV, Line
@@ -16,6 +16,12 @@ _SPELLINGS = {"α": "alpha", "β": "beta", "ℓ": "l"}
 _UNITS = {"": 1.0, "ev": 1.0, "kev": 1e3}
 _ENERGY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)\s*(k?ev)?", re.IGNORECASE)
 _FAMILY = re.compile(r"([A-Z][a-z]?)(K|L|Ly|He)(Alpha|Beta)([0-9]*)")
+_SOURCES = (  # the lines that one radioactive source gives together
+    ("Gd153_97", "Gd153_103", "Gd153_70", "EuKAlpha", "EuKBeta"),
+    ("Co57_122", "Co57_136", "Co57_14"),
+    ("Am241_60", "Am241_26"),
+    ("Ho166m_81", "Ho166m_184", "ErKAlpha"),
+)
 _IUPAC = {"KAlpha": "kl3", "KBeta": "km3", "LAlpha": "l3m5", "LBeta1": "l2m4"}
 
 
@@ -123,6 +129,23 @@ class Catalogue:
             and abs(other.energy - line.energy) < max(1, _ROUNDING * line.energy * ("KAlpha" in other.name))
         ]
         return None if line.components else min(near, key=lambda o: abs(o.energy - line.energy), default=None)
+
+    def source_mates(self, lines: Sequence[Line]) -> list[Line]:
+        """Lines that are not among `lines`, but share a radioactive source with a gamma ray there."""
+
+        def among(line: Line) -> bool:
+            return any(
+                abs(other.energy / part - 1) < _ROUNDING for other in lines for part, _, _ in line.parts
+            )
+
+        sources = [[self.parse(name) for name in names] for names in _SOURCES]
+        return [
+            line
+            for source in sources
+            if any(among(line) and not line.has_width for line in source)
+            for line in source
+            if not among(line)
+        ]
 
     def beta_of(self, line: Line) -> Line | None:
         """The K-beta that comes with a K-alpha."""

@@ -1,0 +1,102 @@
+"""How likely some events are under a line's shape, on a grid of shifts, widths, tails and stretches.
+
+A grid needs no starting point and no least number of counts, which a fit does.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import fft
+
+from tangentd.records import Array
+from tangentd.spectra.linefit import transform
+from tangentd.spectra.lines import Line
+
+WIDTH_RATIOS = 0.75 * 1.17 ** np.arange(16)  # to the predicted width
+TAILS = np.array([0.0, 0.2])  # shares of the counts
+_TAIL_LENGTH = 0.002  # of the energy
+_CELLS = 512
+_UNSTRETCHED = np.ones(1)
+
+
+def extent(line: Line, sigma: float) -> tuple[float, float]:
+    """From the line's nominal energy: a range that holds its parts, their wings and some background."""
+    energy, fwhm, share = np.array(line.parts).T
+    margin = 6 * float(np.hypot(sigma, line.sigma)) + 2 * float(fwhm @ share)
+    strong = energy[share > 0.1 * share.max()] - line.energy
+    return float(strong.min()) - 1.3 * margin, float(strong.max()) + margin
+
+
+def density(line: Line, first: float, cell: float, count: int, sigmas: Array, tails: Array = TAILS) -> Array:
+    """(tails, sigmas, count): share of counts per eV, in cells from `first` eV past the nominal energy."""
+    length = fft.next_fast_len(2 * count, real=True)
+    omega = 2 * np.pi * fft.rfftfreq(length, cell)
+    cores = transform(line, omega, line.energy + first) * np.exp(
+        -0.5 * np.outer(np.maximum(sigmas, cell), omega) ** 2
+    )
+    spread = 1 + tails[:, None, None] * (1 / (1 - 1j * omega * _TAIL_LENGTH * line.energy) - 1)
+    return np.maximum(fft.irfft(spread * cores, length)[..., :count], 0) / cell
+
+
+def blended(line: Line, others: Iterable[tuple[Line, float]], reach: tuple[float, float]) -> Line:
+    """The line with those `others`, each at its relative strength, that lie within `reach` of it."""
+    near = [(other, ratio) for other, ratio in others if reach[0] < other.energy - line.energy < reach[1]]
+    parts = [(e, fwhm, share * ratio) for one, ratio in [(line, 1.0), *near] for e, fwhm, share in one.parts]
+    total = sum(share for _, _, share in parts)
+    return (
+        dataclasses.replace(line, components=tuple((e, w, share / total) for e, w, share in parts))
+        if near
+        else line
+    )
+
+
+class Window:
+    """The events near a line, as `offsets` in eV from where it is expected to within `slack`."""
+
+    def __init__(self, line: Line, offsets: Array, sigma: float, slack: float, most: int = 100_000) -> None:
+        low, high = extent(line, max(sigma, slack / 3))
+        self._low, self._high, self._slack, self.sigma = low - slack, high + slack, slack, sigma
+        inside = offsets[(offsets > self._low) & (offsets < self._high)]
+        self._offsets, self.count = inside[:: max(1, len(inside) // 3000)], len(inside)
+        # No real line has exactly its tabulated shape, so many counts must not make it seem to matter more.
+        self._weight = min(len(inside), most) / max(len(self._offsets), 1)
+        tenths = np.histogram(inside, 10, (self._low, self._high))[0]
+        self._background = float(np.clip(8 * np.sort(tenths)[:3].mean() / max(len(inside), 1), 0.02, 0.9))
+
+    def scan(
+        self, line: Line, ratios: Array = WIDTH_RATIOS, stretches: Array = _UNSTRETCHED
+    ) -> tuple[Array, Array]:
+        """Log likelihoods (stretches, TAILS, ratios, shifts) against a flat spectrum, and shifts in eV."""
+        span, most = self._high - self._low, float(stretches.max())
+        first = most * (self._low - self._slack)
+        cell = most * (span + 2 * self._slack) / (_CELLS - 4)
+        reach = max(1, int(self._slack / cell))
+        shapes = density(line, first - 2 * cell, cell, _CELLS, self.sigma * ratios)
+        grid = first + cell * (np.arange(_CELLS) - 2)
+        within = (grid > stretches[:, None] * self._low) & (grid < stretches[:, None] * self._high)
+        mass = np.einsum("sc,twc->stw", within, shapes) * cell + 1e-9
+        relative = (1 - self._background) * span * stretches[:, None, None] / mass
+        logs = np.log(relative[..., None] * shapes + self._background)
+        at = (stretches[:, None] * self._offsets - grid[0]) / cell
+        cells, past = np.divmod(at + _CELLS * np.arange(len(stretches))[:, None], 1)
+        counts = sum(
+            np.bincount(cells.astype(np.intp).ravel() + step, share.ravel(), _CELLS * len(stretches))
+            for step, share in ((0, 1 - past), (1, past))
+        )
+        data = fft.rfft(np.reshape(counts, (-1, 1, 1, _CELLS)))
+        steps = np.arange(-reach, reach + 1)
+        # A shift also moves counts into the window or out of it, as when a strong neighbour lies at its edge.
+        held = fft.irfft(fft.rfft(within)[:, None, None] * fft.rfft(shapes).conj())[..., steps] * cell
+        total = (1 - self._background) * np.maximum(held, 0) / mass[..., None] + self._background
+        likelihoods = fft.irfft(data * fft.rfft(logs).conj())[..., steps] - len(self._offsets) * np.log(total)
+        return self._weight * likelihoods, steps * cell
+
+
+def position(likelihoods: Array, shifts: Array) -> tuple[float, float]:
+    """The mean and standard deviation of the shift, from `Window.scan`."""
+    weights = np.exp(likelihoods - likelihoods.max()).reshape(-1, len(shifts)).sum(axis=0)
+    mean = float(weights @ shifts / weights.sum())
+    return mean, float(
+        np.sqrt(weights @ (shifts - mean) ** 2 / weights.sum() + (shifts[1] - shifts[0]) ** 2 / 12)
+    )
