@@ -14,6 +14,7 @@ SIZE_CELLS = 64  # knots lie on multiples of 1/SIZE_CELLS, so that finding a pat
 TABLE_CELLS = 512
 MAX_COMPONENTS = 32
 CORRECTION_TERMS = 6
+NO_CEILING = -1.0
 
 Level = TypeVar("Level", float, Array)
 
@@ -55,6 +56,7 @@ class Limits(Generic[Level]):
     drift_high: Level
     flux_quantum: Level
     signed: Level  # whether the calibration run's samples were
+    ceiling: Level  # the level at which pulses were seen to be clipped, read as unsigned; or NO_CEILING
 
 
 class Weights(NamedTuple):
@@ -76,6 +78,20 @@ class SizeTable(NamedTuple):
     residual_typical: Array  # of a clean pulse
     residual_limit: Array
     peak: Array  # the model pulse's furthest sample from the baseline, with its sign
+    unknown: Array  # 1 where the lines are too far apart to give a scale, and otherwise 0
+
+
+class Alignment(NamedTuple):
+    """For a wandering trigger: records are delayed by whole samples, until pulses start at `latest`."""
+
+    start: int  # the onset is looked for between these samples
+    stop: int
+    polarity: int
+    floor: float  # a pulse has begun once it passes this level plus this fraction of its height
+    fraction: float
+    earliest: int
+    latest: int
+    mean_delay: float  # in the calibration run
 
 
 @dataclass(frozen=True)
@@ -87,13 +103,14 @@ class Diagnostics:
     scale_error: Array  # likewise: the energy's standard error
     coefficients: Array  # (n, K), of some calibration pulses
     spectrum: Array  # the calibration run's good events, in even bins from 0 to the table's last energy
+    gain_history: Array  # its gain over the gain at its end, at even steps through its records
 
 
 @dataclass(frozen=True)
 class ChannelFilter:
     """Everything that turns one channel's records into events.
 
-    Filtering needs neither `summary` nor `diagnostics`, so the service's copy has none.
+    Filtering needs neither `summary` nor `diagnostics`.
     """
 
     channel: int
@@ -107,6 +124,7 @@ class ChannelFilter:
     by_size: SizeTable
     by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
     corrections: Array  # (2, CORRECTION_TERMS): gain for each of `correction_terms`; tangent, then optimal
+    alignment: Alignment | None = None
     summary: ChannelSummary = field(default_factory=no_summary)
     diagnostics: Diagnostics | None = None
 

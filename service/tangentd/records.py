@@ -38,6 +38,13 @@ class Geometry:
     presamples: int
     sample_period_s: float
 
+    def matches(self, other: "Geometry") -> bool:
+        return (
+            self.samples == other.samples
+            and abs(self.presamples - other.presamples) in (0, PRESAMPLE_CONVENTION)
+            and abs(self.sample_period_s / other.sample_period_s - 1) < PERIOD_TOLERANCE
+        )
+
     def __str__(self) -> str:
         return f"{self.samples} samples ({self.presamples} presamples) at {self.sample_period_s * 1e6:.6g} us"
 

@@ -10,6 +10,8 @@ class LineSummary(TypedDict):
     energy: float
     fwhm_optimal: float  # predicted
     fwhm_tangent: float
+    fwhm_observed: float | None  # the tangent filter's, on records that the model did not see
+    fwhm_observed_error: float | None
     geometric_factor: float
     pulse_rms: float
     counts: int
@@ -43,12 +45,16 @@ class ChannelSummary(TypedDict):
     drift_corrected: bool
     scale_error: float  # the scale's largest standard error within the trusted range, in eV
     lines: list[LineSummary]
+    companions: list[str]  # K-beta lines that were not listed, but were found and used
+    left_out: dict[str, int]  # records kept out of the model, by reason
+    gain_change: float  # the range of the gain within the run, as a fraction
+    doubts: list[str]  # checks that it failed, each with its cause and a remedy
     notes: list[str]  # what was assumed
     warnings: list[str]  # how it disagrees with the rest of the array
 
 
 def no_summary() -> ChannelSummary:
-    """For a filter that is still being built, or that was loaded only to be run."""
+    """For a filter that is still being built."""
     return cast(ChannelSummary, {})
 
 

@@ -94,7 +94,7 @@ DAMAGED = {
     "still being written": lambda whole: whole[: len(whole) // 2],
     "checksum": lambda whole: whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:],
     "not a tangentd bank": lambda whole: b"PK\3\4" + whole[4:],
-    "newer": lambda whole: whole[:16] + struct.pack("<I", 2) + whole[20:],
+    "newer": lambda whole: whole[:16] + struct.pack("<I", bankfile.VERSION + 1) + whole[20:],
     "claims 4611686018427387904 bytes": lambda whole: whole[:24] + struct.pack("<Q", 1 << 62) + whole[32:],
     "claims 4000000000 channels": lambda whole: whole[:20] + struct.pack("<I", 4 * 10**9) + whole[24:],
     "claims more bytes": lambda whole: sealed(

@@ -5,21 +5,23 @@ import numpy as np
 from tangentd.events import Flag
 from tangentd.records import Array, fold
 
-_FLAT_TOP_SAMPLES = 6
+FLAT_TOP_SAMPLES = 6  # saturation short of the 16-bit rails repeats one level exactly
 _END_SAMPLES = 8
 
 
-def reaches_rail(raw: Array, signed: bool) -> Array:
-    """Which uint16 records (n, N) touch or wrap past an end of the range, read as signed or not."""
+def reaches_rail(raw: Array, signed: bool, touching: bool = True) -> Array:
+    """Which uint16 records (n, N) wrap past an end of the range, or touch it, read as signed or not."""
     levels = raw ^ np.uint16(0x8000) if signed else raw
     low, high = levels.min(axis=1), levels.max(axis=1)
-    found = (low == 0) | (high == 0xFFFF)
+    found = touching & ((low == 0) | (high == 0xFFFF))
     wide = np.flatnonzero(high - low > 0x8000)
     found[wide] |= (np.abs(np.diff(levels[wide].astype(np.int32))) > 0x8000).any(axis=1)
     return found
 
 
-def diagnose(raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_quantum: Array) -> Array:
+def diagnose(
+    raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_quantum: Array, ceiling: Array
+) -> Array:
     """Flags for uint16 records (n, N). `misfit` marks those whose residual is over its limit.
 
     LJH files do not say whether samples are signed, so a record has wrapped only if it has done so both
@@ -31,7 +33,8 @@ def diagnose(raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_
         railed = np.where(signed, as_signed, railed) & np.where(bank_signed, as_signed, railed)
         railed |= np.where(signed | bank_signed, _rests_on_rail(raw ^ np.uint16(0x8000)), False)
     steps = np.diff(raw).view(np.int16)
-    clipped = railed | (misfit & _flat_topped(raw))
+    top, repeats = furthest(raw)
+    clipped = railed | (top == ceiling) | (misfit & (repeats >= FLAT_TOP_SAMPLES))
     slipped = misfit & _slipped(steps, flux_quantum)
     piled = misfit & ~clipped & ~slipped
     return (clipped * Flag.CLIPPED.value + slipped * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype(
@@ -44,10 +47,11 @@ def _rests_on_rail(levels: Array) -> Array:
     return (at_rail[:, :-2] & at_rail[:, 1:-1] & at_rail[:, 2:]).any(axis=1)
 
 
-def _flat_topped(raw: Array) -> Array:
-    """Saturation short of the 16-bit rails: the farthest level from the start repeats exactly."""
+def furthest(raw: Array) -> tuple[Array, Array]:
+    """Each record's furthest level from where it starts, and how many samples have that level."""
     excursion = np.abs((raw - raw[:, :1]).view(np.int16))
-    return np.count_nonzero(excursion == excursion.max(axis=1, keepdims=True), axis=1) >= _FLAT_TOP_SAMPLES
+    rows, at = np.arange(len(raw)), excursion.argmax(axis=1)
+    return raw[rows, at], np.count_nonzero(excursion == excursion[rows, at, None], axis=1)
 
 
 def _slipped(steps: Array, quantum: Array) -> Array:

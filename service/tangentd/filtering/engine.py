@@ -10,6 +10,7 @@ from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits, SizeTable
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.defects import diagnose
+from tangentd.filtering.onsets import Aligner
 from tangentd.filtering.projection import Projector
 from tangentd.filtering.surfaces import Surfaces, pad
 from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records, fold
@@ -69,6 +70,7 @@ class Engine:
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
         self._project = Projector(channels, components, pause)
+        self._aligner = Aligner([channel.alignment for channel in channels])
         pause()
         self._samples = np.array([channel.geometry.samples for channel in channels])
         self._presamples = np.array([channel.geometry.presamples for channel in channels])
@@ -127,7 +129,8 @@ class Engine:
     def _measure(self, slots: Array, samples: Array, rows: Array, signed: Array) -> _Measured:
         """Measure some `rows` of `samples` (n, N), which are in order of slot."""
         limits = self._limits_of(slots)
-        seen = self._project(slots, samples, rows)
+        delays, early = self._aligner.delays(slots, samples, rows) if self._aligner.needed else (None, 0.0)
+        seen = self._project(slots, samples, rows, delays)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
         table = within = SizeTable(*_look_up(self._by_size, slots, size))
         if (abs(size - 0.5) > 0.5).any():  # energies go on past the tables' ends; noise levels must not
@@ -150,24 +153,33 @@ class Engine:
         energy = table.energy * gain[0]
 
         no_pulse = size < limits.no_pulse_size
+        trusted = (energy >= limits.energy_low) & (energy <= limits.energy_high) & (within.unknown < 0.5)
         flags = (
             no_pulse * Flag.NO_PULSE.value
-            + ~((energy >= limits.energy_low) & (energy <= limits.energy_high)) * Flag.OUT_OF_RANGE.value
+            + ~trusted * Flag.OUT_OF_RANGE.value
             + (seen.slope > limits.tail_slope) * Flag.TAIL.value
             + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
         )
         misfit = ~(residual <= within.residual_limit)
-        suspects = np.flatnonzero(misfit | _near_rail(baseline - lowest_level, table.peak, residual))
+        near_end = _near_rail(baseline - lowest_level, table.peak, residual)
+        suspects = np.flatnonzero(
+            misfit | near_end | _near_ceiling(baseline, table.peak, residual, limits.ceiling)
+        )
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
             some = suspects[start : start + _DIAGNOSE_ROWS]
             flags[some] |= diagnose(
-                samples[rows[some]], misfit[some], signed[some], bank_signed[some], limits.flux_quantum[some]
+                samples[rows[some]],
+                misfit[some],
+                signed[some],
+                bank_signed[some],
+                limits.flux_quantum[some],
+                limits.ceiling[some],
             )
         return _Measured(
             energy=energy,
             energy_optimal=optimal * gain[1],
             energy_sigma=within.sigma,
-            arrival=np.where(no_pulse, 0, arrival),
+            arrival=np.where(no_pulse, 0, arrival - early),
             baseline=baseline,
             residual_rms=residual,
             flags=flags,
@@ -178,3 +190,7 @@ class Engine:
 def _near_rail(level: Array, peak: Array, residual: Array) -> Array:
     """Whether a pulse on a baseline `level` above the range's bottom comes near enough an end for a look."""
     return abs(level + peak / 2 - 32768) + 0.52 * abs(peak) + 6 * residual > 32767
+
+
+def _near_ceiling(baseline: Array, peak: Array, residual: Array, ceiling: Array) -> Array:
+    return (ceiling >= 0) & (abs(fold(baseline + peak - ceiling, 65536)) < 0.2 * abs(peak) + 6 * residual)

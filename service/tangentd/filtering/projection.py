@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.bank import ChannelFilter, Weights
+from tangentd.filtering.onsets import delay
 from tangentd.records import CACHE_LINE, Array, aligned
 
 BLOCK_SAMPLES = 1 << 16  # two float32 blocks of this size stay in a core's own cache
@@ -61,7 +62,7 @@ class Projector:
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
-    def __call__(self, slots: Array, source: Array, chosen: Array) -> Projections:
+    def __call__(self, slots: Array, source: Array, chosen: Array, delays: Array | None) -> Projections:
         """Project the `chosen` rows of uint16 `source` (n, N), which are in order of slot."""
         count, samples, components = len(slots), source.shape[1], self._components
         block = max(1, BLOCK_SAMPLES // samples)
@@ -77,6 +78,8 @@ class Projector:
         for start in range(0, count, block):
             rows = slice(start, start + block)
             raw = source[chosen[rows]]
+            if delays is not None:
+                delay(raw, delays[rows])
             size, out, first = len(raw), products[rows], origin[rows]
             first += raw[:, 0]
             np.subtract(raw, first[:, None], out=whole[:size])

@@ -1,0 +1,116 @@
+"""A channel's filter as JSON and named arrays, and the checks that a stored one must pass."""
+
+import dataclasses
+from typing import Any, cast
+
+import numpy as np
+
+from tangentd import bank as layout
+from tangentd.bank import Alignment, ChannelFilter, Diagnostics, Limits, SizeTable, Surface, Weights
+from tangentd.errors import FormatError
+from tangentd.records import MAX_SAMPLES, Array, Geometry
+from tangentd.summary import ChannelSummary
+
+DIAGNOSTIC = "diagnostics/"
+_SURFACE_ARRAYS = ("patches", "size_knots", "arrival_range", "start")
+_FILTER_ARRAYS = ("norms", "optimal_response", "by_height", "corrections")
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise FormatError(complaint)
+
+
+def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
+    meta = {
+        "channel": channel.channel,
+        "index": channel.index,
+        "geometry": dataclasses.asdict(channel.geometry),
+        "limits": dataclasses.asdict(channel.limits),
+        "first_order": channel.surface.first_order,
+        "alignment": channel.alignment and channel.alignment._asdict(),
+        "summary": channel.summary,
+    }
+    groups = {
+        "weights/": channel.weights._asdict(),
+        "by_size/": channel.by_size._asdict(),
+        DIAGNOSTIC: vars(channel.diagnostics) if channel.diagnostics else {},
+    }
+    arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
+    arrays |= {name: getattr(channel.surface, name) for name in _SURFACE_ARRAYS}
+    return meta, arrays | {
+        prefix + name: array for prefix in groups for name, array in groups[prefix].items()
+    }
+
+
+def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
+    def group(prefix: str) -> dict[str, Array]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    patches, size_knots, arrival_range, start = (arrays[name] for name in _SURFACE_ARRAYS)
+    channel = ChannelFilter(
+        channel=meta["channel"],
+        index=meta["index"],
+        geometry=Geometry(**meta["geometry"]),
+        surface=Surface(patches, size_knots, arrival_range, start, bool(meta["first_order"])),
+        limits=Limits(**meta["limits"]),
+        weights=Weights(**group("weights/")),
+        by_size=SizeTable(**group("by_size/")),
+        alignment=None if meta["alignment"] is None else Alignment(**meta["alignment"]),
+        summary=cast(ChannelSummary, dict(meta["summary"])),
+        diagnostics=Diagnostics(**plotted) if (plotted := group(DIAGNOSTIC)) else None,
+        **{name: arrays[name] for name in _FILTER_ARRAYS},
+    )
+    try:
+        _check_numbers(channel)
+        _check_arrays(channel)
+    except FormatError as error:
+        raise FormatError(f"channel {channel.channel}: {error}") from error
+    return channel
+
+
+def _whole(value: object, limit: int) -> bool:
+    return type(value) is int and 0 <= value < limit
+
+
+def _check_numbers(channel: ChannelFilter) -> None:
+    geometry, limits = channel.geometry, channel.limits
+    require(_whole(channel.channel, 1 << 32), "its number is out of range")
+    require(channel.index is None or _whole(channel.index, 1 << 16), "its index is out of range")
+    lengths = _whole(geometry.samples, MAX_SAMPLES + 1) and _whole(geometry.presamples, geometry.samples)
+    require(lengths and 0 < geometry.sample_period_s < 1e3, "its record geometry is impossible")
+    require(all(abs(value) < 1e30 for value in vars(limits).values()), "its limits hold NaN or infinity")
+    require(limits.flux_quantum > 0 and 0 <= limits.energy_low < limits.energy_high, "its limits are absurd")
+    if rule := channel.alignment:
+        places = rule.start, rule.earliest, rule.latest, rule.stop
+        ordered = all(_whole(place, geometry.samples + 1) for place in places) and sorted(places) == [*places]
+        require(ordered and rule.start < rule.latest < rule.stop, "its alignment lies outside its records")
+        require(all(abs(value) < 1e30 for value in rule), "its alignment holds NaN or infinity")
+
+
+def _check_arrays(channel: ChannelFilter) -> None:
+    surface = channel.surface
+    size_segments, arrival_segments, _, components = surface.patches.shape
+    require(surface.patches.size and 2 <= components <= layout.MAX_COMPONENTS, "its model has a bad shape")
+    expected: dict[str, tuple[Array, tuple[int, ...]]] = {
+        "patches": (surface.patches, (size_segments, arrival_segments, 16, components)),
+        "size_knots": (surface.size_knots, (size_segments + 1,)),
+        "arrival_range": (surface.arrival_range, (2,)),
+        "start": (surface.start, (2, components)),
+        "norms": (channel.norms, (components,)),
+        "optimal_response": (channel.optimal_response, (components,)),
+        "by_height": (channel.by_height, (layout.TABLE_CELLS + 1,)),
+        "corrections": (channel.corrections, (2, layout.CORRECTION_TERMS)),
+    }
+    for name, array in channel.weights._asdict().items():
+        rows = (components,) if name in ("projectors", "directions") else ()
+        expected[f"weights/{name}"] = array, (*rows, channel.geometry.samples)
+    for name, array in channel.by_size._asdict().items():
+        expected[f"by_size/{name}"] = array, (layout.TABLE_CELLS + 1,)
+    for name, (array, shape) in expected.items():
+        require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
+        require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
+    knots, energy = surface.size_knots, channel.by_size.energy
+    require(knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order")
+    require(surface.arrival_range[0] < surface.arrival_range[1], "its arrival range is empty")
+    require((energy[1:] > energy[:-1]).all(), "its calibration is not monotonic")
