@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd import bank
-from tangentd.bank import ChannelFilter, Limits, SizeTable, Weights
-from tangentd.calibration.anchors import Measures
+from tangentd.bank import Alignment, ChannelFilter, Limits, SizeTable, Weights
+from tangentd.calibration.scale import Measures
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
 from tangentd.pulse_model.filters import Metric, optimal_filter
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Pulses
+from tangentd.pulse_model.screening import tail_filter
 from tangentd.pulse_model.subspace import Subspace, reduce_model
 from tangentd.records import Array, Geometry
 
@@ -28,21 +29,24 @@ class Response:
     measures: Measures
     height: Array
     peak: Array
-    sigma_tangent: Array
     sigma_optimal: Array
     geometric_factor: Array
 
     def fwhm(self, energy: Array) -> Array:
         """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
-        return FWHM_PER_SIGMA * np.gradient(energy, GRID) * np.array([self.sigma_optimal, self.sigma_tangent])
+        return (
+            FWHM_PER_SIGMA * np.gradient(energy, GRID) * np.array([self.sigma_optimal, self.measures.sigma])
+        )
 
 
-def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | None) -> Response:
-    """Make a model's filters, and predict their resolutions as f^T R f of the filters as they are used."""
-    subspace = reduce_model(model, Metric(noise, low_pass))
+def respond(
+    model: PulseModel, pulses: Pulses, noise: Noise, assumed: Noise, low_pass: float | None
+) -> Response:
+    """Make a model's filters for the `assumed` noise, and predict their resolutions in `noise`."""
+    subspace = reduce_model(model, Metric(assumed, low_pass))
     curve, slope = model.pulse(GRID), model.pulse(GRID, 1)
     average = pulses.samples.mean(axis=0, where=model.clean[:, None], dtype=float)
-    optimal = optimal_filter(average, noise, low_pass=low_pass)
+    optimal = optimal_filter(average, assumed, low_pass=low_pass)
     optimal /= (curve @ optimal).max()
 
     # The tangent's variance depends a little on arrival time, so take its mean over the real arrivals.
@@ -65,12 +69,11 @@ def respond(model: PulseModel, pulses: Pulses, noise: Noise, low_pass: float | N
     return Response(
         subspace=subspace,
         weights=_weights(subspace, optimal, pulses),
-        measures=Measures(GRID, area, pulses.rms(curve), length),
+        measures=Measures(GRID, area, GRID * model.rms_at_size_one, length, sigma_tangent),
         height=model.design.curve(GRID)
         @ subspace.of_pulse[: model.design.curve_terms]
         @ (subspace.basis @ optimal),
         peak=pulses.polarity * (pulses.polarity * curve).max(axis=1),
-        sigma_tangent=sigma_tangent,
         sigma_optimal=sigma_optimal,
         geometric_factor=sigma_tangent * np.linalg.norm(noise.whiten(slope), axis=1),
     )
@@ -81,8 +84,7 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
     baseline, slope = np.zeros((2, samples))
     baseline[:quiet] = 1 / quiet
     # How far an earlier pulse's tail falls across the pretrigger samples; positive for either polarity.
-    ramp = np.linspace(0.5, -0.5, quiet)
-    slope[:quiet] = pulses.polarity * ramp / (ramp @ ramp)
+    slope[:quiet] = pulses.polarity * tail_filter(quiet)
     unit = subspace.basis / np.linalg.norm(subspace.basis, axis=1, keepdims=True)
     return Weights(
         *(rows.astype(np.float32) for rows in (subspace.projectors, unit, optimal, baseline, slope))
@@ -90,12 +92,12 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
 
 
 def tables(
-    response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array
+    response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array, unknown: Array
 ) -> tuple[SizeTable, Array]:
     """`by_size` and `by_height`, for two estimators' energies and the residual's levels along `GRID`."""
-    sigma = response.sigma_tangent * np.gradient(energy, GRID)
+    sigma = response.measures.sigma * np.gradient(energy, GRID)
     by_size = SizeTable(
-        *np.array([energy, sigma, response.height, typical, limit, response.peak], np.float32)
+        *np.array([energy, sigma, response.height, typical, limit, response.peak, unknown], np.float32)
     )
     height = np.maximum.accumulate(response.height) + 1e-9 * GRID
     beyond = (optimal_energy[-1] - optimal_energy[-2]) / max(height[-1] - height[-2], 1e-4)
@@ -104,11 +106,16 @@ def tables(
 
 
 def uncalibrated_filter(
-    channel: int, index: int | None, geometry: Geometry, response: Response, limits: Limits[float]
+    channel: int,
+    index: int | None,
+    geometry: Geometry,
+    response: Response,
+    limits: Limits[float],
+    alignment: Alignment | None,
 ) -> ChannelFilter:
     """A filter whose "energies" are sizes, and which finds no residual too large."""
     basis = response.subspace.basis
-    by_size, by_height = tables(response, GRID, GRID, np.ones(len(GRID)), np.full(len(GRID), 1e9))
+    by_size, by_height = tables(response, GRID, GRID, np.ones(len(GRID)), np.full(len(GRID), 1e9), 0 * GRID)
     return ChannelFilter(
         channel=channel,
         index=index,
@@ -120,5 +127,6 @@ def uncalibrated_filter(
         optimal_response=(basis @ response.weights.optimal).astype(np.float32),
         by_size=by_size,
         by_height=by_height,
+        alignment=alignment,
         corrections=np.zeros((2, bank.CORRECTION_TERMS), np.float32),
     )

@@ -124,4 +124,7 @@ def model_pulse(bank: Bank, channel: int, energy: float) -> tuple[Array, Array]:
         0, :2
     ] @ chosen.basis.astype(float)
     shapes -= (shapes @ chosen.weights.baseline)[:, None]
+    if chosen.alignment:  # the model's records were delayed, and the caller's are not
+        samples = np.arange(shapes.shape[1])
+        shapes = shapes[:, np.minimum(samples + round(chosen.alignment.mean_delay), samples[-1])]
     return shapes[0], shapes[1] / np.interp(size, grid, np.gradient(energies, grid))

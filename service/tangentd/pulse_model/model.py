@@ -141,7 +141,8 @@ class _Learner:
             self._freedom = choose_freedom(self._freedom, size, arrival, values, span, knots)
         self.design = Design(self._freedom, size, span)
         matrix = self.design.matrix(size, arrival)
-        self.fitted = least_squares(matrix, values)
+        bending = self.design.bending(float(np.linalg.norm(values[size.argmax()])))
+        self.fitted = least_squares(np.vstack([matrix, bending]), np.pad(values, ((0, len(bending)), (0, 0))))
         self._leverage = np.zeros(len(self.clean))
         self._leverage[self.clean] = np.einsum(
             "ij,ji->i", matrix, np.linalg.solve(normal_matrix(matrix), matrix.T)

@@ -1,11 +1,10 @@
-"""From raw records to pulses fit for modelling: polarity, onset, labels, and the plainly damaged."""
+"""Pulses fit for modelling, and judging one against the others."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tangentd.errors import BuildError
-from tangentd.filtering.defects import reaches_rail
 from tangentd.records import Array
 from tangentd.robust import robust_sigma
 
@@ -22,10 +21,10 @@ class Pulses:
     """
 
     samples: Array  # (n, N) float32
+    baseline: Array  # (n,): what was subtracted, reading the samples as unsigned
     quiet: int
     onset: int
     polarity: int
-    signed: bool
 
     def rms(self, rows: Array) -> Array:
         """The pulse rms (Section V-A) of baseline-subtracted rows (n, N)."""
@@ -47,31 +46,6 @@ def pulse_share(raw: Array, presamples: int) -> float:
     levels -= levels[:, :before].mean(axis=1, keepdims=True)
     usual = np.median(np.abs(levels[:, :before]).max(axis=1))
     return float(np.mean(np.abs(levels[:, before:]).max(axis=1) > 5 * max(usual, 0.5)))
-
-
-def prepare(raw: Array) -> Pulses:
-    """Find the pulses' shape and timing, and drop records that are clipped or hold no pulse."""
-    sample = raw[:: max(1, len(raw) // 500)]
-    signed = bool(reaches_rail(sample, False).mean() > reaches_rail(sample, True).mean() + 0.25)
-    levels = unwrap(sample)
-    swing = np.ptp(levels, axis=1)
-    typical = np.median(levels[swing >= 0.5 * np.quantile(swing, 0.9)], axis=0)
-    peak = int(np.abs(typical).argmax())
-    polarity = 1 if typical[peak] > 0 else -1
-    below = np.flatnonzero(polarity * typical[:peak] < 0.02 * abs(typical[peak]))
-    onset = int(below[-1]) + 1 if len(below) else 0
-    quiet = onset - max(4, (peak - onset) // 3)
-    if quiet < 4 or onset > raw.shape[1] - 8:
-        raise BuildError(f"pulses start at sample {onset} of {raw.shape[1]}, too near an end of the record")
-    levels = unwrap(raw[~reaches_rail(raw, signed)])
-    if len(levels) < MIN_PULSES:
-        raise BuildError(
-            f"too few pulses: {len(raw) - len(levels)} of {len(raw)} records are clipped or wrapped"
-        )
-    levels -= levels[:, :quiet].mean(axis=1, keepdims=True)
-    noise = np.median(levels[:, :quiet].std(axis=1))
-    height = polarity * levels[:, onset : 2 * peak - onset + 1].mean(axis=1)
-    return Pulses(levels[height > max(4 * noise, 0.01 * abs(typical[peak]))], quiet, onset, polarity, signed)
 
 
 def require_enough(count: int, of: int) -> None:

@@ -18,6 +18,7 @@ _ARRIVAL_LADDER = ((1, 0), (2, 0), (3, 0), (3, 1), (3, 2), (3, 4), (3, 7), (3, 1
 _MIN_KNOT_CELLS = 3  # wider than any line, so that a spline cannot follow the noise in its labels
 _PULSES_FOR_EACH_TERM = 6
 _WORTHWHILE = 0.995
+_BENDING_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,17 @@ class Design:
         patches = np.einsum("sia,tjb,abk->stijk", coupling, arrival, crossed, optimize=True)
         patches[:, :, :, 0] += (size @ coefficients[: size.shape[2]])[:, None]
         return patches.reshape(len(starts), len(middles), 16, -1)
+
+    def bending(self, length: float) -> Array:
+        """Rows to add to `matrix`, with zero values, when the largest pulse is `length` noise units long.
+
+        Too weak to matter where there are pulses, they keep the surface from swinging where there are none.
+        """
+        size, arrival = np.meshgrid(
+            np.linspace(0, 1, _BENDING_STEPS + 1), np.linspace(*self.arrival_range, 3)
+        )
+        rows = self.matrix(size.ravel(), arrival.ravel()).reshape(3, _BENDING_STEPS + 1, -1)
+        return np.diff(rows, 2, axis=1).reshape(-1, rows.shape[2]) * _BENDING_STEPS**2 / length
 
     def grid(self, low: float, high: float) -> tuple[Array, Array]:
         """Points spread over sizes from `low` to `high`, and over the middle of the arrival range."""

@@ -1,0 +1,50 @@
+"""What a model's own pulses say of records that it never saw."""
+
+import numpy as np
+
+from tangentd.filtering.surfaces import Surfaces
+from tangentd.pulse_model.filters import Metric
+from tangentd.pulse_model.model import PulseModel, make_surface
+from tangentd.pulse_model.noise import Noise
+from tangentd.pulse_model.pulses import Pulses
+from tangentd.pulse_model.splines import normal_matrix
+from tangentd.records import Array
+
+_FOLDS = 8
+
+
+def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components: int) -> Array:
+    """How much larger each of the model's pulses seems to a surface that was fitted without it."""
+    rows, metric = np.flatnonzero(model.clean), Metric(noise)
+    matrix, folds = (
+        model.design.matrix(model.size, model.arrival),
+        [slice(n, None, _FOLDS) for n in range(_FOLDS)],
+    )
+    # The model's own pulses are taken off first, so that float32 holds what is left exactly enough.
+    sums = [
+        matrix[fold].T.astype(np.float32)
+        @ (pulses.samples[rows[fold]] - (matrix[fold] @ model.shapes).astype(np.float32))
+        for fold in folds
+    ]
+    white_model, *white_sums = np.split(
+        metric.whiten_without_offset(np.vstack([model.shapes, *sums])), _FOLDS + 1
+    )
+
+    bending = model.design.bending(float(np.linalg.norm(matrix[model.size.argmax()] @ white_model)))
+    stiffness = bending.T @ bending
+
+    def sizes(kept: Array, pull: Array, tested: slice) -> Array:
+        gram = normal_matrix(matrix[kept])
+        white = white_model + np.linalg.solve(gram + stiffness, pull - stiffness @ white_model)
+        spread = np.linalg.cholesky(gram).T @ white
+        values, turn = np.linalg.eigh(spread @ spread.T)
+        axes = (turn[:, -components:] / np.sqrt(np.abs(values[-components:]))).T @ spread
+        surfaces = Surfaces([make_surface(model.design, white @ axes.T, model.first_order)])
+        seen = pulses.samples[rows[tested]] @ metric.to_filters(axes).T
+        return surfaces.nearest(np.zeros(len(seen), np.intp), seen.astype(np.float32)).size
+
+    everything, total = np.arange(len(rows)), np.sum(white_sums, axis=0)
+    shifts = -sizes(everything, total, slice(None)).astype(float)
+    for fold, own in zip(folds, white_sums, strict=True):
+        shifts[fold] += sizes(np.delete(everything, fold), total - own, fold)
+    return shifts
