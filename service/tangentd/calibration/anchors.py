@@ -1,115 +1,115 @@
-"""Finding and placing the calibration lines among a channel's events."""
+"""Calibration lines as one channel saw them, and placing them exactly."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tangentd.calibration.matching import ABSENT, Pattern, match_lines
-from tangentd.calibration.peaks import Peaks, find_peaks, peak_position
-from tangentd.calibration.scale import Scale, fit_scale
-from tangentd.errors import BuildError, FitError
+from tangentd.calibration import profiles
+from tangentd.calibration.peaks import peak_position
+from tangentd.calibration.scale import Measures, Scale, fit_scale
+from tangentd.errors import FitError
+from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
-from tangentd.spectra.linefit import LineFit, fit_line
-from tangentd.spectra.lines import LINES, Line
+from tangentd.spectra.catalogue import Catalogue
+from tangentd.spectra.linefit import LineFit, fit_histogram
+from tangentd.spectra.lines import Line
 
-_HAND_TOLERANCE = 0.04
-_FIT_COUNTS = 25  # a known shape is worth fitting from here
-_NARROW_FIT_COUNTS = 300
+BETA_RATIO = 0.13
+_FIT_COUNTS = 250  # with fewer, a grid places a line as well as a fit does
+_CHEMICAL_SHIFT_EV = 0.3  # K-beta lines move with the sample's chemistry
+_BINS = 100
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """A calibration line as one channel saw it. `error` and `width` are in eV."""
+    """Energies are in eV."""
 
-    line: Line
-    size: float
+    line: Line  # as it was listed
+    shape: Line  # the known line that a bare energy proved to be; otherwise the same
+    size: float  # of a photon of the shape's nominal energy
     error: float
-    width: float
+    width: float  # of the whole peak, roughly, as a standard deviation
     counts: float
-    share: float  # of the counts in all peaks
+    listed: bool = True
 
 
-@dataclass(frozen=True)
-class Measures:
-    """Properties of the model pulse on a grid of size."""
-
-    size: Array
-    area: Array
-    rms: Array
-    length: Array  # along the whitened curve
-
-    def scale(self, anchors: Sequence[Anchor]) -> Scale:
-        sizes, energies, errors = np.array([(a.size, a.line.energy, a.error) for a in anchors]).T
-        if (np.diff(sizes) <= 0).any():
-            raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
-        return fit_scale(self.size, np.array([self.area, self.rms, self.length]), sizes, energies, errors)
-
-
-def identify(
-    lines: Sequence[Line], size: Array, measures: Measures, by_hand: dict[str, float], pattern: Pattern | None
-) -> tuple[list[Anchor], Peaks]:
-    """The lines that are present among events of `size`, roughly placed; and every peak, in pulse rms."""
-    rising_rms = np.maximum.accumulate(measures.rms)
-    peaks = find_peaks(np.interp(size, measures.size, rising_rms))
-    sizes = np.interp(peaks.position, rising_rms, measures.size)
-    given = {line: _nearest_peak(peaks, line, by_hand[line.name]) for line in lines if line.name in by_hand}
-    area = np.interp(sizes, measures.size, measures.area if (measures.area[1:] > 0).all() else measures.rms)
-    anchors = []
-    for line, peak in zip(lines, match_lines(lines, peaks, area, given, pattern), strict=True):
-        if peak != ABSENT:
-            width, counts = 1.3 * peaks.width * line.energy, float(peaks.counts[peak])
-            share = counts / float(peaks.counts.sum())
-            anchors.append(Anchor(line, float(sizes[peak]), width / 2, width, counts, share))
-    return anchors, peaks
-
-
-def _nearest_peak(peaks: Peaks, line: Line, rms: float) -> int:
-    distance = np.abs(np.log(peaks.position / rms))
-    if not (distance < _HAND_TOLERANCE).any():
-        found = ", ".join(f"{position:.0f}" for position in peaks.position) or "none"
-        raise BuildError(
-            f"there is no peak near pulse rms {rms:g}, given for {line.name}; the peaks are: {found}"
+def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
+    rows = [
+        (
+            a.size,
+            a.shape.energy,
+            np.hypot(a.error, 0 if a.listed else _CHEMICAL_SHIFT_EV),
+            a.shape.uncertainty,
         )
-    # People read positions off a plot, so a strong peak close by beats a faint one closer still.
-    return int(np.argmax(np.log(peaks.counts) - 0.5 * (distance / (_HAND_TOLERANCE / 4)) ** 2))
+        for a in sorted(anchors, key=lambda anchor: anchor.shape.energy)
+    ]
+    return fit_scale(measures, *np.array(rows).T)
 
 
-def refine(anchors: Sequence[Anchor], scale: Scale, energies: Array) -> list[Anchor]:
-    """Place each line exactly, against its real shape, among event `energies` on `scale`."""
-    refined = []
-    for anchor in anchors:
-        seen, error = _measure(anchor, energies, float(scale.energy_at(np.array(anchor.size))))
-        size = float(scale.size_at(seen))
-        refined.append(Anchor(anchor.line, size, error, anchor.width, anchor.counts, anchor.share))
-    return refined
+class Sighting:
+    """One line among a run's events, with any K-beta that lies under it."""
 
+    def __init__(
+        self,
+        anchor: Anchor,
+        anchors: Sequence[Anchor],
+        catalogue: Catalogue,
+        scale: Scale,
+        measures: Measures,
+    ) -> None:
+        self.anchor, self.centre = anchor, float(scale.energy_at(np.array(anchor.size)))
+        self.sigma = float(
+            np.interp(anchor.size, measures.size, measures.sigma) * scale.slope_at(anchor.size)
+        )
+        self.slack = max(2 * self.sigma, 0.5 * anchor.width, 3 * anchor.error)
+        low, high = profiles.extent(anchor.shape, max(self.sigma, self.slack / 3))
+        self._reach = low - self.slack, high + self.slack
+        known = {other.shape: other.counts for other in anchors}
+        known = {beta: BETA_RATIO * known[one] for one in known if (beta := catalogue.beta_of(one))} | known
+        others = [(other, counts / anchor.counts) for other, counts in known.items() if other != anchor.shape]
+        self.shape = profiles.blended(anchor.shape, others, (2 * self._reach[0], 2 * self._reach[1]))
 
-def _measure(anchor: Anchor, energies: Array, guess: float) -> tuple[float, float]:
-    line = anchor.line
-    near = energies[np.abs(energies - guess) < max(12 * anchor.width, 0.02 * guess)]
-    centre, error = peak_position(near, guess, anchor.width) if len(near) else (guess, anchor.width)
-    # An energy given as a number may be a named line's, or a monochromator's: the likelier shape decides.
-    shapes = [other for other in LINES.values() if other.components and abs(other.energy - line.energy) < 1]
-    if anchor.counts < (_FIT_COUNTS if shapes else _NARROW_FIT_COUNTS):
-        return centre, error
-    if not line.components:
-        shapes.append(line)
-    shifted = near + line.energy - centre
-    fits: list[LineFit] = []
-    for shape in shapes:
-        window = (fits[0].edges[0], fits[0].edges[-1]) if fits else None
+    def near(self, energies: Array) -> Array:
+        return (energies > self.centre + self._reach[0]) & (energies < self.centre + self._reach[1])
+
+    def scan(self, energies: Array, most: int = 100_000) -> tuple[Array, Array]:
+        window = profiles.Window(self.anchor.shape, energies - self.centre, self.sigma, self.slack, most)
+        return window.scan(self.shape)
+
+    def fit(self, energies: Array, tail: bool | None = None) -> LineFit | None:
+        """Its energies are moved so that the line is expected at its nominal one."""
+        edges = self.shape.energy + np.linspace(*self._reach, _BINS + 1)
+        counts = np.histogram(energies + (self.shape.energy - self.centre), edges)[0]
+        guess = self.shape.energy, 1.2 * FWHM_PER_SIGMA * self.sigma
         try:
-            fits.append(fit_line(shifted, shape, window=window))
+            return fit_histogram(edges, counts, self.shape, tail=tail, high_tail=False, guess=guess)
         except FitError:
-            continue
-    if not fits:
-        return centre, error
-    fit = min(fits, key=lambda fit: fit.deviance)
-    # A line of unknown shape that is far from Gaussian is better placed by its mode.
-    unlike = fit.line not in LINES or not LINES[fit.line].components
-    if abs(fit.peak - line.energy) > 1.5 * anchor.width or (
-        unlike and fit.deviance > 1.5 * len(fit.observed)
-    ):
-        return centre, error
-    return centre + fit.peak - line.energy, min(fit.peak_error, anchor.width)
+            return None
+
+    def place(self, energies: Array) -> tuple[float, float]:
+        """Where the line's nominal energy lies, and the error of that."""
+        energies = energies[self.near(energies)]
+        fit = self.fit(energies) if len(energies) >= _FIT_COUNTS else None
+        if fit is None or abs(fit.peak - self.shape.energy) > self.slack:
+            shift, error = profiles.position(*self.scan(energies))
+            return self.centre + shift, error
+        if not self.shape.components and fit.deviance > 1.5 * _BINS + 0.02 * len(energies):
+            return peak_position(energies, self.centre, self.anchor.width)  # of unknown shape: take its mode
+        return self.centre + fit.peak - self.shape.energy, min(fit.peak_error, self.anchor.width)
+
+
+def sightings(
+    anchors: Sequence[Anchor], catalogue: Catalogue, scale: Scale, measures: Measures
+) -> list[Sighting]:
+    return [Sighting(anchor, anchors, catalogue, scale, measures) for anchor in anchors]
+
+
+def refine(seen: Sequence[Sighting], scale: Scale, energies: Array) -> list[Anchor]:
+    """Place each line exactly, against its real shape, among event `energies` on `scale`."""
+    places = [sighting.place(energies) for sighting in seen]
+    return [
+        dataclasses.replace(sighting.anchor, size=float(scale.size_at(energy)), error=error)
+        for sighting, (energy, error) in zip(seen, places, strict=True)
+    ]

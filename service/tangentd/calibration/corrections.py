@@ -11,21 +11,29 @@ from tangentd.robust import robust_sigma
 _SIGNIFICANCE, _SLOPE_SIGNIFICANCE = 3.5, 2.0
 
 
-def fit_corrections(anchors: Sequence[Anchor], energies: Array, terms: Array, allowed: Array) -> Array:
-    """Gain coefficients (m,) for `terms` (m, n) that sharpen the lines; zero unless significant."""
+def fit_corrections(
+    anchors: Sequence[Anchor], energies: Array, terms: Array, likely: int | None = None
+) -> Array:
+    """Gain coefficients (m,) for `terms` (m, n) that sharpen the lines; zero unless significant.
+
+    The terms from number `likely` on need less evidence.
+    """
     groups = []
     for anchor in anchors:
-        rows = np.flatnonzero(np.abs(energies - anchor.line.energy) < 3 * anchor.width)
+        rows = np.flatnonzero(np.abs(energies - anchor.shape.energy) < 3 * anchor.width)
         if len(rows) >= 8:
-            groups.append((energies[rows] / anchor.line.energy, terms[:, rows].T.astype(float)))
+            groups.append((energies[rows] / anchor.shape.energy, terms[:, rows].T.astype(float)))
     coefficients = np.zeros(len(terms))
     active: list[int] = []
-    remaining = [term for term in range(len(terms)) if allowed[term]]
+    remaining = [term for term in range(len(terms)) if terms[term].any()]
     while groups and remaining:
         trials = [_regress(groups, [*active, term]) for term in remaining]
         # Terms come in pairs: an effect, then its slope in energy, which is likely once the effect is real.
         needed = [
-            _SLOPE_SIGNIFICANCE if term % 2 and term - 1 in active else _SIGNIFICANCE for term in remaining
+            _SLOPE_SIGNIFICANCE
+            if (term % 2 and term - 1 in active) or term >= (likely or len(terms))
+            else _SIGNIFICANCE
+            for term in remaining
         ]
         margins = np.array([significance for _, significance in trials]) / needed
         best = int(margins.argmax())

@@ -65,9 +65,22 @@ def find_peaks(labels: Array) -> Peaks:
     # A chance clump of the continuum must not stand in for a line that is absent.
     deviance = 2 * (height * np.log(height / floor) - (height - floor))
     standing = (prominence > np.maximum(2.3 * np.sqrt(height), 0.25 * height)) & (deviance > _SIGNIFICANCE**2)
-    found, counts = found[standing], np.maximum(height - floor, prominence)[standing]
+    found = found[standing]
+    counts = _counts(histogram, found, width / _CELL, floor[standing])
     strongest = np.sort(np.argsort(-counts, kind="stable")[:MAX_PEAKS])
     return Peaks(np.exp(start + (found[strongest] + 0.5) * _CELL), counts[strongest], width)
+
+
+def _counts(histogram: Array, places: Array, cells: float, floor: Array) -> Array:
+    """The events in each peak, less its `floor`. None is counted for two peaks."""
+    middles = (places[1:] + places[:-1]) // 2
+    first = np.maximum(places - int(2.5 * cells), np.append(0, middles))
+    last = np.minimum(places + int(2.5 * cells), np.append(middles, len(histogram)))
+    total = np.append(0, np.cumsum(histogram))
+    inside = total[last] - total[first]
+    return np.maximum(
+        inside - floor * (last - first) / (2 * np.sqrt(np.pi) * cells), np.maximum(inside / 2, 1)
+    )
 
 
 def peak_position(values: Array, guess: float, width: float) -> tuple[float, float]:

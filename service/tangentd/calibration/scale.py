@@ -5,7 +5,6 @@ guide depends on the detector. Each is tried, with a Gaussian process for the lo
 and the results are averaged by their evidence. Their scatter is the scale's uncertainty.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,60 +12,97 @@ import numpy as np
 from tangentd.errors import BuildError
 from tangentd.records import Array
 
-_CURVATURE_LENGTHS = (0.25, 0.5, 1.0, 2.0)  # in units of the top line's measure
-_CURVATURES = (0.003, 0.01, 0.03, 0.1, 0.3)
+# Every pairing of a length, in units of the top line's measure, with a curvature.
+_LENGTHS, _CURVATURES = (
+    axis.reshape(-1, 1, 1) for axis in np.meshgrid((0.25, 0.5, 1.0, 2.0), (0.003, 0.01, 0.03, 0.1, 0.3))
+)
 _AREA_SLOPE, _OTHER_SLOPE = 0.15, 0.6
+_LEVEL_VARIANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Properties of the model pulse on a grid of size, which starts at zero."""
+
+    size: Array
+    area: Array
+    rms: Array
+    length: Array  # along the whitened curve
+    sigma: Array  # the predicted scatter of size
+
+    def every(self, step: int) -> "Measures":
+        return Measures(*(values[::step] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Energy and its standard error in eV, on a grid of size that starts at zero."""
+    """Energy and its standard error in eV, on a grid of size.
+
+    `evidence` is the log density of the lines' log gains, given any one of them.
+    """
 
     size: Array
     energy: Array
     error: Array
+    evidence: float = 0.0
 
     def energy_at(self, size: Array) -> Array:
-        return np.interp(size, self.size, self.energy)
+        """It goes on straight past the grid's end."""
+        return np.interp(size, self.size, self.energy) + np.maximum(size - self.size[-1], 0) * self.slope_at(
+            size
+        )
 
     def size_at(self, energy: Array | float) -> Array:
         return np.asarray(np.interp(energy, self.energy, self.size))
 
+    def slope_at(self, size: Array | float) -> Array:
+        return np.asarray(np.interp(size, self.size, np.gradient(self.energy, self.size)))
 
-def fit_scale(grid: Array, measures: Array, sizes: Array, energies: Array, errors: Array) -> Scale:
-    """A scale through lines of `energies` +- `errors` at `sizes`. `measures` is (m, grid), area first."""
-    curves, variances, evidence = [], [], []
-    for number, measure in enumerate(measures if len(sizes) > 1 else measures[:1]):
+    def error_at(self, energy: Array | float) -> Array:
+        return np.asarray(np.interp(energy, self.energy, self.error))
+
+
+def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, doubts: Array) -> Scale:
+    """A scale through lines of `energies` that were seen at `sizes`, to within `errors` in eV.
+
+    `doubts` are those of the energies themselves. They add to the scale's error, and do not bend it.
+    """
+    if (np.diff(sizes) <= 0).any():
+        raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
+    grid, curves, variances, evidence = measures.size, [], [], []
+    for number, measure in enumerate(
+        (measures.area, measures.rms, measures.length)[: 3 if len(sizes) > 1 else 1]
+    ):
         at_lines = np.interp(sizes, grid, measure)
         if not (measure[1:] > 0).all() or not (np.diff(measure[grid >= 0.8 * sizes[0]]) > 0).all():
             continue
         x, everywhere = at_lines / at_lines[-1] - 1, measure[1:] / at_lines[-1] - 1
-        gain = np.log(energies / at_lines)
+        gain, slope = np.log(energies / at_lines), _OTHER_SLOPE if number else _AREA_SLOPE
         offset = gain - gain[-1]
-        for length, curvature in itertools.product(_CURVATURE_LENGTHS, _CURVATURES):
-            prior = (_OTHER_SLOPE if number else _AREA_SLOPE, curvature, length)
-            covariance = _kernel(x[:, None], x, *prior) + np.diag((errors / energies) ** 2 + 1e-12)
-            cross = _kernel(everywhere[:, None], x, *prior)
-            weights = np.linalg.solve(covariance, cross.T).T
-            curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
-            variances.append(_kernel(everywhere, everywhere, *prior) - np.sum(weights * cross, axis=1))
-            evidence.append(
-                -0.5 * (offset @ np.linalg.solve(covariance, offset) + np.linalg.slogdet(covariance)[1])
-            )
+        covariance = _kernel(x[:, None], x, slope) + np.diag((errors / energies) ** 2 + 1e-12)
+        cross, inverse = _kernel(everywhere[:, None], x, slope), np.linalg.inv(covariance)
+        weights = cross @ inverse
+        curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
+        unexplained = _kernel(everywhere, everywhere, slope)[:, 0] - np.sum(weights * cross, axis=2)
+        variances.append(np.abs(unexplained) + weights**2 @ (doubts / energies) ** 2)
+        volume = np.linalg.slogdet(2 * np.pi * covariance)[1] - np.log(2 * np.pi * _LEVEL_VARIANCE)
+        evidence.append(-0.5 * (inverse @ offset @ offset + volume))
     if not curves:
         raise BuildError("the calibration is not monotonic: the model's pulses do not grow with their rms")
-    share = np.exp(evidence - np.logaddexp.reduce(evidence))
-    mean = share @ np.array(curves)
-    error = np.sqrt(np.abs(share @ (np.array(variances) + (np.array(curves) - mean) ** 2)))
+    each, curve = np.concatenate(evidence), np.concatenate(curves)
+    share = np.exp(each - (total := np.logaddexp.reduce(each)))
+    mean = share @ curve
+    error = np.sqrt(share @ (np.concatenate(variances) + (curve - mean) ** 2))
     energy = np.append(0, np.exp(mean))
     falling = np.flatnonzero(np.diff(energy) <= 1e-5 * energy.max())
     if ((grid[falling + 1] >= 0.95 * sizes[0]) & (grid[falling] <= 1.02 * sizes[-1])).any():
         raise BuildError("the calibration is not monotonic between the lines; check which peak is which")
-    return Scale(grid, _rising(energy, int(np.searchsorted(grid, sizes[0]))), energy * np.append(0, error))
+    rising = _rising(energy, int(np.searchsorted(grid, sizes[0])))
+    return Scale(grid, rising, energy * np.append(0, error), float(total - np.log(len(each))))
 
 
-def _kernel(a: Array, b: Array, slope: float, curvature: float, length: float) -> Array:
-    return 0.1 + slope**2 * a * b + curvature**2 * np.exp(-0.5 * ((a - b) / length) ** 2)
+def _kernel(a: Array, b: Array, slope: float) -> Array:
+    return _LEVEL_VARIANCE + slope**2 * a * b + _CURVATURES**2 * np.exp(-0.5 * ((a - b) / _LENGTHS) ** 2)
 
 
 def _rising(energy: Array, anchor: int) -> Array:
