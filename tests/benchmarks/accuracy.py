@@ -249,13 +249,11 @@ def held_out(pulses, noise, lines, folder, folds=10):
         by_rms = PchipInterpolator(
             [0, *(line["pulse_rms"] for line in found)], [0, *(line["energy"] for line in found)]
         )(rms)
-        anchors = [Anchor(parse_line(line["energy"]), 0, 0, 0.006 * line["energy"], 0, 0) for line in found]
+        anchors = [
+            Anchor(*[parse_line(line["energy"])] * 2, 0, 0, 0.006 * line["energy"], 0) for line in found
+        ]
         drift = (baseline - np.median(baseline))[None]
-        by_rms *= (
-            1
-            + fit_corrections(anchors, by_rms[good & ~tested], drift[:, good & ~tested], np.array([True]))
-            @ drift
-        )
+        by_rms *= 1 + fit_corrections(anchors, by_rms[good & ~tested], drift[:, good & ~tested]) @ drift
         energies[:, tested & good] = np.array([by_rms, events["energy_optimal"], events["energy"]])[
             :, tested & good
         ]

@@ -93,8 +93,8 @@ class Trial:
         self.source, self.listed, fwhm = _mix(rng, has)
         self.energies = np.array([parse_line(name).energy for name in self.source])
         self.detector = Detector(rng, self.energies[-1], fwhm, "high rate" in has)
-        least = 150 if "short run" in has else 3500 if "one strong line" in has else 450
-        self.pulses = int(np.exp(rng.uniform(*np.log([least, 450 if "short run" in has else most_pulses]))))
+        least, most = (150, 450) if "short run" in has else (450, most_pulses)
+        self.pulses = int(np.exp(rng.uniform(np.log(least), np.log(most))))
         if "one strong line" in has:
             self.source[rng.choice(list(self.source))] *= 100
             self.pulses = max(self.pulses, 3500)
@@ -236,7 +236,7 @@ def judge(seed, conditions=None, most_pulses=20_000):
     )
     bias = np.median(error[good]) if good.any() else np.nan
     right = share >= 0.9 and abs(bias) < 2 * max(1, np.median(true) / 8000) and wrong <= 0.03
-    doubts = bank.channels[1].summary.get("doubts", [])
+    doubts = bank.channels[1].summary["doubts"]
     word = "right" if right else "warned" if doubts else "WRONG"
     return Verdict(
         seed, trial.conditions, word, doubts, f"{share:.0%} good, {bias:+.1f} eV, {wrong:.0%} wrong; {about}"

@@ -13,11 +13,12 @@ from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
 from tangentd.building.neighbours import common_pattern, with_warnings
 from tangentd.building.settings import Settings
-from tangentd.calibration.matching import Pattern, UnsureMatch
+from tangentd.calibration.identify import UnsureMatch
+from tangentd.calibration.matching import Pattern
 from tangentd.errors import BuildError, FormatError, TangentdError
 from tangentd.formats.linefile import entry_of, read_catalogue
 from tangentd.formats.ljh import open_ljh
-from tangentd.formats.runs import Run, find_runs, only_run, states_beside
+from tangentd.formats.runs import Run, States, find_runs, only_run, states_beside
 from tangentd.version import __version__
 from tangentd.workers import cluster_workers, local_workers
 
@@ -25,8 +26,8 @@ PathLike = str | os.PathLike[str]
 
 
 def build_bank(
-    pulses: PathLike,
-    noise: PathLike | None,
+    pulses: PathLike | Sequence[PathLike],
+    noise: PathLike | Sequence[PathLike] | None,
     lines: Iterable[str | float] | str,
     *,
     channels: Collection[int] | None = None,
@@ -37,7 +38,7 @@ def build_bank(
     progress: Callable[[int, int], object] = lambda done, total: None,
     **options: Any,
 ) -> Bank:
-    """Build filters from a pulse run and a noise run, each an LJH file or a folder.
+    """Build filters from a pulse run and a noise run, each an LJH file, a folder, or a list of those.
 
     With `into`, the result keeps that bank's other channels. `options` are `method`, `low_pass_hz`,
     `knots`, `drift`, `flux_quantum`, `white_noise`, `energy_range`, `states` and `peaks`.
@@ -46,14 +47,18 @@ def build_bank(
     catalogue = read_catalogue(map(Path, line_files))
     peaks = {(n, catalogue.parse(name).name): rms for (n, name), rms in options.pop("peaks", {}).items()}
     settings = Settings(catalogue.parse_list(lines), catalogue=catalogue, peaks=peaks, **options)
-    if settings.white_noise and noise is not None:
+    if settings.white_noise and noise:
         raise TangentdError("give a noise run or assume white noise, not both")
-    pulse_run = _choose_run(Path(pulses), wanted_pulses=True)
-    noise_run = None if noise is None else _choose_run(Path(noise), wanted_pulses=False)
-    if noise_run and noise is not None and Path(pulses).is_file() and Path(noise).is_file():
-        # Two files named outright are meant as a pair, whatever their numbers.
-        noise_run = Run(noise_run.stem, dict.fromkeys(pulse_run.files, Path(noise)))
-    work, failed = _plan(pulse_run, noise_run, channels, settings)
+    pulse_paths, noise_paths = _paths(pulses), _paths(noise)
+    if not pulse_paths:
+        raise TangentdError("give at least one pulse run")
+    pulse_runs = [_choose_run(path, wanted_pulses=True) for path in pulse_paths]
+    noise_runs = [_choose_run(path, wanted_pulses=False) for path in noise_paths]
+    numbers = {number for run in pulse_runs for number in run.files}
+    if len(numbers) == 1 and all(path.is_file() for path in (*pulse_paths, *noise_paths)):
+        # Files named outright are meant as a pair, whatever their numbers.
+        noise_runs = [Run(run.stem, dict.fromkeys(numbers, *run.files.values())) for run in noise_runs]
+    work, failed = _plan(pulse_runs, noise_runs, channels, settings)
     built: dict[int, ChannelFilter] = {}
     with cluster_workers(scheduler) if scheduler else local_workers(min(jobs, len(work))) as run:
         pending, pattern = work, None
@@ -76,8 +81,8 @@ def build_bank(
         raise BuildError(_explain(failed))
     provenance = {
         "version": __version__,
-        "pulses": _described(pulse_run, work, "pulses"),
-        "noise": noise_run and _described(noise_run, work, "noise"),
+        "pulses": _described(pulse_runs, [files.pulses for files in work]),
+        "noise": _described(noise_runs, [files.noise for files in work]) if noise_runs else None,
         "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],
         "own_lines": {line.name: entry_of(line) for line in settings.lines if line in catalogue.extra},
         "settings": settings.as_json(),
@@ -100,6 +105,10 @@ def _attempt(
             )
 
 
+def _paths(given: PathLike | Sequence[PathLike] | None) -> list[Path]:
+    return [Path(path) for path in ([given] if isinstance(given, str | os.PathLike) else given or ())]
+
+
 def _choose_run(path: Path, wanted_pulses: bool) -> Run:
     """If a folder holds one run of pulses and one of noise, their contents tell which is which."""
     runs = find_runs(path, noise=not wanted_pulses)
@@ -119,26 +128,42 @@ def _has_pulses(run: Run) -> bool:
     return 3 * sum(votes) > len(votes)
 
 
+def _files_of(runs: Sequence[Run], number: int) -> dict[int, Path]:
+    """A channel's files by their runs' positions. One that is named twice counts once."""
+    found = {
+        run.files[number].resolve(): position for position, run in enumerate(runs) if number in run.files
+    }
+    return {position: runs[position].files[number].absolute() for position in found.values()}
+
+
+def _states_of(runs: Sequence[Run], chosen: Sequence[str]) -> list[States]:
+    states = []
+    for run in runs if chosen else ():
+        if (own := states_beside(next(iter(run.files.values())))) is None:
+            raise TangentdError(f"states were chosen, but there is no {run.stem}_experiment_state.txt")
+        states.append(own)
+    States((), tuple(label for own in states for label in own.labels)).check(chosen)
+    return states
+
+
 def _plan(
-    pulses: Run, noise: Run | None, channels: Collection[int] | None, settings: Settings
+    pulses: Sequence[Run], noise: Sequence[Run], channels: Collection[int] | None, settings: Settings
 ) -> tuple[list[ChannelFiles], dict[int, str]]:
-    states = states_beside(next(iter(pulses.files.values()))) if settings.states else None
-    if settings.states:
-        if states is None:
-            raise TangentdError(f"states were chosen, but there is no {pulses.stem}_experiment_state.txt")
-        states.check(settings.states)
-    noise_files = noise.files if noise else {}
-    work, failed = [], {}
-    for number in sorted({*pulses.files, *noise_files} if channels is None else set(channels)):
-        if number not in pulses.files:
+    states, work, failed = _states_of(pulses, settings.states), [], {}
+    for number in sorted(
+        {n for run in (*pulses, *noise) for n in run.files} if channels is None else set(channels)
+    ):
+        own, quiet = _files_of(pulses, number), tuple(_files_of(noise, number).values())
+        if not own:
             failed[number] = "the pulse run has no file for this channel"
-        elif noise and number not in noise_files:
+        elif noise and not quiet:
             failed[number] = "the noise run has no file for this channel"
         else:
-            noise_file = noise_files[number].absolute() if noise else None
-            work.append(ChannelFiles(number, pulses.files[number].absolute(), noise_file, states))
+            work.append(
+                ChannelFiles(number, tuple(own.values()), quiet, tuple(states[n] for n in own if states))
+            )
     for channel, name in settings.peaks:
-        if channel is not None and channel not in pulses.files:
+        if channel is not None and not _files_of(pulses, channel):
             raise TangentdError(
                 f"a peak is given for {name} in channel {channel}, which the pulse run does not have"
             )
@@ -159,12 +184,12 @@ def _explain(failed: dict[int, str]) -> str:
     return "\n  ".join(["no channel could be built", *rows[:5], *["and others"] * (len(rows) > 5)])
 
 
-def _described(run: Run, work: Sequence[ChannelFiles], kind: str) -> dict[str, Any]:
-    paths = [getattr(files, kind) for files in work]
-    return {
-        "run": str(run.stem.absolute()),
-        "bytes": {path.name: path.stat().st_size for path in paths if path.exists()},
-    }
+def _described(runs: Sequence[Run], used: Sequence[Sequence[Path]]) -> dict[str, Any]:
+    sizes: collections.Counter[str] = collections.Counter()
+    for path in (path for paths in used for path in paths if path.exists()):
+        sizes[path.name] += path.stat().st_size
+    stems = list(dict.fromkeys(str(run.stem.absolute()) for run in runs))
+    return {"run": stems[0], "runs": stems, "bytes": dict(sizes)}
 
 
 def _assemble(

@@ -1,0 +1,196 @@
+"""A build's examination of its own result. Each failure is a doubt: a sentence with a cause and a remedy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from tangentd.bank import ChannelFilter
+from tangentd.building.findings import Findings
+from tangentd.calibration.anchors import Sighting
+from tangentd.calibration.history import wandering
+from tangentd.calibration.profiles import WIDTH_RATIOS
+from tangentd.events import FWHM_PER_SIGMA
+from tangentd.records import Array
+from tangentd.spectra.linefit import LineFit, deviances
+
+_WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
+_POOLED_EVIDENCE, _LINE_EVIDENCE = 4.0, 7.0  # in log likelihood
+_SHAPE_MISFIT = {"measured": 0.04, "position": 0.08, "unpublished": 0.08}  # deviance for each count
+_UNKNOWN_SHAPE_MISFIT = 0.3
+_RESIDUAL_RATIO = 1.6
+_UNLIKE_SHARE = 0.25
+_BETWEEN_FWHM, _BEYOND_FWHM = 0.42, 3.0  # the scale's error that is allowed between the lines, and past them
+_LATE_FWHM, _END_FWHM = 1.2, 0.17  # the gain's change in the last tenth of the run, and its error at the end
+_PART_COUNTS, _MOST_PARTS = 30, 8
+
+
+def doubts(channel: ChannelFilter, found: Findings, fits: Sequence[LineFit | None]) -> list[str]:
+    """`fits` are of the calibration's lines, to the unseen energies."""
+    return [
+        *_identity(found),
+        *_widths(found),
+        *_shapes(found, fits),
+        *_positions(found),
+        *_settling(found),
+        *_residuals(channel, found),
+        *_scale(channel, found),
+    ]
+
+
+def _identity(found: Findings) -> Iterator[str]:
+    identity = found.identity
+    if identity.rival:
+        rms = np.interp(
+            [a.size for a in identity.rival], found.response.measures.size, found.response.measures.rms
+        )
+        other = ", ".join(
+            f"{a.line.name}={at:.0f}" for a, at in zip(identity.rival, rms, strict=True) if a.listed
+        )
+        yield (
+            f"the lines fit another set of peaks nearly as well ({other} in pulse rms, with a chance of "
+            f"{1 - identity.certainty:.0%}): check the report, then list more lines or place one with --peak"
+        )
+    if strays := found.strays:
+        yield (
+            f"strong peaks near {', '.join(f'{energy:.0f}' for energy, _ in strays)} eV match no listed "
+            "line, so the list may be wrong: check the report, and list those lines too ('tangentd lines' "
+            "has the names)"
+        )
+
+
+def _allowed_ratio(seen: Sighting) -> float:
+    """Width that a poorly known shape may hide is not held against the detector."""
+    shape, fwhm = seen.anchor.shape, FWHM_PER_SIGMA * seen.sigma
+    natural = sum(width * share for _, width, share in shape.parts)
+    hidden = {"measured": 0.0, "empirical": 3.5, "": fwhm}.get(shape.kind, 0.6 * natural)
+    return float(np.hypot(_WIDTH_RATIO, hidden / fwhm))
+
+
+def _widths(found: Findings) -> Iterator[str]:
+    lines, steps = found.calibration.seen, np.arange(-6, 8)
+    by_width = [line.scan(found.unseen, most=3000)[0].max(axis=(0, 1, 3)) for line in lines]
+    limits = [int(np.abs(np.log(WIDTH_RATIOS / _allowed_ratio(line))).argmin()) for line in lines]
+    about_limit = np.array(
+        [row.take(limit + steps, mode="clip") for row, limit in zip(by_width, limits, strict=True)]
+    )
+    rows = np.vstack([about_limit, about_limit.sum(axis=0)])
+    *each, pooled = rows[:, steps > 0].max(axis=1) - rows[:, steps <= 0].max(axis=1)
+    if pooled > _POOLED_EVIDENCE or max(each) > _LINE_EVIDENCE:
+        worst = lines[int(np.argmax(each))]
+        predicted, ratio = FWHM_PER_SIGMA * worst.sigma, WIDTH_RATIOS[by_width[int(np.argmax(each))].argmax()]
+        natural = (
+            "" if worst.shape.has_width else "; if it is broad by nature, give its name or a --line-file"
+        )
+        yield (
+            f"{worst.anchor.line.name} is about {ratio * predicted:.2g} eV wide where {predicted:.2g} is "
+            "predicted, so energy_sigma is too small: look for cross-talk, an unsteady gain or trigger, or "
+            f"noise that has changed, and take new runs{natural}"
+        )
+
+
+def _shapes(found: Findings, fits: Sequence[LineFit | None]) -> Iterator[str]:
+    misshapen = []
+    for line, fit in zip(found.calibration.seen, fits, strict=True):
+        if fit and line.anchor.listed:
+            # Bins of equal expectation, so that the deviance follows chi-squared.
+            count = int(np.clip(fit.observed.sum() // 15, 4, 40))
+            group = np.minimum(
+                count * (fit.expected.cumsum() - fit.expected / 2) / fit.expected.sum(), count - 1
+            ).astype(int)
+            observed, expected = np.bincount(group, fit.observed), np.bincount(group, fit.expected) + 1e-9
+            misfit = _SHAPE_MISFIT.get(line.shape.kind, _UNKNOWN_SHAPE_MISFIT) * observed.sum()
+            if np.sum(deviances(observed, expected) ** 2) > special.chdtri(count, 1e-4) + misfit:
+                misshapen.append(line.anchor.line.name)
+    if misshapen:
+        yield (
+            f"the peak of {', '.join(misshapen)} does not have the line's shape: it may be another line, "
+            "overlap one, or be split by a change of gain; check the report and the list, or choose steady "
+            "--states"
+        )
+
+
+def _positions(found: Findings) -> Iterator[str]:
+    moving = []
+    for line in found.calibration.seen:
+        own = found.unseen[line.near(found.unseen)]
+        if (parts := min(len(own) // _PART_COUNTS, _MOST_PARTS)) >= 2:
+            offsets, error = wandering(own, 1.5 * line.sigma, parts)
+            if np.abs(offsets).max() > max(5 * error, 0.6 * FWHM_PER_SIGMA * line.sigma):
+                moving.append(line.anchor.line.name)
+    if moving:
+        yield (
+            f"{', '.join(moving)} still moves within the run after the gain's history is taken out: "
+            "let the detector settle and calibrate again, or choose a steady stretch with --states"
+        )
+    on_lines = found.followed.copy()
+    on_lines[found.followed] = np.any([line.near(found.unseen) for line in found.calibration.seen], axis=0)
+    last = np.unique(np.geomspace(8, max(8, len(on_lines) // 3), 12).astype(int))
+    seen, usual = np.cumsum(on_lines[::-1])[last - 1], min(on_lines.mean(), 0.9)
+    if ((seen < 0.3 * usual * last) & (special.bdtr(seen, last, usual) < 1e-5)).any():
+        yield (
+            "the lines are missing from the end of the run, so the gain may have jumped there: "
+            "calibrate again, or if the source was taken away, choose its stretch with --states"
+        )
+
+
+def _settling(found: Findings) -> Iterator[str]:
+    sharpest = min(FWHM_PER_SIGMA * line.sigma / line.centre for line in found.calibration.seen)
+    late, error = np.ptp(found.gain_history()[-20:]), found.calibration.history.error
+    if late > _LATE_FWHM * sharpest or error > _END_FWHM * sharpest:
+        yield (
+            f"the gain moved by {np.ptp(found.gain_history()):.2%} within the run, and too few steady "
+            "pulses end it to pin the gain there: let the detector settle, and calibrate for longer"
+        )
+
+
+def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
+    sizes = [anchor.size for anchor in found.calibration.anchors]
+    typical = np.interp(sizes, found.response.measures.size, channel.by_size.residual_typical)
+    # A tall pulse's shape varies a little from one photon to the next, in any real detector.
+    expected = np.hypot(
+        found.noise.rms, 0.002 * np.interp(sizes, found.response.measures.size, found.response.measures.rms)
+    )
+    if (typical > _RESIDUAL_RATIO * expected).any():
+        yield (
+            f"clean pulses miss the model by {typical.max() / found.noise.rms:.1f} times the noise, so "
+            "pile-up may pass as good: take a noise run under the same conditions, and pulses at a lower "
+            "rate"
+        )
+    lone = len(found.followed)
+    if len(found.unseen) < (1 - _UNLIKE_SHARE) * lone:
+        yield (
+            f"{lone - len(found.unseen)} of {lone} lone pulses do not follow the model, and such pulses "
+            "will be flagged: the detector may have changed state during the run; choose a steady stretch "
+            "with --states"
+        )
+
+
+def _scale(channel: ChannelFilter, found: Findings) -> Iterator[str]:
+    scale, anchors, limits = found.calibration.scale, found.calibration.anchors, channel.limits
+    energy = np.linspace(max(limits.energy_low, 1e-3 * limits.energy_high), limits.energy_high, 400)
+    listed = [anchor.shape.energy for anchor in anchors if anchor.listed]
+    between = (energy > listed[0]) & (energy < listed[-1])
+    tabulated = max(anchor.shape.uncertainty for anchor in anchors)  # no remedy would lessen this
+    fwhm = np.interp(energy, scale.energy, found.fwhm[1])
+    allowed = np.hypot(fwhm, 2 * tabulated) * np.where(between, _BETWEEN_FWHM, _BEYOND_FWHM) + tabulated
+    error = scale.error_at(energy)
+    if (error > allowed).any():
+        worst = int((error / allowed).argmax())
+        remedy = "take more pulses, or add a line near there"
+        if not between[worst]:
+            remedy = f"add a line near there, or trust less with --range {_span(energy, error < allowed)}"
+        elif channel.by_size.unknown.any():
+            remedy = (
+                f"events within {_span(scale.energy, channel.by_size.unknown > 0).replace(',', ' to ')} eV "
+                "are flagged; add a line there"
+            )
+        yield (
+            f"the energy scale is uncertain by {error[worst]:.3g} eV near {energy[worst]:.0f} eV, where no "
+            f"line pins it: {remedy}"
+        )
+
+
+def _span(energy: Array, chosen: Array) -> str:
+    some = energy[chosen] if chosen.any() else energy
+    return f"{some[0]:.0f},{some[-1]:.0f}"

@@ -1,0 +1,81 @@
+"""A calibration run made ready: its lone pulses, brought together in time and to the gain at its end."""
+
+import collections
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from tangentd.building import inputs
+from tangentd.building.settings import Settings
+from tangentd.calibration.history import WIDEST_CHANGE, fit_history
+from tangentd.errors import BuildError
+from tangentd.filtering.onsets import Aligner, delay
+from tangentd.pulse_model.alignment import choose_alignment
+from tangentd.pulse_model.pulses import MIN_PULSES, Pulses, unwrap
+from tangentd.pulse_model.screening import Fault, learn_screen
+from tangentd.records import Array, fold
+from tangentd.robust import circular_level
+
+_CAUSES = {
+    Fault.CLIPPED: "are clipped or wrapped",
+    Fault.NO_PULSE: "hold no pulse",
+    Fault.SECOND_PULSE: "hold a second pulse",
+    Fault.TAIL: "lie on an earlier pulse's tail",
+    Fault.FLUX_SLIP: "slip by a flux quantum",
+}
+
+
+def gain_reach(settings: Settings) -> float:
+    """A beam that is stepped from one listed energy to the next must not pass for a change of gain."""
+    bare = [
+        line.energy for line in settings.lines if not (line.components or settings.catalogue.lookalike(line))
+    ]
+    return min(WIDEST_CHANGE, 0.3 * float(np.diff(np.log(bare)).min(initial=1)))
+
+
+class Prepared:
+    def __init__(self, files: inputs.ChannelFiles, settings: Settings) -> None:
+        self.run = inputs.Series(files.pulses, files.states, settings.states)
+        sample = self.run.model_sample()
+        inputs.check_pulses(self.run, sample.samples, files.noise)
+        self.screen = learn_screen(sample.samples, sample.gaps, settings.flux_quantum)
+        self.faults: collections.Counter[Fault] = collections.Counter()
+        self._sampled, (self.places, self._raw) = sample.places, self._lone(sample)
+        if len(self.places) < MIN_PULSES:
+            raise BuildError(f"too few pulses: {self.spoilt()}, and {MIN_PULSES} clean ones are needed")
+        shape = self.screen.outline
+        self.alignment = choose_alignment(self._raw, shape)
+        levels = unwrap(self._raw)
+        mean = levels[:, : shape.quiet].mean(axis=1)
+        levels -= mean[:, None]
+        if self.alignment:
+            rows = np.arange(len(levels))
+            delay(levels, Aligner([self.alignment]).delays(0 * rows, self._raw, rows)[0])
+        onset = shape.onset + (round(self.alignment.mean_delay) - 1 if self.alignment else 0)
+        self.pulses = Pulses(levels, mean + self._raw[:, 0], shape.quiet, onset, shape.polarity)
+        baseline, quantum = self.pulses.baseline.astype(float), settings.flux_quantum
+        drift = fold(baseline - circular_level(baseline, quantum), quantum) if settings.drift else None
+        self.history = fit_history(self.places, np.log(self.pulses.rms(levels)), gain_reach(settings), drift)
+        levels *= np.exp(-self.history.at(self.places), dtype=np.float32)[:, None]
+
+    def _lone(self, piece: inputs.Piece) -> tuple[Array, Array]:
+        faults = self.screen.faults(piece.samples, piece.gaps)
+        self.faults.update(map(Fault, faults.tolist()))
+        return piece.places[faults == Fault.NONE], piece.samples[faults == Fault.NONE]
+
+    def spoilt(self) -> str:
+        """In words, what was wrong with the records screened so far."""
+        causes = [f"{count} {_CAUSES[fault]}" for fault, count in self.faults.most_common() if fault]
+        return f"of {self.faults.total()} records, {', '.join(causes) or 'none is spoilt'}"
+
+    def lone_records(self) -> Iterator[tuple[Array, Array]]:
+        """Places and uint16 samples, at the final gain. Those of `pulses` come first, as one piece."""
+        for places, raw in itertools.chain(
+            [(self.places, self._raw)], map(self._lone, self.run.others(self._sampled))
+        ):
+            if self.history.change:
+                shape = self.screen.outline
+                change = shape.polarity * np.expm1(-self.history.at(places), dtype=np.float32)[:, None]
+                raw = raw + np.rint(change * shape.upright(raw)).astype(np.int16).view(np.uint16)
+            yield places, raw
