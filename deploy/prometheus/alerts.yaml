@@ -46,6 +46,10 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Residuals have outgrown the bank on {{ $value }} channels; rebuild it"}
+      - alert: TangentdDoubtedBank
+        expr: tangentd_doubted_channels > 0
+        labels: {severity: warning}
+        annotations: {summary: "The build had doubts about {{ $value }} channels; see tangentd inspect"}
       - alert: TangentdReloadRefused
         expr: increase(tangentd_reloads_total{outcome="failed"}[10m]) > 0
         labels: {severity: warning}

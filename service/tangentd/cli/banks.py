@@ -1,7 +1,6 @@
 """`build`, `inspect` and `report`."""
 
 import argparse
-import collections
 import dataclasses
 from pathlib import Path
 
@@ -9,11 +8,13 @@ from tangentd.bank import Bank
 from tangentd.building.settings import METHODS
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.cli.bank_display import doubts_of, show_bank
 from tangentd.errors import TangentdError, require_extra
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.bankfile import load_bank, save_bank
 from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.text import format_channels
+from tangentd.reports.summary import describe_bank
 from tangentd.workers import core_count
 
 _LISTED_CHANNELS = 16
@@ -38,12 +39,21 @@ def add_commands(commands: Commands) -> None:
         json=True,
     )
     add = parser.add_argument
-    add("--pulses", type=Path, required=True, metavar="PATH", help="the calibration run")
+    add(
+        "--pulses",
+        type=Path,
+        action="append",
+        required=True,
+        metavar="PATH",
+        help="the calibration run; repeatable",
+    )
     add(
         "--noise",
         type=Path,
+        action="append",
+        default=[],
         metavar="PATH",
-        help="the noise run (default: use the pulses' pretrigger samples)",
+        help="the noise run; repeatable (default: use the pretrigger samples)",
     )
     add(
         "--lines",
@@ -101,6 +111,7 @@ def add_commands(commands: Commands) -> None:
         help="the size of baseline jumps (default: 4096)",
     )
     add("--white-noise", action="store_true", help="with no noise run, assume that the noise is white")
+    add("--strict", action="store_true", help="write no bank, and fail, if any channel has doubts")
     add("-j", "--jobs", type=int, default=core_count(), metavar="N", help="processes (default: every core)")
     add("--scheduler", metavar="ADDRESS", help="spread channels over this Dask cluster")
 
@@ -132,7 +143,7 @@ def _build(options: Options) -> None:
 
     parse = read_catalogue(options.line_file).parse
     check_writable(options.output)
-    arguments.refuse_overwriting(options.output, options.pulses, options.noise)
+    arguments.refuse_overwriting(options.output, *options.pulses, *options.noise, *options.line_file)
     with display.progress("Building channels") as advance:
         bank = build_bank(
             options.pulses,
@@ -156,10 +167,19 @@ def _build(options: Options) -> None:
                 "--peak", (((n, parse(line).name), rms) for n, line, rms in options.peak)
             ),
         )
+    if options.strict and (doubts := doubts_of(bank)):
+        raise TangentdError("\n  ".join(["no bank is written, since --strict allows no doubts:", *doubts]))
     bank = dataclasses.replace(bank, id=save_bank(bank, options.output))
     for number, reason in bank.provenance.get("not_rebuilt", {}).items():
         display.warn(f"channel {number} keeps its earlier filter: {reason}")
     _show(bank, options.output, options.json, _LISTED_CHANNELS)
+    if options.json:
+        for doubt in doubts_of(bank):
+            display.warn(doubt)
+    elif doubted := [number for number, channel in bank.channels.items() if channel.summary["doubts"]]:
+        display.warn(
+            f"there are doubts about channel{'s' * (len(doubted) > 1)} {format_channels(doubted)}: see above"
+        )
 
 
 def _chosen(bank: Bank, channels: list[int] | None) -> list[int]:
@@ -177,75 +197,11 @@ def _inspect(options: Options) -> None:
     _show(bank, options.bank, options.json, len(bank.channels))
 
 
-def _show(bank: Bank, path: Path, as_json: bool, most: int) -> None:
-    from tangentd.reports.summary import describe_bank, line_medians, verdict
-
-    description = describe_bank(bank)
+def _show(bank: Bank, path: Path, as_json: bool, most_channels: int) -> None:
     if as_json:
-        return display.print_json(description)
-    channels, medians, console = description["channels"], line_medians(description), display.console()
-    failed = f", and {len(bank.failed)} with no filter" if bank.failed else ""
-    display.say(f"{path}: bank {bank.id}, {len(channels)} channel{'s' * (len(channels) > 1)}{failed}", "bold")
-    if len(channels) <= most:
-        headings = (
-            "Channel",
-            "Index",
-            "Samples",
-            "Records",
-            "Clean",
-            "Lines",
-            "Trusted (eV)",
-            "Knots",
-            "Drift",
-        )
-        rows = [
-            (
-                c["channel"],
-                "-" if c["index"] is None else c["index"],
-                c["samples"],
-                c["records"],
-                c["good_records"],
-                len(c["lines"]),
-                "{:.0f}-{:.0f}".format(*c["energy_range"]),
-                c["model"]["knots"],
-                "corrected" if c["drift_corrected"] else "-",
-            )
-            for c in channels
-        ]
-        console.print(display.table(headings, rows))
-    display.say("Predicted FWHM in eV" + (", median over channels" if len(channels) > 1 else ""))
-    lines = [
-        (
-            line["name"],
-            f"{line['energy']:.2f}",
-            f"{line['pulse_rms']:.0f}",
-            f"{line['counts']:.0f}",
-            f"{line['fwhm_optimal']:.2f}",
-            f"{line['fwhm_tangent']:.2f}",
-            f"{line['geometric_factor']:.3f}",
-        )
-        for line in medians
-    ]
-    console.print(
-        display.table(
-            ("Line", "Energy", "Pulse rms", "Counts", "Optimal", "Tangent", "Geometric factor"), lines
-        )
-    )
-    display.say(verdict(medians))
-    remarks = collections.defaultdict(list)
-    for channel in channels:
-        for kind, texts in (("Note", channel["notes"]), ("Warning", channel["warnings"])):
-            for text in texts:
-                remarks[kind, text].append(channel["channel"])
-    for number, reason in bank.failed.items():
-        remarks["No filter", reason].append(number)
-    styles = {"Note": "", "Warning": "yellow", "No filter": "red"}
-    for (kind, text), numbers in sorted(remarks.items(), key=lambda item: list(styles).index(item[0][0])):
-        display.say(
-            f"{kind}, channel{'s' * (len(numbers) > 1)} {format_channels(numbers, 1000)}: {text}",
-            styles[kind],
-        )
-    return None
+        display.print_json(describe_bank(bank))
+    else:
+        show_bank(bank, path, most_channels)
 
 
 def _report(options: Options) -> None:

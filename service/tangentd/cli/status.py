@@ -20,6 +20,7 @@ def _condition(channel: ChannelStatus) -> str:
         "off": not channel["enabled"],
         "not at the source": channel["index"] is None,
         "STALE": channel["stale"],
+        "DOUBTED": channel.get("doubts"),
         "losing": channel["upstream_lost"] or channel["dropped"],
         "rejecting": channel["rejected"] and channel["enabled"] and not channel["rate"],
     }

@@ -66,6 +66,7 @@ class ChannelStatus(TypedDict):
     baseline: float | None
     residual_ratio: float | None  # the median residual over the build's
     stale: bool
+    doubts: list[str]  # the build's
 
 
 class UnfilteredIndex(TypedDict):

@@ -16,6 +16,7 @@ from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import Array
 from tangentd.reports.summary import LineMedians
 from tangentd.spectra.linefit import LineFit
+from tangentd.spectra.lines import LINES
 from tangentd.summary import ChannelDescription
 
 TANGENT, OPTIMAL, GREY = "#0b6fb8", "#e07b00", "#6b7785"
@@ -71,8 +72,8 @@ def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes
 
 
 def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
-    """Noise, pulses, the curve, resolution, the calibration run and its residuals."""
-    figure, (noise, pulses, curve, resolution, spectrum, residuals) = _panels(2, 3)
+    """Noise, pulses, the curve, resolution, the gain's history and the calibration's residuals."""
+    figure, (noise, pulses, curve, resolution, history, residuals) = _panels(2, 3)
     geometry, lines = channel.geometry, channel.summary["lines"]
     energy, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     line_energies = np.array([line["energy"] for line in lines])
@@ -115,23 +116,18 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
         energy[trusted], FWHM_PER_SIGMA * channel.by_size.sigma[trusted], color=TANGENT, label="tangent"
     )
     resolution.plot(line_energies, [line["fwhm_tangent"] for line in lines], "o", ms=4, color=TANGENT)
-    resolution.set_ylim(0, 1.4 * max(max(line["fwhm_optimal"], line["fwhm_tangent"]) for line in lines))
-    _label(resolution, "Predicted resolution", "Energy (eV)", "FWHM (eV)")
+    observed = np.array([(line["fwhm_observed"], line["fwhm_observed_error"]) for line in lines], float).T
+    if np.isfinite(observed).any():
+        resolution.errorbar(
+            line_energies, observed[0], observed[1], fmt="s", ms=4, color="black", label="tangent, observed"
+        )
+    widest = np.nanmax([*observed[0], *(max(line["fwhm_optimal"], line["fwhm_tangent"]) for line in lines)])
+    resolution.set_ylim(0, 1.4 * widest)
+    _label(resolution, "Resolution", "Energy (eV)", "FWHM (eV)")
 
-    spectrum.stairs(
-        seen.spectrum, np.linspace(0, energy[-1], len(seen.spectrum) + 1), color=TANGENT, fill=True
-    )
-    spectrum.plot(
-        line_energies,
-        np.full(len(lines), 1.08 * seen.spectrum.max()),
-        "v",
-        ms=5,
-        color="black",
-        label="lines used",
-    )
-    spectrum.set_xlim(0.8 * channel.limits.energy_low, 1.03 * channel.limits.energy_high)
-    spectrum.set_ylim(0, 1.35 * max(1, seen.spectrum.max()))
-    _label(spectrum, "Calibration run", "Energy (eV)", "Counts")
+    history.plot(np.linspace(0, 100, len(seen.gain_history)), 100 * (seen.gain_history - 1), color=TANGENT)
+    history.set_ylim(history.get_ylim()[0] - 0.02, history.get_ylim()[1] + 0.02)
+    _label(history, "Gain within the calibration run", "Records (%)", "Against its end (%)")
 
     doubt = seen.scale_error[trusted]
     residuals.fill_between(
@@ -147,6 +143,42 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     )
     residuals.axhline(0, color=GREY, lw=0.8)
     _label(residuals, "Calibration residuals", "Energy (eV)", "Measured − true (eV)")
+    return _png(figure)
+
+
+def calibration_run(channel: ChannelFilter, seen: Diagnostics) -> bytes:
+    """The whole spectrum that the channel was calibrated on, with each line named on its peak."""
+    figure, (axes,) = _panels(1, 1, 4.6)
+    limits, summary, counts = channel.limits, channel.summary, seen.spectrum
+    edges, top = np.linspace(0, channel.by_size.energy[-1], len(counts) + 1), max(float(counts.max()), 2.0)
+    axes.stairs(counts, edges, color=TANGENT, fill=True)
+    axes.stairs(counts, edges, color=TANGENT, lw=0.7)
+    axes.set_yscale("symlog", linthresh=2, linscale=0.5)
+    axes.set_ylim(0, top**1.45 * 2)
+    axes.set_xlim(
+        0.9 * min(edges[(counts > 0).argmax()], limits.energy_low), 1.02 * max(edges[-1], limits.energy_high)
+    )
+    axes.axvspan(0, limits.energy_low, color=GREY, alpha=0.12, lw=0, label="outside the trusted range")
+    axes.axvspan(limits.energy_high, axes.get_xlim()[1], color=GREY, alpha=0.12, lw=0)
+    marks = [(line["name"], line["energy"], "black") for line in summary["lines"]]
+    marks += [(name, LINES[name].energy, GREY) for name in summary["companions"] if name in LINES]
+    for name, energy, colour in marks:
+        height = counts[np.abs(edges[:-1] - energy) < max(0.003 * energy, 2 * edges[1])].max(initial=1)
+        axes.annotate(
+            name if name.endswith("eV") else f"{name} {energy:.0f}",
+            (energy, height),
+            (0, 14),
+            textcoords="offset points",
+            arrowprops={"arrowstyle": "-", "color": colour, "lw": 0.8},
+            color=colour,
+            fontsize=8.5,
+            ha="center",
+            va="bottom",
+            rotation=90,
+            parse_math=False,
+        )
+    _label(axes, "Calibration run", "Energy (eV)", f"Counts per {edges[1]:.2g} eV")
+    axes.legend(fontsize=8, frameon=False, loc="upper left")
     return _png(figure)
 
 

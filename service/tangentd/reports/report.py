@@ -76,8 +76,9 @@ def _channel_page(
     with threadpool_limits(1):
         span = channel.limits.energy_low, channel.limits.energy_high
         observed = events and _observed(events, channel.summary["lines"], span, known)
-        image = channel.diagnostics and _image(figures.model(channel, channel.diagnostics))
-        return channel.channel, {"image": image, "observed": observed}
+        seen = channel.diagnostics
+        images = [_image(draw(channel, seen)) for draw in (figures.calibration_run, figures.model) if seen]
+        return channel.channel, {"images": images, "observed": observed}
 
 
 def make_report(
@@ -112,6 +113,7 @@ def make_report(
         medians=medians,
         verdict=verdict(medians),
         doubtful=format_channels(channel["channel"] for channel in channels if channel["warnings"]),
+        doubted=format_channels(channel["channel"] for channel in channels if channel["doubts"]),
         with_notes=sum(bool(channel["notes"]) for channel in channels),
         overview=_image(figures.overview(channels, top_line)),
         observed=events and len(channels) > 1 and _observed(events, medians, span, known),

@@ -94,6 +94,7 @@ class Service:
 
     async def run(self) -> None:
         log.info("bank %s: %d channels", self._pipeline.bank.id, len(self._pipeline.enabled))
+        self._log_doubts()
         log.info("reading %s on %d sockets", self._config.source, self._source.socket_count)
         log.info("ready: events on %s, control on %s", self._publisher.endpoint, self._control.endpoint)
         systemd.notify("READY=1")
@@ -115,6 +116,10 @@ class Service:
                 await self._readiness.wait(wait_s)
             self._reloader.loop_idle.clear()
         self._finish()
+
+    def _log_doubts(self) -> None:
+        if doubts := self._pipeline.bank.doubts:
+            log.warning("the bank's build had doubts about channels %s", format_channels(doubts))
 
     def stop(self) -> None:
         self._stopping = True
@@ -228,6 +233,7 @@ class Service:
             self._source.expect(bank.record_bytes)
             self._subscribe()
             self._reloads["succeeded"] += 1
+            self._log_doubts()
             log.info(
                 "bank %s from %s makes message %d onward", bank.id, bank.path, self._publisher.next_sequence
             )

@@ -80,6 +80,7 @@ class _StatusCollector(Collector):
                 "Triggers that Dastard counted and we never received",
                 upstream and upstream["lost"],
             ),
+            "doubted_channels": ("Channels whose build had doubts", sum(bool(c["doubts"]) for c in channels)),
             "stale_channels": (
                 "Channels whose residuals have outgrown the bank",
                 sum(c["stale"] for c in channels),

@@ -19,12 +19,17 @@ _MAX_UNFILTERED = 4096
 
 
 def channel_rows(
-    health: ChannelHealth, index_of: Mapping[int, int], enabled: Array, upstream: UpstreamLoss
+    health: ChannelHealth,
+    index_of: Mapping[int, int],
+    enabled: Array,
+    doubts: Mapping[int, list[str]],
+    upstream: UpstreamLoss,
 ) -> tuple[list[ChannelStatus], UpstreamStatus | None]:
     """Each channel's figures, and their upstream loss in all."""
     columns = health.columns(time.monotonic())
     columns["index"] = [index_of.get(number) for number in columns["channel"]]
     columns["enabled"] = enabled.tolist()
+    columns["doubts"] = [doubts.get(number, []) for number in columns["channel"]]
     placed = np.array([index is not None for index in columns["index"]])
     indices = np.array([index or 0 for index in columns["index"]])
     totals = None
@@ -76,4 +81,10 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
     for message, applies in by_channel.items():
         if numbers := [channel["channel"] for channel in channels if applies(channel)]:
             warnings.append(message.format(format_channels(numbers)))
+    if doubted := [channel for channel in channels if channel["doubts"]]:
+        first, listed = doubted[0], format_channels(channel["channel"] for channel in doubted)
+        warnings.append(
+            f"the bank's build had doubts about channels {listed}, which 'tangentd inspect' lists; "
+            f"in channel {first['channel']}, {first['doubts'][0]}"
+        )
     return warnings

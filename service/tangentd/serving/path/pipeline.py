@@ -171,7 +171,9 @@ class Pipeline:
 
     def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
         ledger = self.ledger
-        channels, lost = channel_rows(self.health, self.routing(names).index_of, self.enabled, upstream)
+        channels, lost = channel_rows(
+            self.health, self.routing(names).index_of, self.enabled, self.bank.doubts, upstream
+        )
         return {
             "records": {
                 "received": ledger.received,

@@ -24,6 +24,7 @@ class LoadedBank:
     engine: Engine
     stored_indices: dict[int, int | None]  # these two cover every shard's channels
     no_pulse_rms: dict[int, float]
+    doubts: dict[int, list[str]]  # of this shard's channels that have any
     record_bytes: int
     frames_per_s: float
 
@@ -43,6 +44,7 @@ def load(path: Path, shard: tuple[int, int], pause: Callable[[], object] = lambd
         engine=Engine(own, pause),
         stored_indices={number: channel.index for number, channel in bank.channels.items()},
         no_pulse_rms={number: channel.limits.no_pulse_rms for number, channel in bank.channels.items()},
+        doubts={c.channel: [str(text) for text in texts] for c in own if (texts := c.summary.get("doubts"))},
         record_bytes=2 * max(channel.geometry.samples for channel in own),
         frames_per_s=1 / min(channel.geometry.sample_period_s for channel in own),
     )
