@@ -38,6 +38,13 @@ class Geometry:
     presamples: int
     sample_period_s: float
 
+    def headers(self, count: int) -> Array:
+        """`HEADER` rows for whole, unsigned records."""
+        headers = np.zeros(count, HEADER)
+        headers["sample_type"], headers["sample_period_s"] = UINT16, self.sample_period_s
+        headers["presamples"], headers["samples"] = self.presamples, self.samples
+        return headers
+
     def matches(self, other: "Geometry") -> bool:
         return (
             self.samples == other.samples

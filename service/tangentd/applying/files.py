@@ -12,14 +12,14 @@ from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
-from tangentd.formats.ljh import LjhFile
+from tangentd.formats.ljh import RecordFile
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
 _BLOCK = 1 << 18
 
 
-def obstacle(bank: Bank, file: LjhFile) -> str | None:
+def obstacle(bank: Bank, file: RecordFile) -> str | None:
     """Why a file's records cannot be filtered, if they cannot."""
     channel = bank.channels.get(file.channel)
     if channel is None:
@@ -33,7 +33,7 @@ def obstacle(bank: Bank, file: LjhFile) -> str | None:
     return None
 
 
-def check_files(bank: Bank, files: Sequence[LjhFile]) -> list[str]:
+def check_files(bank: Bank, files: Sequence[RecordFile]) -> list[str]:
     """Warnings for the files that cannot be filtered; an error if none can."""
     obstacles = [reason for file in files if (reason := obstacle(bank, file))]
     if len(obstacles) == len(files):
@@ -41,7 +41,7 @@ def check_files(bank: Bank, files: Sequence[LjhFile]) -> list[str]:
     return [f"{reason}: its rows are flagged as unfiltered" for reason in obstacles]
 
 
-def filter_files(bank: Bank, files: Sequence[LjhFile]) -> Iterator[Array]:
+def filter_files(bank: Bank, files: Sequence[RecordFile]) -> Iterator[Array]:
     """A row for each record, in file order and in pieces of bounded size."""
     for file in files:
         engine = None if obstacle(bank, file) else Engine([bank.channels[file.channel]])

@@ -17,8 +17,7 @@ from tangentd.calibration.identify import UnsureMatch
 from tangentd.calibration.matching import Pattern
 from tangentd.errors import BuildError, FormatError, TangentdError
 from tangentd.formats.linefile import entry_of, read_catalogue
-from tangentd.formats.ljh import open_ljh
-from tangentd.formats.runs import Run, States, find_runs, only_run, states_beside
+from tangentd.formats.runs import Run, States, find_runs, only_run, open_records, states_beside
 from tangentd.version import __version__
 from tangentd.workers import cluster_workers, local_workers
 
@@ -122,7 +121,7 @@ def _has_pulses(run: Run) -> bool:
     votes = []
     for path in list(run.files.values())[:: max(1, len(run.files) // 7)]:
         try:
-            votes.append(holds_pulses(open_ljh(path)))
+            votes.append(holds_pulses(open_records(path)))
         except FormatError:
             continue
     return 3 * sum(votes) > len(votes)

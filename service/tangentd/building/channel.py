@@ -46,7 +46,7 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
         bounds.first_limits(model, prepared.screen, noise.noise, response, settings),
     )
     channel = uncalibrated_filter(
-        files.channel, run.file.header.index, run.geometry, response, limits, prepared.alignment
+        files.channel, run.file.index, run.geometry, response, limits, prepared.alignment
     )
 
     events = _lone_events(channel, prepared)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.errors import BuildError
-from tangentd.formats.ljh import LjhFile, open_ljh
-from tangentd.formats.runs import States
+from tangentd.formats.ljh import RecordFile
+from tangentd.formats.runs import States, open_records
 from tangentd.pulse_model.pulses import MIN_PULSES, pulse_share
 from tangentd.records import Array
 
@@ -45,7 +45,7 @@ class Series:
     def __init__(
         self, paths: Sequence[Path], states: Sequence[States] = (), chosen: Sequence[str] = ()
     ) -> None:
-        files = [open_ljh(path) for path in paths]
+        files = [open_records(path) for path in paths]
         if not any(file.count for file in files):
             raise BuildError(f"{paths[0].name} holds no records")
         order = sorted(
@@ -104,7 +104,7 @@ def _spread(rows: Array, most: int) -> Array:
     return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
-def holds_pulses(file: LjhFile) -> bool:
+def holds_pulses(file: RecordFile) -> bool:
     return file.count > 0 and pulse_share(file.read(0, 300)[1], file.geometry.presamples) > 0.5
 
 
@@ -114,7 +114,7 @@ def check_pulses(run: Series, raw: Array, noise: Sequence[Path]) -> None:
     if len(raw) and not np.ptp(raw, axis=1).any():
         raise BuildError(f"the channel is dead: every record in {name} is constant")
     if len(raw) and pulse_share(raw, run.geometry.presamples) < 0.05:
-        if noise and holds_pulses(open_ljh(noise[0])):
+        if noise and holds_pulses(open_records(noise[0])):
             raise BuildError(
                 f"the pulse and noise runs look swapped: {name} holds no pulses, and {noise[0].name} does"
             )

@@ -9,7 +9,7 @@ import numpy as np
 from tangentd.building.inputs import Series
 from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
-from tangentd.formats.ljh import LjhFile
+from tangentd.formats.ljh import RecordFile
 from tangentd.pulse_model.noise import Noise, quiet_records
 from tangentd.pulse_model.pulses import Pulses, pulse_share, unwrap
 from tangentd.records import PERIOD_TOLERANCE
@@ -29,7 +29,7 @@ class NoiseEstimate:
     notes: tuple[str, ...]
 
 
-def noise_from_runs(paths: Sequence[Path], pulse_file: LjhFile, settings: Settings) -> NoiseEstimate:
+def noise_from_runs(paths: Sequence[Path], pulse_file: RecordFile, settings: Settings) -> NoiseEstimate:
     run = Series(paths)
     theirs, ours = run.geometry, pulse_file.geometry
     if theirs.samples != ours.samples:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from tangentd.cli import display
 from tangentd.errors import TangentdError
+from tangentd.formats.runs import SUFFIXES
 from tangentd.formats.text import parse_channels
 
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
@@ -113,7 +114,7 @@ def items(*texts: str) -> list[str]:
 
 def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
     """A slip of the hand must not cost a run that cannot be repeated."""
-    if output.suffix.lower() in (".ljh", ".noi") or (
+    if output.suffix.lower() in SUFFIXES or (
         output.exists() and any(p and p.exists() and output.samefile(p) for p in inputs)
     ):
         raise TangentdError(f"cannot write {output}: that would replace or look like input data")

@@ -76,17 +76,19 @@ def parse_records(headers: Array, samples: Array, payload_bytes: Array) -> tuple
 
 
 def summarise(headers: Array, samples: Array) -> Array:
-    """`SUMMARY` rows for records (n, N) of one geometry."""
-    presamples = max(1, int(headers["presamples"][0]))
+    """`SUMMARY` rows for records (n, N). As in Dastard, one with no presamples gets NaN."""
     summaries = np.zeros(len(headers), SUMMARY)
     for name in ("index", "presamples", "samples", "time_ns", "frame"):
         summaries[name] = headers[name]
-    levels = (samples - samples[:, :1]).view(np.int16).astype(np.float32)
-    mean = levels[:, :presamples].mean(axis=1)
-    pulse = levels[:, presamples:] - mean[:, None]
-    summaries["pretrigger_mean"] = mean + samples[:, 0]
-    summaries["peak"], summaries["average"] = pulse.max(axis=1), pulse.mean(axis=1)
-    summaries["rms"] = np.sqrt(np.mean(pulse**2, axis=1))
+    levels, places = (samples - samples[:, :1]).view(np.int16).astype(np.float32), np.arange(samples.shape[1])
+    before = places < headers["presamples"][:, None]
+    after = ~before & (places < headers["samples"][:, None])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = (levels * before).sum(axis=1) / before.sum(axis=1, dtype=np.float32)
+        pulse, count = (levels - mean[:, None]) * after, after.sum(axis=1)
+        summaries["pretrigger_mean"] = mean + samples[:, 0]
+        summaries["peak"], summaries["average"] = pulse.max(axis=1), pulse.sum(axis=1) / count
+        summaries["rms"] = np.sqrt(np.sum(pulse**2, axis=1) / count)
     return summaries
 
 

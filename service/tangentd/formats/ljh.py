@@ -1,5 +1,6 @@
 """LJH pulse files, versions 2.0 to 2.2."""
 
+import abc
 import math
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.errors import FormatError
-from tangentd.records import HEADER, MAX_SAMPLES, UINT16, Array, Geometry, Records
+from tangentd.records import MAX_SAMPLES, Array, Geometry, Records
 
 MAX_HEADER_BYTES = 1 << 20
 CHUNK_BYTES = 8 << 20
@@ -17,7 +18,7 @@ CHANNEL_IN_NAME = re.compile(r"_?chan(\d{1,9})(?=\.[^.]*$)", re.IGNORECASE)
 
 _END = re.compile(rb"(\r\n|\r|\n)#end of header", re.IGNORECASE)
 _DESCRIPTION = re.compile(r"^[^\n:]*description of this file:.*?^#end of description", re.I | re.M | re.S)
-_MAX_TIME_US = np.iinfo(np.int64).max // 1000
+MAX_TIME_US = np.iinfo(np.int64).max // 1000
 
 
 @dataclass(frozen=True)
@@ -115,51 +116,65 @@ def _optional(keys: dict[str, list[str]], key: str, limit: int) -> int | None:
 
 
 @dataclass(frozen=True)
-class LjhFile:
-    """An LJH file's whole records at the time it was opened. It holds no file handle."""
+class RecordFile(abc.ABC):
+    """One channel's whole records at the time that their file was opened. It holds no file handle."""
 
     path: Path
-    header: LjhHeader
+    geometry: Geometry
     channel: int
+    index: int | None
     count: int
     stray_bytes: int
-
-    @property
-    def geometry(self) -> Geometry:
-        return self.header.geometry
+    damaged: bool  # whether those are nonsense, and not just a record that is still being written
 
     @property
     def wire_index(self) -> int:
         """Files from before Dastard name no index; their channel number played that part."""
-        return self.channel & 0xFFFF if self.header.index is None else self.header.index
+        return self.channel & 0xFFFF if self.index is None else self.index
 
     @property
     def warning(self) -> str | None:
+        if self.damaged:
+            return (
+                f"{self.path.name} is damaged after record {self.count}: its last {self.stray_bytes} bytes "
+                "are left out"
+            )
         if not self.stray_bytes:
             return None
         return f"{self.path.name} ends in a partial record ({self.stray_bytes} bytes), which is left out"
 
+    def headers(self, count: int) -> Array:
+        """`HEADER` rows for whole records, with no times."""
+        headers = self.geometry.headers(count)
+        headers["index"], headers["volts_per_unit"] = self.wire_index, 1 / 65535
+        return headers
+
+    @abc.abstractmethod
     def read(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
-        """Records `start` to `stop`, as `HEADER` rows (n,) and uint16 samples (n, N)."""
-        rows = self._rows(start, self.count if stop is None else stop)
-        headers = np.zeros(len(rows), HEADER)
-        headers["index"] = self.wire_index
-        headers["sample_type"] = UINT16
-        headers["presamples"] = self.geometry.presamples
-        headers["samples"] = self.geometry.samples
-        headers["sample_period_s"] = self.geometry.sample_period_s
-        headers["volts_per_unit"] = 1 / 65535
-        headers["frame"], headers["time_ns"] = self._times(rows)
-        return headers, rows["samples"]
+        """Records `start` to `stop`, as `HEADER` rows (n,) and uint16 samples (n, N).
+
+        Junk follows a short one.
+        """
 
     def chunks(self) -> Iterator[tuple[Array, Array]]:
         """The whole file as `read` gives it, a few megabytes at a time."""
-        step = max(1, CHUNK_BYTES // self.header.record_dtype.itemsize)
+        step = max(1, CHUNK_BYTES // (2 * self.geometry.samples))
         for start in range(0, self.count, step):
             yield self.read(start, start + step)
 
     def batches(self) -> Iterator[Records]:
         return (Records(*chunk) for chunk in self.chunks())
+
+
+@dataclass(frozen=True)
+class LjhFile(RecordFile):
+    header: LjhHeader
+
+    def read(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
+        rows = self._rows(start, self.count if stop is None else stop)
+        headers = self.headers(len(rows))
+        headers["frame"], headers["time_ns"] = self._times(rows)
+        return headers, rows["samples"]
 
     def _rows(self, start: int, stop: int) -> Array:
         dtype = self.header.record_dtype
@@ -173,7 +188,7 @@ class LjhFile:
         header = self.header
         if header.version >= (2, 2):
             frame = (rows["subframe"] - header.subframe_offset) // header.subframe_divisions
-            return frame, np.clip(rows["time_us"], -_MAX_TIME_US, _MAX_TIME_US) * 1000
+            return frame, np.clip(rows["time_us"], -MAX_TIME_US, MAX_TIME_US) * 1000
         elapsed_us = rows["time_ms"].astype(np.int64) * 1000
         if header.version == (2, 1):
             elapsed_us += rows["ticks"].astype(np.int64) * 4
@@ -214,7 +229,7 @@ def open_ljh(path: str | Path) -> LjhFile:
         raise FormatError(
             f"{path}: neither the file's name (..._chan<number>.ljh) nor its header gives a channel"
         )
-    file = LjhFile(path, header, channel, count, stray)
+    file = LjhFile(path, header.geometry, channel, header.index, count, stray, False, header)
     if file.misframed():
         raise FormatError(
             f"{path}: misframed records: they are not the length that the header gives "

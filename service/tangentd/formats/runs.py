@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.errors import FormatError, TangentdError, suggestion
-from tangentd.formats.ljh import CHANNEL_IN_NAME, LjhFile, open_ljh
+from tangentd.formats.ljh import CHANNEL_IN_NAME, RecordFile, open_ljh
+from tangentd.formats.ljh3 import open_ljh3
 from tangentd.formats.text import read_text
 from tangentd.records import Array
 
+SUFFIXES = (".ljh", ".ljh3", ".noi")
 _STATE_SUFFIX = "_experiment_state.txt"
 
 
@@ -20,6 +22,10 @@ class Run:
 
     stem: Path
     files: dict[int, Path]
+
+
+def open_records(path: Path) -> RecordFile:
+    return open_ljh3(path) if path.suffix.lower() == ".ljh3" else open_ljh(path)
 
 
 def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
@@ -35,9 +41,12 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     found = [
         p for p in listing if p.name.startswith(prefix) and not p.name.startswith(".") and not p.is_dir()
     ]
-    for suffix in (".noi", ".ljh") if noise else (".ljh", ".noi"):
+    # LJH leaves out short records, so where a channel has both, the LJH3 file is the one that holds them all.
+    fuller = {p.with_suffix("") for p in found if p.suffix.lower() == ".ljh3"}
+    found = [p for p in found if p.suffix.lower() != ".ljh" or p.with_suffix("") not in fuller]
+    for suffixes in (SUFFIXES[2:], SUFFIXES[:2]) if noise else (SUFFIXES[:2], SUFFIXES[2:]):
         runs: dict[Path, dict[int, Path]] = {}
-        for file in (p for p in found if p.suffix.lower() == suffix):
+        for file in (p for p in found if p.suffix.lower() in suffixes):
             try:
                 channel = _channel(file)
             except FormatError:
@@ -49,7 +58,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
             exact = [Run(stem, files) for stem, files in runs.items() if stem.name == prefix]
             return exact or _merge_if_disjoint([Run(stem, files) for stem, files in runs.items()])
     if path.is_dir():
-        raise TangentdError(f"{path} holds no LJH files (*.ljh or *.noi)")
+        raise TangentdError(f"{path} holds no LJH files (*.ljh, *.ljh3 or *.noi)")
     raise TangentdError(f"{path}: no such file or folder")
 
 
@@ -67,12 +76,12 @@ def only_run(runs: Sequence[Run]) -> Run:
     return runs[0]
 
 
-def open_run(path: Path) -> tuple[list[LjhFile], list[str]]:
+def open_run(path: Path) -> tuple[list[RecordFile], list[str]]:
     """The files of a run that hold records, in channel order, and warnings about the others."""
     files, faults = [], []
     for _, name in sorted(only_run(find_runs(path)).files.items()):
         try:
-            file = open_ljh(name)
+            file = open_records(name)
         except FormatError as error:
             faults.append(str(error))
             continue
@@ -92,7 +101,7 @@ def _stem(file: Path) -> Path:
 
 def _channel(file: Path) -> int:
     named = CHANNEL_IN_NAME.search(file.name)
-    return int(named[1]) if named else open_ljh(file).channel
+    return int(named[1]) if named else open_records(file).channel
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import zmq
 
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard
-from tangentd.formats.ljh import LjhFile
+from tangentd.formats.ljh import RecordFile
 from tangentd.formats.runs import States
 from tangentd.records import Array
 from tangentd.standin.ports import StatusPorts
@@ -42,7 +42,7 @@ class Pace:
 class _Cursor:
     """Reads one file in order, a little at a time."""
 
-    def __init__(self, file: LjhFile, index: int) -> None:
+    def __init__(self, file: RecordFile, index: int) -> None:
         self._file, self._index, self._start = file, index, 0
         self._headers, self._samples = file.read(0, 0)
 
@@ -55,8 +55,8 @@ class _Cursor:
         return self._headers[rows].copy(), self._samples[rows]
 
 
-def _indices(files: Sequence[LjhFile]) -> list[int]:
-    assumed = dastard.assumed_indices({file.channel: file.header.index for file in files})
+def _indices(files: Sequence[RecordFile]) -> list[int]:
+    assumed = dastard.assumed_indices({file.channel: file.index for file in files})
     free = (index for index in range(dastard.INDICES) if index not in set(assumed.values()))
     return [assumed[file.channel] if file.channel in assumed else next(free) for file in files]
 
@@ -66,7 +66,7 @@ class Replay:
 
     def __init__(
         self,
-        files: Sequence[LjhFile],
+        files: Sequence[RecordFile],
         address: str,
         states: States | None,
         stack: contextlib.ExitStack,
@@ -207,7 +207,7 @@ class Replay:
 
     def _send(self, headers: Array, samples: Array) -> None:
         for header, row in zip(headers, samples, strict=True):
-            self._records.send_multipart((header.tobytes(), row.tobytes()))
+            self._records.send_multipart((header.tobytes(), row[: header["samples"]].tobytes()))
         if self._summaries:
             for summary in dastard.summarise(headers, samples):
                 self._summaries.send_multipart((summary.tobytes(), b""))
