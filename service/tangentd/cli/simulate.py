@@ -4,11 +4,16 @@ import itertools
 import shlex
 from pathlib import Path
 
+import numpy as np
+
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.errors import TangentdError
 from tangentd.formats.linefile import read_catalogue
 from tangentd.records import Geometry
 from tangentd.simulation.runs import Simulation
+from tangentd.simulation.tes import Tes
+from tangentd.simulation.triggers import MODES
 
 _NUMBERS = {
     "channels": "channels",
@@ -46,6 +51,18 @@ def add_commands(commands: Commands) -> None:
         metavar="N",
         help="record length (default: %(default)s)",
     )
+    add(
+        "--trigger",
+        choices=MODES,
+        help="cut records from an unbroken stream, as this mode of Dastard's does; --pulses then counts "
+        "photons, which DIR/photons.npy lists (default: each record has its own quiet stretch)",
+    )
+    add(
+        "--fall-time",
+        type=arguments.positive,
+        metavar="SAMPLES",
+        help="small pulses' 1/e time, from 20 to 1000 (default: 43)",
+    )
     for name, meaning in _NUMBERS.items():
         default = getattr(usual, name)
         flag = "--" + name.removesuffix("_hz").replace("_", "-")
@@ -61,9 +78,14 @@ def add_commands(commands: Commands) -> None:
 
 def _simulate(options: Options) -> None:
     catalogue = read_catalogue(options.line_file)
+    if options.fall_time and not 20 <= options.fall_time <= 1000:
+        raise TangentdError("the fall time must be from 20 to 1000 samples")
+    period_s = Simulation.geometry.sample_period_s
     simulation = Simulation(
+        trigger=options.trigger,
+        tes=Tes().with_fall_time(options.fall_time * period_s) if options.fall_time else Tes(),
         lines=catalogue.parse_list(options.lines) if options.lines else Simulation.lines,
-        geometry=Geometry(options.samples, options.samples // 4, Simulation().geometry.sample_period_s),
+        geometry=Geometry(options.samples, options.samples // 4, period_s),
         **{name: getattr(options, name) for name in _NUMBERS},
     )
     with display.progress("Simulating channels") as advance:
@@ -79,7 +101,7 @@ def _simulate(options: Options) -> None:
             | {
                 "lines": lines,
                 "channels": simulation.channels,
-                "records": simulation.channels * simulation.pulses,
+                "records": len(np.load(paths["truth"], mmap_mode="r")),
             }
         )
     else:

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.errors import TangentdError
-from tangentd.formats import ljh
+from tangentd.formats import ljh, ljh3
 from tangentd.formats.atomic import atomic_write
-from tangentd.records import Array, Geometry
+from tangentd.records import Array, Geometry, Records
+from tangentd.simulation.streams import Cut, cut_records
 from tangentd.simulation.tes import PulseTable, Tes
+from tangentd.simulation.triggers import MODES, trigger
 from tangentd.spectra.catalogue import BUILT_IN
 from tangentd.spectra.lines import LINES, Line
 
@@ -34,6 +36,7 @@ _BETA_RATIO = 0.13
 _BASELINE = 9000.0
 _START_NS = 1_750_000_000 * 10**9
 _CHUNK = 2000
+_MAX_PER_RECORD = 20
 _MAX_RECORDS = 50_000_000
 
 
@@ -54,6 +57,7 @@ class Simulation:
     crosstalk: float = 0.0  # a pulse's height as the other channels see it
     tail: float = 0.0  # share of photons that lose energy
     tail_length_ev: float = 15.0
+    trigger: str | None = None  # one of MODES for an unbroken stream, in which `pulses` counts photons
     seed: int = 0
     tes: Tes = dataclasses.field(default_factory=Tes)
 
@@ -71,8 +75,18 @@ class Simulation:
             raise TangentdError("continuum, pile-up, drift, cross-talk and tail are fractions from 0 to 1")
         if not 32 <= self.geometry.presamples <= self.geometry.samples - 64 <= 16384:
             raise TangentdError("records need 32 presamples, 64 samples after them, and at most 16384 in all")
-        if not 0 < self.rate_hz * self.geometry.samples * self.geometry.sample_period_s < 1:
-            raise TangentdError("the rate must be above 0, and below one pulse for each record length")
+        per_record = self.rate_hz * self.geometry.samples * self.geometry.sample_period_s
+        if not 0 < per_record < (_MAX_PER_RECORD if self.trigger else 1):
+            raise TangentdError(
+                f"the rate must be above 0, and below one pulse for each record length ({_MAX_PER_RECORD} "
+                "with a trigger mode)"
+            )
+        if self.trigger not in (None, *MODES):
+            raise TangentdError(f"the trigger mode must be one of {', '.join(MODES)}")
+        if self.trigger and (self.pileup or self.crosstalk):
+            raise TangentdError(
+                "with a trigger mode, pile-up comes from the rate, and cross-talk is not simulated"
+            )
 
     def detector(self, channel: int) -> Tes:
         """Channel 1 is the nominal detector; the others differ from it by a few percent."""
@@ -99,8 +113,9 @@ class Simulation:
         rng, count, geometry = np.random.default_rng([self.seed, channel, 0]), self.pulses, self.geometry
         truth = np.zeros(count, TRUTH_DTYPE)
         truth["channel"] = channel
-        gaps = rng.exponential(1 / (self.rate_hz * geometry.sample_period_s) - geometry.samples, count)
-        truth["frame"] = np.cumsum(gaps.astype(np.int64) + geometry.samples)
+        least = 2 if self.trigger else geometry.samples  # so that no two photons share a sample
+        gaps = rng.exponential(1 / (self.rate_hz * geometry.sample_period_s) - least, count)
+        truth["frame"] = np.cumsum(gaps.astype(np.int64) + least) + geometry.samples * bool(self.trigger)
         truth["energy"] = self._energies(rng, count)
         lost = rng.exponential(self.tail_length_ev, count) * (rng.random(count) < self.tail)
         truth["deposited"] = np.maximum(truth["energy"] - lost, 0)
@@ -133,7 +148,6 @@ class Simulation:
         channel, geometry = int(truth["channel"][0]), self.geometry
         tes, rng = self.detector(channel), np.random.default_rng([self.seed, channel, 1])
         table = PulseTable(tes, geometry, self._max_energy)
-        duration = self.pulses / (self.rate_hz * geometry.sample_period_s)
         for start in range(0, len(truth), _CHUNK):
             rows = truth[start : start + _CHUNK]
             onset = geometry.presamples + rows["arrival"]
@@ -145,13 +159,42 @@ class Simulation:
                 signal[piled] = tes.pulses(geometry, energies[piled], onsets[piled])
             if others is not None and self.crosstalk:
                 rows["crosstalk"] = self._add_crosstalk(signal, rows, others, table)
-            warmth = self.drift * np.sin(2 * np.pi * 2.5 * rows["frame"] / duration + channel)[:, None]
             yield (
                 rows,
-                _digitise(
-                    signal * (1 - warmth) + 4 * tes.full_scale * warmth + tes.noise(geometry, len(rows), rng)
-                ),
+                self._read_out(signal, tes.noise(geometry, len(rows), rng), rows["frame"][:, None], channel),
             )
+
+    def _read_out(self, signal: Array, noise: Array, frames: Array, channel: int) -> Array:
+        duration = self.pulses / (self.rate_hz * self.geometry.sample_period_s)
+        warmth = self.drift * np.sin(2 * np.pi * 2.5 * frames / duration + channel) if self.drift else 0
+        return _digitise(signal * (1 - warmth) + 4 * self.detector(channel).full_scale * warmth + noise)
+
+    def triggered(self, photons: Array) -> Iterator[tuple[Array, Records]]:
+        """What the trigger makes of one channel's `truth`: in pieces, its rows and their records."""
+        channel, geometry = int(photons["channel"][0]), self.geometry
+        chosen, presamples, samples = trigger(photons["frame"], geometry, str(self.trigger))
+        truth, onsets = photons.copy(), photons["frame"] + photons["arrival"]
+        delays = np.diff(onsets, append=np.inf)
+        piled = delays < geometry.samples - geometry.presamples
+        truth["second_energy"] = np.where(piled, np.roll(photons["deposited"], -1), 0)
+        truth["second_delay"] = np.where(piled, delays, 0)
+        truth, rng = truth[chosen], np.random.default_rng([self.seed, channel, 1])
+        cut = Cut(truth["frame"], presamples, samples)
+        for rows, signal, noise in cut_records(
+            self.detector(channel), geometry, photons["deposited"], onsets, cut, rng
+        ):
+            headers = self._headers(truth["frame"][rows], channel)
+            headers["presamples"], headers["samples"] = presamples[rows], samples[rows]
+            frames = (headers["frame"] - presamples[rows])[:, None] + np.arange(
+                geometry.samples * bool(self.drift)
+            )
+            yield truth[rows], Records(headers, self._read_out(signal, noise, frames, channel))
+
+    def _headers(self, frames: Array, channel: int) -> Array:
+        headers = self.geometry.headers(len(frames))
+        headers["index"], headers["frame"] = channel - 1, frames
+        headers["time_ns"] = _START_NS + frames * round(self.geometry.sample_period_s * 1e9)
+        return headers
 
     def _add_crosstalk(self, signal: Array, rows: Array, others: Array, table: PulseTable) -> Array:
         samples, presamples = self.geometry.samples, self.geometry.presamples
@@ -173,31 +216,50 @@ class Simulation:
 
     def write(self, folder: Path, progress: Callable[[], object] = lambda: None) -> None:
         """Write `pulses/`, `noise/` and `truth.npy`, whose rows are in the order that `apply` gives."""
-        for name in ("pulses", "noise", "truth.npy"):
+        for name in ("pulses", "noise", "truth.npy", "photons.npy"):
             if (folder / name).exists():
                 raise TangentdError(f"{folder / name} exists already: choose another folder")
         for name in ("pulses", "noise"):
             (folder / name).mkdir(parents=True)
         truths = [self.truth(channel) for channel in range(1, self.channels + 1)]
         everything = np.sort(np.concatenate(truths), order="frame") if self.crosstalk else None
-        for index, truth in enumerate(truths):
-            channel = index + 1
-            header = ljh.encode_header(channel, index, self.geometry)
-            with atomic_write(folder / "pulses" / f"sim_pulses_chan{channel}.ljh") as file:
-                file.write(header)
-                for rows, samples in self.records(truth, everything):
-                    file.write(self._encode(rows["frame"], samples))
+        recorded = [np.empty(0, TRUTH_DTYPE)]
+        for channel, truth in enumerate(truths, 1):
+            pieces = (
+                self.triggered(truth)
+                if self.trigger
+                else (
+                    (rows, Records(self._headers(rows["frame"], channel), samples))
+                    for rows, samples in self.records(truth, everything)
+                )
+            )
+            short = self.trigger == "short"
+            with atomic_write(folder / "pulses" / f"sim_pulses_chan{channel}.ljh{'3' * short}") as file:
+                file.write(self._header(channel, short))
+                for rows, records in pieces:
+                    recorded.append(rows)
+                    file.write(_encode(records, short))
             with atomic_write(folder / "noise" / f"sim_noise_chan{channel}.ljh") as file:
-                frames = 2 * self.geometry.samples * np.arange(self.noise_records)
-                file.write(header + self._encode(frames, self.noise(channel)))
+                headers = self._headers(2 * self.geometry.samples * np.arange(self.noise_records), channel)
+                file.write(
+                    self._header(channel, False) + _encode(Records(headers, self.noise(channel)), False)
+                )
             progress()
-        with atomic_write(folder / "truth.npy") as file:
-            np.save(file, np.concatenate(truths), allow_pickle=False)
+        for name, parts in {"truth.npy": recorded, "photons.npy": truths if self.trigger else []}.items():
+            if parts:
+                with atomic_write(folder / name) as file:
+                    np.save(file, np.concatenate(parts), allow_pickle=False)
 
-    def _encode(self, frames: Array, samples: Array) -> bytes:
-        return ljh.encode_records(
-            frames, _START_NS + frames * round(self.geometry.sample_period_s * 1e9), samples
-        )
+    def _header(self, channel: int, short: bool) -> bytes:
+        if short:
+            return ljh3.encode_header(channel - 1, self.geometry.sample_period_s)
+        return ljh.encode_header(channel, channel - 1, self.geometry)
+
+
+def _encode(records: Records, short: bool) -> bytes:
+    if short:
+        return ljh3.encode_records(records.headers, records.samples)
+    return ljh.encode_records(records.headers["frame"], records.headers["time_ns"], records.samples)
 
 
 def _digitise(levels: Array) -> Array:

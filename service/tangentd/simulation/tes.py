@@ -17,6 +17,7 @@ from numpy.polynomial import chebyshev
 from tangentd.records import Array, Geometry
 
 JOULES_PER_EV = 1.602176634e-19
+_STRETCHES = 3000
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,47 @@ class Tes:
 
         return rates
 
+    def _stepper(self) -> Callable[[Array, Array | float], Array]:
+        """One Runge-Kutta step."""
+        rates = self._equations()
+
+        def advance(state: Array, step_s: Array | float) -> Array:
+            k1 = rates(state)
+            k2 = rates(state + step_s / 2 * k1)
+            k3 = rates(state + step_s / 2 * k2)
+            return state + step_s / 6 * (k1 + 2 * k2 + 2 * k3 + rates(state + step_s * k3))
+
+        return advance
+
+    def stream(self, period_s: float, energies: Array, onsets: Array, length: int, memory: int) -> Array:
+        """`length` noise-free samples, integrated through every photon. No two `onsets` share a sample.
+
+        The stream is integrated as many stretches at once. Each starts from rest `memory` samples early,
+        which is long enough for the detector to forget that.
+        """
+        advance, (rest, bias) = self._stepper(), self._rest
+        stride = max(memory // 2, -(-length // _STRETCHES))
+        lanes, interval = -(-length // stride), np.floor(onsets).astype(int)
+        lane = interval[:, None] // stride + np.arange(memory // stride + 2)
+        step = interval[:, None] - (lane * stride - memory)
+        photon, which = np.nonzero((lane >= 0) & (lane < lanes) & (step >= 0))
+        order = np.argsort(step[photon, which], kind="stable")
+        photon, lane, step = photon[order], lane[photon, which][order], step[photon, which][order]
+        bounds = np.searchsorted(step, np.arange(memory + stride + 1))
+        state, samples = np.tile([[rest], [bias]], lanes), np.empty((stride, lanes), np.float32)
+        for at in range(memory + stride):
+            if at >= memory:
+                samples[at - memory] = (1 - state[1] / bias) * self.full_scale
+            hit, own = lane[bounds[at] : bounds[at + 1]], photon[bounds[at] : bounds[at + 1]]
+            left = np.full(lanes, period_s)
+            if len(hit):
+                before = (onsets[own] - interval[own]) * period_s
+                state[:, hit] = advance(state[:, hit], before)
+                state[0, hit] += energies[own] * JOULES_PER_EV / self.heat_capacity
+                left[hit] -= before
+            state = advance(state, left)
+        return samples.T.ravel()[:length]
+
     @property
     def fall_time_s(self) -> float:
         """The slower time constant of small pulses."""
@@ -87,14 +129,7 @@ class Tes:
 
         The photons of one record must fall in different sample intervals.
         """
-        rates, (rest, bias) = self._equations(), self._rest
-
-        def advance(state: Array, step_s: Array | float) -> Array:
-            k1 = rates(state)
-            k2 = rates(state + step_s / 2 * k1)
-            k3 = rates(state + step_s / 2 * k2)
-            return state + step_s / 6 * (k1 + 2 * k2 + 2 * k3 + rates(state + step_s * k3))
-
+        advance, (rest, bias) = self._stepper(), self._rest
         state = np.tile([[rest], [bias]], len(energies))
         records = np.zeros((len(energies), geometry.samples))
         interval, period = np.floor(onsets).astype(int), geometry.sample_period_s
@@ -144,6 +179,14 @@ class Tes:
         )
         white = rng.standard_normal((count, length), np.float32)
         return np.fft.irfft(np.fft.rfft(white) * np.sqrt(density, dtype=np.float32))[:, : geometry.samples]
+
+    def noise_stream(self, period_s: float, length: int, rng: np.random.Generator) -> Array:
+        """The same noise, unbroken."""
+        density = self.noise_density(np.fft.rfftfreq(1024, period_s), period_s)
+        kernel = np.fft.fftshift(np.fft.irfft(np.sqrt(density))).astype(np.float32)
+        from scipy import signal  # the command line imports this module for every command
+
+        return signal.oaconvolve(rng.standard_normal(length + len(kernel) - 1, np.float32), kernel, "valid")
 
     def autocovariance(self, geometry: Geometry) -> Array:
         """(N,): what `noise` really has."""
