@@ -15,6 +15,9 @@ TABLE_CELLS = 512
 MAX_COMPONENTS = 32
 CORRECTION_TERMS = 6
 NO_CEILING = -1.0
+EDGE_BLOCK = 4
+WINDOW_STARTS, WINDOW_ENDS = 3, 24
+TAIL_POWERS, SHIFT_TERMS, DOUBT_CELLS = 4, (5, 4), 16
 
 Level = TypeVar("Level", float, Array)
 
@@ -95,6 +98,46 @@ class Alignment(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Crowding(Generic[Level]):
+    """How close pulses are found and bounded. Levels are raw and upward; places and times are in samples."""
+
+    polarity: Level
+    quiet: Level  # a pulse may start from here on
+    risen: Level  # an edge from here on is another pulse's
+    edge_lag: Level  # in blocks of EDGE_BLOCK samples: the time over which a climb is measured
+    edge_height: Level  # the least climb that is an edge
+    guard: Level  # left out at a short record's end, where the next pulse may have begun
+    transient: Level  # from an earlier edge until that pulse is only a tail
+    fall: Level  # a tail's time constant
+    memory: Level  # after this long, the tallest pulse has left nothing that matters
+    forgotten: Level  # which is this level
+    height: Level  # the unit of `tail`: the tallest modelled pulse's peak
+    slope_noise: Level  # of the pretrigger slope
+    baseline_variance: Level  # of the baseline that quiet records just before predict
+    baseline_age: Level  # by when that variance has doubled
+    distance: Level  # past this chi-squared, a fit is not as the noise alone would make it
+
+
+class Recovery(NamedTuple):
+    """A pulse on a tail, as L coefficients, and how to fit it within a window of its record.
+
+    `tail` is the level that earlier pulses leave at the onset, in units of `Crowding.height`.
+    """
+
+    starts: Array  # (WINDOW_STARTS,): the samples at which a window can start, rising
+    ends: Array  # (WINDOW_ENDS,): and end
+    tallest: Array  # (WINDOW_STARTS,): the largest `tail` that is modelled back to each start
+    basis: Array  # (L, N): upward pulses; a record is a sum of these
+    projectors: Array  # (L, N)
+    constant: Array  # (L,): the coefficients of a level of 1
+    mixing: Array  # (TAIL_POWERS, K + 1, L): for each power of `tail`, from the surface's coefficients and 1
+    whiteners: Array  # (starts, ends, L, L): from a window's projections to numbers with white noise
+    responses: Array  # (starts, ends, L, L): from coefficients to those numbers
+    size_shift: Array  # SHIFT_TERMS: added to size, times tail**(i + 1) * (2 * size - 1)**j
+    shift_doubt: Array  # (DOUBT_CELLS, DOUBT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """What the report plots."""
 
@@ -125,6 +168,8 @@ class ChannelFilter:
     by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
     corrections: Array  # (2, CORRECTION_TERMS): gain for each of `correction_terms`; tangent, then optimal
     alignment: Alignment | None = None
+    crowding: Crowding[float] | None = None  # without these two, close pulses are only flagged
+    recovery: Recovery | None = None
     summary: ChannelSummary = field(default_factory=no_summary)
     diagnostics: Diagnostics | None = None
 

@@ -17,10 +17,17 @@ EVENT_DTYPE = np.dtype(
         ("baseline", "<f4"),
         ("residual_rms", "<f4"),
         ("flags", "<u4"),
+        ("grade", "u1"),
     ]
 )
 COLUMNS: tuple[str, ...] = EVENT_DTYPE.names or ()
 MEASURED = tuple(name for name in COLUMNS if EVENT_DTYPE[name].kind == "f")
+
+LATER_COLUMNS = {"grade": 0}  # which the first release did not write, and the value that its events have
+
+ON_TAIL, CUT_SHORT = 1, 2  # the bits of `grade`
+GRADES = ("lone", "on a tail", "cut short", "on a tail and cut short")
+DEGRADED_RATIO = 1.25  # of an event's `energy_sigma` to a lone pulse's
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
@@ -38,6 +45,7 @@ class Flag(enum.IntFlag):
     MISTIMED = 128
     UNFILTERED = 256
     UNCONFIRMED_CHANNEL = 512
+    DEGRADED = 1024
 
 
 def count_flags(flags: np.ndarray) -> dict[str, int]:
@@ -45,3 +53,7 @@ def count_flags(flags: np.ndarray) -> dict[str, int]:
     doubted = flags[flags != 0]
     counts = {str(flag.name).lower(): int(np.count_nonzero(doubted & flag.value)) for flag in Flag}
     return {name: count for name, count in counts.items() if count}
+
+
+def count_grades(grades: np.ndarray) -> list[int]:
+    return np.bincount(grades.astype(np.intp) & (ON_TAIL | CUT_SHORT), minlength=len(GRADES)).tolist()

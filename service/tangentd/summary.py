@@ -33,6 +33,16 @@ class ModelSummary(TypedDict):
     arrival_terms: int
 
 
+class TailSummary(TypedDict):
+    """What the bank learnt of pulses on tails. Levels are at the pulse's onset, in raw units."""
+
+    pulses: int  # that taught it
+    tallest_good: float  # above this, events are DEGRADED
+    tallest: float  # and above this they are flagged TAIL
+    pulse_height: float  # of the middle line, for comparison
+    rate_wanted_hz: float | None  # a run of this rate and the same length would teach more, if any is needed
+
+
 class ChannelSummary(TypedDict):
     method: str
     low_pass_hz: float | None
@@ -48,6 +58,7 @@ class ChannelSummary(TypedDict):
     companions: list[str]  # K-beta lines that were not listed, but were found and used
     left_out: dict[str, int]  # records kept out of the model, by reason
     gain_change: float  # the range of the gain within the run, as a fraction
+    tails: TailSummary | None  # None if close pulses are only flagged
     doubts: list[str]  # checks that it failed, each with its cause and a remedy
     notes: list[str]  # what was assumed
     warnings: list[str]  # how it disagrees with the rest of the array

@@ -244,9 +244,8 @@ def test_arbitrary_ljh(tmp_path, data):
 def test_arbitrary_banks_even_with_a_good_checksum(small, data):
     with value_or_our_error():
         bank = bankfile.read_bank(io.BytesIO(sealed(data.draw(mutations(small[:-32], 4000)))))
-        headers = np.zeros(1, dastard.HEADER)
         for channel in bank.channels.values():
-            record = Records(headers, np.zeros((1, channel.geometry.samples), "<u2"))
+            record = Records(channel.geometry.headers(1), np.zeros((1, channel.geometry.samples), "<u2"))
             assert len(Engine([channel]).filter(np.zeros(1, np.intp), record)[0]) == 1
 
 

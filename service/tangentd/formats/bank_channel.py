@@ -6,7 +6,17 @@ from typing import Any, cast
 import numpy as np
 
 from tangentd import bank as layout
-from tangentd.bank import Alignment, ChannelFilter, Diagnostics, Limits, SizeTable, Surface, Weights
+from tangentd.bank import (
+    Alignment,
+    ChannelFilter,
+    Crowding,
+    Diagnostics,
+    Limits,
+    Recovery,
+    SizeTable,
+    Surface,
+    Weights,
+)
 from tangentd.errors import FormatError
 from tangentd.records import MAX_SAMPLES, Array, Geometry
 from tangentd.summary import ChannelSummary
@@ -29,11 +39,13 @@ def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
         "limits": dataclasses.asdict(channel.limits),
         "first_order": channel.surface.first_order,
         "alignment": channel.alignment and channel.alignment._asdict(),
+        "crowding": channel.crowding and dataclasses.asdict(channel.crowding),
         "summary": channel.summary,
     }
     groups = {
         "weights/": channel.weights._asdict(),
         "by_size/": channel.by_size._asdict(),
+        "recovery/": channel.recovery._asdict() if channel.recovery else {},
         DIAGNOSTIC: vars(channel.diagnostics) if channel.diagnostics else {},
     }
     arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
@@ -57,6 +69,8 @@ def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
         weights=Weights(**group("weights/")),
         by_size=SizeTable(**group("by_size/")),
         alignment=None if meta["alignment"] is None else Alignment(**meta["alignment"]),
+        crowding=Crowding(**meta["crowding"]) if meta.get("crowding") else None,
+        recovery=Recovery(**group("recovery/")) if meta.get("crowding") else None,
         summary=cast(ChannelSummary, dict(meta["summary"])),
         diagnostics=Diagnostics(**plotted) if (plotted := group(DIAGNOSTIC)) else None,
         **{name: arrays[name] for name in _FILTER_ARRAYS},
@@ -107,6 +121,28 @@ def _check_arrays(channel: ChannelFilter) -> None:
         expected[f"weights/{name}"] = array, (*rows, channel.geometry.samples)
     for name, array in channel.by_size._asdict().items():
         expected[f"by_size/{name}"] = array, (layout.TABLE_CELLS + 1,)
+    if recovery := channel.recovery:
+        count, samples = len(recovery.constant), channel.geometry.samples
+        windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS
+        shapes = (
+            Recovery._fields,
+            (
+                windows[:1],
+                windows[1:],
+                windows[:1],
+                (count, samples),
+                (count, samples),
+                (count,),
+                (layout.TAIL_POWERS, components + 1, count),
+                (*windows, count, count),
+                (*windows, count, count),
+                layout.SHIFT_TERMS,
+                (layout.DOUBT_CELLS,) * 2,
+            ),
+        )
+        expected |= {
+            f"recovery/{name}": (getattr(recovery, name), shape) for name, shape in zip(*shapes, strict=True)
+        }
     for name, (array, shape) in expected.items():
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
@@ -114,3 +150,20 @@ def _check_arrays(channel: ChannelFilter) -> None:
     require(knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order")
     require(surface.arrival_range[0] < surface.arrival_range[1], "its arrival range is empty")
     require((energy[1:] > energy[:-1]).all(), "its calibration is not monotonic")
+    if channel.recovery and channel.crowding:
+        _check_recovery(channel.recovery, channel.crowding, channel.geometry.samples)
+
+
+def _check_recovery(recovery: Recovery, crowding: Crowding[float], samples: int) -> None:
+    require(0 < len(recovery.constant) <= 2 * layout.MAX_COMPONENTS, "its model of tails has a bad shape")
+    require(all(abs(value) < 1e30 for value in vars(crowding).values()), "its crowding holds NaN or infinity")
+    places = np.concatenate([[0], recovery.starts, [crowding.quiet - 1], recovery.ends, [samples]])
+    lag = 1 <= crowding.edge_lag <= samples // (4 * layout.EDGE_BLOCK)
+    require(
+        (np.diff(places) >= 0).all() and crowding.quiet >= layout.EDGE_BLOCK and lag,
+        "its windows lie outside its records",
+    )
+    require(
+        min(crowding.height, crowding.fall, crowding.baseline_variance, crowding.baseline_age) > 0,
+        "its crowding is absurd",
+    )

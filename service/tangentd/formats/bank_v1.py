@@ -40,6 +40,7 @@ def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, A
         "left_out": {},
         "gain_change": 0.0,
         "doubts": [],
+        "tails": None,
     }
     limits = meta["limits"] | {"ceiling": NO_CEILING}
     return meta | {"summary": summary, "limits": limits, "alignment": None}, arrays | named

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tangentd.errors import FormatError, TangentdError, require_extra, suggestion
-from tangentd.events import COLUMNS, EVENT_DTYPE
+from tangentd.events import COLUMNS, EVENT_DTYPE, LATER_COLUMNS
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.text import encoding_of
 from tangentd.records import Array
@@ -74,7 +74,7 @@ def write_parquet(
         group.clear()
 
     with pq.ParquetWriter(
-        file, schema, use_dictionary=["channel", "channel_index", "flags", *extra]
+        file, schema, use_dictionary=["channel", "channel_index", "flags", "grade", *extra]
     ) as writer:
         rows = 0
         for piece in pieces:
@@ -104,6 +104,11 @@ def read_columns(
             names, columns = reader(file, [*dict.fromkeys([*needed, *optional])])
         except (ValueError, EOFError, OSError, csv.Error) as error:
             raise FormatError(f"{file} is not a readable events file: {error}") from None
+        rows = len(next(iter(columns.values()), ()))
+        later = {name: value for name, value in LATER_COLUMNS.items() if name in (*needed, *optional)}
+        columns |= {
+            name: np.full(rows, later[name], EVENT_DTYPE[name]) for name in later if name not in columns
+        }
         for name in needed:
             if name not in columns:
                 raise FormatError(f"{file} has no column {name!r}{suggestion(name, names)}")

@@ -1,13 +1,13 @@
 """Our own messages: the event stream and the control socket."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
 from tangentd.errors import FormatError
-from tangentd.events import COLUMNS, EVENT_DTYPE
+from tangentd.events import COLUMNS, EVENT_DTYPE, LATER_COLUMNS
 from tangentd.records import Array
 
 VERSION = 1
@@ -92,19 +92,25 @@ def _envelope(data: bytes, what: str) -> dict[str, Any]:
     return message
 
 
+def _column(columns: dict[str, Any], name: str, dtype: np.dtype, count: int) -> Array:
+    column = field(columns, name, dict)
+    if column.get("dtype") != dtype.str or len(field(column, "data", bytes)) != count * dtype.itemsize:
+        raise FormatError(f"the column '{name}' is not {count} values of {dtype.str}")
+    return np.frombuffer(column["data"], dtype)
+
+
 def decode_events(data: bytes) -> EventBatch:
     """Columns and fields that this version does not know are passed over."""
     message = _envelope(data, "event message")
     count, columns = field(message, "count", int), field(message, "columns", dict)
-    arrays = {}
-    for name in COLUMNS:
-        column, dtype = field(columns, name, dict), EVENT_DTYPE[name]
-        if column.get("dtype") != dtype.str or len(field(column, "data", bytes)) != count * dtype.itemsize:
-            raise FormatError(f"the column '{name}' is not {count} values of {dtype.str}")
-        arrays[name] = np.frombuffer(column["data"], dtype)
+    arrays = {
+        name: _column(columns, name, EVENT_DTYPE[name], count)
+        for name in COLUMNS
+        if name in columns or name not in LATER_COLUMNS
+    }
     events = np.empty(count, EVENT_DTYPE)
-    for name, array in arrays.items():
-        events[name] = array
+    for name, values in (LATER_COLUMNS | arrays).items():
+        events[name] = values
     return EventBatch(
         events,
         field(message, "session", str),
@@ -113,6 +119,21 @@ def decode_events(data: bytes) -> EventBatch:
         field(message, "state", str, ""),
         field(message, "offset", int, None),
     )
+
+
+class LiveCounts(NamedTuple):
+    """By channel, since the service started."""
+
+    channel: Array
+    good: Array
+    photons: Array  # as estimated, with those that had no record
+
+    @property
+    def fraction(self) -> float | None:
+        return float(self.good.sum() / total) if (total := self.photons.sum()) > 0 else None
+
+
+_LIVE_DTYPES = {"channel": "<u4", "good": "<i8", "photons": "<f8"}
 
 
 @dataclass(frozen=True)
@@ -125,14 +146,30 @@ class Heartbeat:
     state: str
     next_sequence: int  # of the next event message
     next_offset: int
+    live: LiveCounts | None = None
 
     def encode(self) -> bytes:
-        return pack({"version": VERSION, **vars(self)})
+        message = {"version": VERSION, **vars(self), "live_fraction": self.live and self.live.fraction}
+        if self.live:
+            columns = zip(_LIVE_DTYPES.items(), self.live, strict=True)
+            message["live"] = {
+                name: {"dtype": dtype, "data": values.astype(dtype).tobytes()}
+                for (name, dtype), values in columns
+            }
+        return pack(message)
 
     @classmethod
     def decode(cls, data: bytes) -> "Heartbeat":
-        message = _envelope(data, "heartbeat")
-        return cls(**{name: field(message, name, kind) for name, kind in cls.__annotations__.items()})
+        message, live = _envelope(data, "heartbeat"), None
+        if columns := field(message, "live", dict, None):
+            count = len(field(field(columns, "channel", dict), "data", bytes)) // 4
+            live = LiveCounts(
+                *(_column(columns, name, np.dtype(dtype), count) for name, dtype in _LIVE_DTYPES.items())
+            )
+        plain = {
+            name: field(message, name, kind) for name, kind in cls.__annotations__.items() if name != "live"
+        }
+        return cls(**plain, live=live)
 
 
 def decode_request(data: bytes) -> dict[str, Any]:
