@@ -4,7 +4,7 @@ import numpy as np
 
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
-from tangentd.records import HEADER, UINT16, Records
+from tangentd.records import UINT16, Records
 
 
 def parts(path):
@@ -29,7 +29,7 @@ def altered(path, folder, header=None, samples=None, rows=None, name=None, trail
 
 
 def filtered(channel, samples, sample_type=UINT16):
-    headers = np.zeros(len(samples), HEADER)
+    headers = channel.geometry.headers(len(samples))
     headers["sample_type"] = sample_type
     rows = (np.rint(samples).astype(np.int64) % 65536).astype("<u2")
     return Engine([channel]).filter(np.zeros(len(rows), np.intp), Records(headers, rows))[0]

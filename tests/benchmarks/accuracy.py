@@ -18,7 +18,7 @@ from tangentd.calibration.corrections import fit_corrections
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
-from tangentd.records import HEADER, Records
+from tangentd.records import Records
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.spectra.catalogue import parse_line
 
@@ -45,7 +45,10 @@ def built(simulation, folder, **options):
 def unseen(bank, simulation):
     """The truth and the events for channel 1 of a simulation, which never touches the disk."""
     engine, truth = Engine([bank.channels[1]]), simulation.truth(1)
-    pieces = (Records(np.zeros(len(rows), HEADER), samples) for rows, samples in simulation.records(truth))
+    pieces = (
+        Records(simulation.geometry.headers(len(rows)), samples)
+        for rows, samples in simulation.records(truth)
+    )
     return truth, np.concatenate([engine.filter(np.zeros(len(piece), np.intp), piece)[0] for piece in pieces])
 
 
@@ -197,15 +200,16 @@ def run_length(folder):
 
 
 def second_pulses(bank, energy, delays, count):
-    """The share flagged as pile-up, with a second photon of `energy` within a range of `delays`."""
-    simulation, rng = Simulation(1, count, seed=7), np.random.default_rng(7)
+    """The share flagged or unharmed, with a second photon of `energy` within a range of `delays`."""
+    simulation, rng = Simulation(1, count, continuum=0, seed=7), np.random.default_rng(7)
     truth = simulation.truth(1)
     truth["second_energy"], truth["second_delay"] = energy, rng.uniform(*delays, count)
     samples = np.concatenate([samples for _, samples in simulation.records(truth)])
     events, _ = Engine([bank.channels[1]]).filter(
-        np.zeros(count, np.intp), Records(np.zeros(count, HEADER), samples)
+        np.zeros(count, np.intp), Records(simulation.geometry.headers(count), samples)
     )
-    return np.mean(events["flags"] & Flag.PILEUP.value != 0)
+    right = np.abs(events["energy"] - truth["energy"]) < 4 * events["energy_sigma"]
+    return np.mean((events["flags"] & Flag.PILEUP.value != 0) | (right & (events["grade"] >= 2)))
 
 
 def pileup(folder):
@@ -223,8 +227,8 @@ def pileup(folder):
     _, clean = unseen(bank, Simulation(1, 20_000, seed=8))
     share = np.mean(clean["flags"] & ~np.uint32(Flag.OUT_OF_RANGE) != 0)
     return markdown(
-        ("Records", "Flagged", "Target", ""),
-        [*rows, ("Clean pulses (any flag but range)", f"{share:.2%}", "under 1%", met(share < 0.01))],
+        ("Records", "Share", "Target", ""),
+        [*rows, ("Clean pulses that have any flag but range", f"{share:.2%}", "under 1%", met(share < 0.01))],
     )
 
 

@@ -13,6 +13,7 @@ import zmq.asyncio
 from tangentd import EVENT_DTYPE, load_bank
 from tangentd.cli import main
 from tangentd.filtering.engine import Engine
+from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.serving.path.source import socket_count
 
 REPORT_EVERY = 1000
@@ -91,7 +92,7 @@ def unfiltered(bank, source, publish):
     def nothing(engine, slots, records):
         events = np.zeros(len(slots), EVENT_DTYPE)
         events["time_ns"] = records.headers["time_ns"]
-        return events, np.ones(len(slots), np.float32)
+        return events, np.ones(len(slots), REMARK_DTYPE)
 
     Engine.filter = nothing
     main(

@@ -15,7 +15,7 @@ def test_channels_of_different_geometry_share_a_batch(sim, bessy, aps):
         (aps.bank.channels[1], aps.pulses),
     ]
     headers, samples = zip(*(open_ljh(path).read(0, 100) for _, path in runs), strict=True)
-    order = np.random.default_rng(0).permutation(300)
+    order = np.argsort(np.sort(np.random.default_rng(0).random((3, 100))).ravel())  # each channel's in turn
     padded = [np.pad(rows, ((0, 0), (0, 1024 - rows.shape[1]))) for rows in samples]
     records = Records(np.concatenate(headers), np.concatenate(padded))[order]
     events, _ = Engine([channel for channel, _ in runs]).filter(order // 100, records)

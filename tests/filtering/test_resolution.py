@@ -131,7 +131,7 @@ def test_the_crosstalk_cut_finds_every_disturbed_record_and_sharpens_the_line(tm
     assert np.quantile(abs(error[usable & ~cut]), 0.99) < 0.6 * np.quantile(abs(error[usable & cut]), 0.99)
 
 
-def test_pileup_is_flagged_and_clean_pulses_are_not(bank):
+def test_pileup_is_flagged_or_harmless_and_clean_pulses_are_good(bank):
     assert accuracy.second_pulses(bank, 1000, (5, 6), 300) > 0.99
     assert accuracy.second_pulses(bank, 1000, (5, 765), 300) > 0.99
     assert np.mean(accuracy.unseen(bank, Simulation(1, 3000, continuum=0, seed=8))[1]["flags"] != 0) < 0.01

@@ -162,7 +162,7 @@ def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2):
     surfaces, basis, good = (
         Surfaces([channel.surface]),
         channel.basis.astype(float),
-        np.flatnonzero(nsls2.events["flags"] == 0),
+        np.flatnonzero((nsls2.events["flags"] == 0) & (nsls2.events["grade"] == 0)),
     )
     energies, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     assert not channel.corrections[0].any()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tangentd.bank import Limits
 from tangentd.events import Flag
 from tangentd.records import Array, fold
 
@@ -19,26 +20,31 @@ def reaches_rail(raw: Array, signed: bool, touching: bool = True) -> Array:
     return found
 
 
-def diagnose(
-    raw: Array, misfit: Array, signed: Array, bank_signed: Array, flux_quantum: Array, ceiling: Array
-) -> Array:
+def diagnose(raw: Array, misfit: Array, signed: Array, limits: Limits[Array]) -> Array:
     """Flags for uint16 records (n, N). `misfit` marks those whose residual is over its limit.
 
     LJH files do not say whether samples are signed, so a record has wrapped only if it has done so both
     as its header reads and as the calibration run read.
     """
-    railed = reaches_rail(raw, False)
+    railed, bank_signed = reaches_rail(raw, False), limits.signed > 0
     if signed.any() or bank_signed.any():
         as_signed = reaches_rail(raw, True)
         railed = np.where(signed, as_signed, railed) & np.where(bank_signed, as_signed, railed)
         railed |= np.where(signed | bank_signed, _rests_on_rail(raw ^ np.uint16(0x8000)), False)
-    steps = np.diff(raw).view(np.int16)
     top, repeats = furthest(raw)
-    clipped = railed | (top == ceiling) | (misfit & (repeats >= FLAT_TOP_SAMPLES))
-    slipped = misfit & _slipped(steps, flux_quantum)
-    piled = misfit & ~clipped & ~slipped
-    return (clipped * Flag.CLIPPED.value + slipped * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype(
+    clipped = railed | (top == limits.ceiling) | (misfit & (repeats >= FLAT_TOP_SAMPLES))
+    slips = misfit & slipped(raw, limits.flux_quantum, True)
+    piled = misfit & ~clipped & ~slips
+    return (clipped * Flag.CLIPPED.value + slips * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype(
         "<u4"
+    )
+
+
+def near_an_end(baseline: Array, lowest: Array, peak: Array, residual: Array, ceiling: Array) -> Array:
+    """Whether a pulse comes near enough to the `ceiling`, or an end of the range, for a look."""
+    near_rail = abs(baseline - lowest + peak / 2 - 32768) + 0.52 * abs(peak) + 6 * residual > 32767
+    return near_rail | (
+        (ceiling >= 0) & (abs(fold(baseline + peak - ceiling, 65536)) < 0.2 * abs(peak) + 6 * residual)
     )
 
 
@@ -54,8 +60,9 @@ def furthest(raw: Array) -> tuple[Array, Array]:
     return raw[rows, at], np.count_nonzero(excursion == excursion[rows, at, None], axis=1)
 
 
-def _slipped(steps: Array, quantum: Array) -> Array:
-    """A lone jump of about a flux quantum, or a record that settles whole quanta from where it began."""
+def slipped(raw: Array, quantum: Array, flat_start: Array | bool) -> Array:
+    """A lone jump of about a flux quantum, or a record that settles whole quanta from a `flat_start`."""
+    steps = np.diff(raw).view(np.int16)
     if steps.shape[1] < 2 * _END_SAMPLES:
         return np.zeros(len(steps), bool)
     rows = np.arange(len(steps))
@@ -68,4 +75,6 @@ def _slipped(steps: Array, quantum: Array) -> Array:
     sudden &= abs(before - after) < 0.25 * quantum
     net = steps.sum(axis=1, dtype=np.int32)
     settled = abs(steps[:, -_END_SAMPLES:].sum(axis=1, dtype=np.int32)) < 0.02 * quantum
-    return sudden | (settled & (abs(net) > 0.5 * quantum) & (abs(fold(net, quantum)) < 0.2 * quantum))
+    return sudden | (
+        settled & flat_start & (abs(net) > 0.5 * quantum) & (abs(fold(net, quantum)) < 0.2 * quantum)
+    )
