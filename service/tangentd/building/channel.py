@@ -6,6 +6,7 @@ import numpy as np
 
 from tangentd.bank import ChannelFilter
 from tangentd.building import limits as bounds
+from tangentd.building.crowding import teach
 from tangentd.building.describe import describe
 from tangentd.building.findings import Findings
 from tangentd.building.inputs import ChannelFiles
@@ -16,14 +17,15 @@ from tangentd.calibration.anchors import scale_through
 from tangentd.calibration.identify import identify
 from tangentd.calibration.matching import Pattern
 from tangentd.calibration.procedure import calibrate, calibrate_rival
-from tangentd.filtering.engine import Engine, correction_terms
+from tangentd.filtering.engine import Engine
 from tangentd.filtering.onsets import Aligner
+from tangentd.filtering.tables import correction_terms
 from tangentd.pulse_model.assembly import GRID, respond, tables, uncalibrated_filter
 from tangentd.pulse_model.model import fit_model
 from tangentd.pulse_model.pulses import require_enough
 from tangentd.pulse_model.screening import Fault
 from tangentd.pulse_model.unseen import held_out_shifts
-from tangentd.records import HEADER, Array, Records
+from tangentd.records import Array, Records
 
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
@@ -97,13 +99,16 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     corrections = np.array([tangent.corrections, optimal_corrections], np.float32)
     channel = dataclasses.replace(channel, by_size=by_size, by_height=by_height, corrections=corrections)
 
+    channel, tails = teach(channel, prepared, model, noise, tangent)
     shifts = np.zeros(run.total)
     shifts[prepared.places[model.clean]] = held_out_shifts(
         model, pulses, noise.assumed, channel.surface.components
     )
     unseen = tangent.energies + shifts[places] * tangent.scale.slope_at(size)
     summary, diagnostics = describe(
-        channel, Findings(prepared, noise, model, response, identity, tangent, followed, unseen), settings
+        channel,
+        Findings(prepared, noise, model, response, identity, tangent, followed, unseen, tails),
+        settings,
     )
     return dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
 
@@ -112,7 +117,7 @@ def _lone_events(channel: ChannelFilter, prepared: Prepared) -> Array:
     """Lone pulses' events, in order. `frame` is the place in the run, and `arrival` the surface's."""
     engine, pieces = Engine([channel]), []
     for places, samples in prepared.lone_records():
-        headers, slots = np.zeros(len(places), HEADER), np.zeros(len(places), np.intp)
+        headers, slots = channel.geometry.headers(len(places)), np.zeros(len(places), np.intp)
         headers["frame"] = places
         pieces.append(engine.filter(slots, Records(headers, samples))[0])
         pieces[-1]["arrival"] += Aligner([channel.alignment]).delays(slots, samples, np.arange(len(slots)))[1]

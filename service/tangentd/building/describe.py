@@ -59,6 +59,7 @@ def describe(
             fault.name.lower(): count for fault, count in sorted(found.prepared.faults.items()) if fault
         },
         "gain_change": float(np.ptp(found.gain_history())),
+        "tails": found.tails,
         "doubts": doubts(channel, found, fits),
         "notes": _notes(channel, found, settings, scale_error),
         "warnings": [],
@@ -124,6 +125,15 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
         notes.append("the trigger's timing varies, so records are shifted by whole samples")
     if change := float(np.ptp(found.gain_history())):
         notes.append(f"the gain moved by {change:.2%} within the run; the bank is for the gain at its end")
+    if (tails := found.tails) and tails["rate_wanted_hz"]:
+        share, rate = (
+            float(f"{value:.1g}")
+            for value in (100 * tails["tallest_good"] / tails["pulse_height"], tails["rate_wanted_hz"])
+        )
+        notes.append(
+            f"the run taught tails only up to about {share:g}% of a pulse's height, so pulses on taller "
+            f"ones are flagged; a run at about {rate:g} pulses/s would teach more"
+        )
     span = (
         f"trusted from {channel.limits.energy_low:.0f} to {channel.limits.energy_high:.0f} eV, "
         f"to about {scale_error:.2g} eV"

@@ -11,6 +11,7 @@ from tangentd.calibration.procedure import Calibration
 from tangentd.pulse_model.assembly import Response
 from tangentd.pulse_model.model import PulseModel
 from tangentd.records import Array
+from tangentd.summary import TailSummary
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Findings:
     calibration: Calibration
     followed: Array  # for each lone pulse in order of time, whether it follows the model
     unseen: Array  # those pulses' energies, each from a model that did not see it
+    tails: TailSummary | None
 
     @property
     def fwhm(self) -> Array:

@@ -1,6 +1,5 @@
 """One channel's calibration data: reading its files in bounded memory, and refusing ones that cannot work."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.errors import BuildError
+from tangentd.filtering.stitching import Stitcher
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.runs import States, open_records
 from tangentd.pulse_model.pulses import MIN_PULSES, pulse_share
@@ -34,6 +34,14 @@ class Piece(NamedTuple):
     places: Array  # (n,): the records' numbers in the whole series
     samples: Array  # (n, N)
     gaps: Array  # (n, 2): frames from the trigger before and to the next; infinite where unknown
+    real: Array  # (n, 2): the samples that a short record really has, with those of the record before
+
+    def of(self, rows: Array | slice) -> "Piece":
+        return Piece(*(part[rows] for part in self))
+
+    @property
+    def whole(self) -> Array:
+        return np.ptp(self.real, axis=1) == self.samples.shape[1]
 
 
 class Series:
@@ -72,6 +80,10 @@ class Series:
                 np.column_stack([np.append(np.inf, steps), np.append(steps, np.inf)]).astype(np.float32)
             )
         self._gaps, self._places = np.concatenate(gaps), np.flatnonzero(np.concatenate(wanted))
+        known = self._gaps[np.isfinite(self._gaps[:, 0]), 0]
+        self.spacing = (
+            max(float(np.median(known)) / np.log(2), self.geometry.samples) if len(known) else 1e6
+        )  # in frames
         self.count, self.total = len(self._places), len(self._gaps)
 
     @property
@@ -80,7 +92,12 @@ class Series:
 
     def sample(self, most: int) -> Piece:
         """Records from the whole length of the series."""
-        empty = Piece(self._places[:0], np.empty((0, self.geometry.samples), np.uint16), self._gaps[:0])
+        empty = Piece(
+            self._places[:0],
+            np.empty((0, self.geometry.samples), np.uint16),
+            self._gaps[:0],
+            np.empty((0, 2), np.intp),
+        )
         return Piece(*map(np.concatenate, zip(empty, *self._read(_spread(self._places, most)), strict=True)))
 
     def model_sample(self) -> Piece:
@@ -91,12 +108,17 @@ class Series:
         return self._read(_spread(np.setdiff1d(self._places, sampled), CALIBRATION_RECORDS - len(sampled)))
 
     def _read(self, places: Array) -> Iterator[Piece]:
-        start = 0
-        for _, samples in itertools.chain(*(file.chunks() for file in self.files)) if len(places) else ():
-            some = places[slice(*np.searchsorted(places, [start, start + len(samples)]))]
-            if len(some):
-                yield Piece(some, samples[some - start], self._gaps[some])
-            start += len(samples)
+        start, length = 0, self.geometry.samples
+        for file in self.files if len(places) else ():
+            stitch = Stitcher([file.geometry])
+            for headers, samples in file.chunks():
+                rows = np.arange(len(samples))
+                records = stitch(0 * rows, headers, samples, rows, length)
+                some = places[slice(*np.searchsorted(places, [start, start + len(rows)]))]
+                if len(own := some - start):
+                    real = np.column_stack([records.first[own], records.last[own]])
+                    yield Piece(some, records.samples[own], self._gaps[some], real)
+                start += len(rows)
 
 
 def _spread(rows: Array, most: int) -> Array:
@@ -105,7 +127,11 @@ def _spread(rows: Array, most: int) -> Array:
 
 
 def holds_pulses(file: RecordFile) -> bool:
-    return file.count > 0 and pulse_share(file.read(0, 300)[1], file.geometry.presamples) > 0.5
+    headers, samples = file.read(0, 300)
+    whole = headers["samples"] == file.geometry.samples  # only close pulses make short records
+    return file.count > 0 and (
+        whole.mean() < 0.5 or pulse_share(samples[whole], file.geometry.presamples) > 0.5
+    )
 
 
 def check_pulses(run: Series, raw: Array, noise: Sequence[Path]) -> None:
@@ -124,5 +150,5 @@ def check_pulses(run: Series, raw: Array, noise: Sequence[Path]) -> None:
     if len(raw) < MIN_PULSES:
         within = " in the chosen states" if run.count < run.total else ""
         raise BuildError(
-            f"too few pulses: {name} holds {len(raw)} records{within}, and {MIN_PULSES} are needed"
+            f"too few pulses: {name} holds {len(raw)} whole records{within}, and {MIN_PULSES} are needed"
         )

@@ -19,7 +19,7 @@ from tangentd.robust import circular_level, robust_sigma
 _BELOW_LINES, _ABOVE_LINES = 0.85, 1.12  # how far past the outer lines the scale is trusted
 _MODEL_ALLOWANCE = 0.001  # of the pulse rms: the model's own error, at energies where it saw few pulses
 _GAP_ALLOWANCE = 0.5  # and where it saw none: times the product of the distances in size to those either side
-_TAIL_SIGMAS = 4.5
+TAIL_SIGMAS = 4.5
 _UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives no good events there
 
 
@@ -35,7 +35,7 @@ def first_limits(
         energy_high=1.0,
         no_pulse_size=no_pulse_rms / model.rms_at_size_one,
         no_pulse_rms=no_pulse_rms,
-        tail_slope=_TAIL_SIGMAS * max(slope_sigma, screen.slope_noise),
+        tail_slope=TAIL_SIGMAS * max(slope_sigma, screen.slope_noise),
         baseline=0.0,
         drift_low=0.0,
         drift_high=0.0,

@@ -38,10 +38,14 @@ class Prepared:
     def __init__(self, files: inputs.ChannelFiles, settings: Settings) -> None:
         self.run = inputs.Series(files.pulses, files.states, settings.states)
         sample = self.run.model_sample()
-        inputs.check_pulses(self.run, sample.samples, files.noise)
-        self.screen = learn_screen(sample.samples, sample.gaps, settings.flux_quantum)
+        whole = sample if sample.whole.all() else sample.of(sample.whole)
+        inputs.check_pulses(self.run, whole.samples, files.noise)
+        self.screen = learn_screen(whole.samples, whole.gaps, settings.flux_quantum)
         self.faults: collections.Counter[Fault] = collections.Counter()
-        self._sampled, (self.places, self._raw) = sample.places, self._lone(sample)
+        faults = self._judge(sample)
+        self._sampled, self.lone = sample.places, sample.of(faults == Fault.NONE)
+        self.places, self._raw = self.lone.places, self.lone.samples
+        self.crowded = sample.of((faults == Fault.TAIL) | (faults == Fault.SECOND_PULSE))
         if len(self.places) < MIN_PULSES:
             raise BuildError(f"too few pulses: {self.spoilt()}, and {MIN_PULSES} clean ones are needed")
         shape = self.screen.outline
@@ -59,10 +63,15 @@ class Prepared:
         self.history = fit_history(self.places, np.log(self.pulses.rms(levels)), gain_reach(settings), drift)
         levels *= np.exp(-self.history.at(self.places), dtype=np.float32)[:, None]
 
-    def _lone(self, piece: inputs.Piece) -> tuple[Array, Array]:
-        faults = self.screen.faults(piece.samples, piece.gaps)
+    def _judge(self, piece: inputs.Piece) -> Array:
+        faults, whole = np.where(piece.real[:, 0] > 0, Fault.TAIL, Fault.SECOND_PULSE), piece.whole
+        faults[whole] = self.screen.faults(piece.samples[whole], piece.gaps[whole])
         self.faults.update(map(Fault, faults.tolist()))
-        return piece.places[faults == Fault.NONE], piece.samples[faults == Fault.NONE]
+        return faults
+
+    def _lone(self, piece: inputs.Piece) -> tuple[Array, Array]:
+        lone = self._judge(piece) == Fault.NONE
+        return piece.places[lone], piece.samples[lone]
 
     def spoilt(self) -> str:
         """In words, what was wrong with the records screened so far."""

@@ -1,6 +1,7 @@
 """A bank, laid out for a person."""
 
 import collections
+import statistics
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -96,6 +97,10 @@ def show_bank(bank: Bank, path: Path, most_channels: int) -> None:
         f"The energy scale's uncertainty within the trusted range is at most {worst['scale_error']:.1f} "
         f"eV{where}."
     )
+    if shares := [tails["tallest_good"] / tails["pulse_height"] for c in channels if (tails := c["tails"])]:
+        display.say(
+            f"Pulses are recovered on tails of up to {statistics.median(shares):.1%} of their height."
+        )
     remarks = {
         "Note": by_text((c["channel"], text) for c in channels for text in c["notes"]),
         "Warning": by_text((c["channel"], text) for c in channels for text in c["warnings"] + c["doubts"]),

@@ -69,6 +69,10 @@ class Noise:
         """W d for each row (..., N), where R^-1 = W^T W."""
         return linalg.solve_triangular(self._root, np.transpose(records), lower=True, check_finite=False).T
 
+    def colour(self, white: Array) -> Array:
+        """The inverse of `whiten`."""
+        return white @ self._root.T
+
     def unwhiten_filter(self, vectors: Array) -> Array:
         """W^T a for each row: the filter for raw records that acts as `a` does on whitened ones."""
         return linalg.solve_triangular(

@@ -199,7 +199,7 @@ def _least_gaps(gaps: Array, shape: Outline) -> tuple[float, float]:
     rise = shape.peak - shape.onset
     if np.median(gaps) < 2 * rise:  # these frames do not count samples
         return 0.0, 0.0
-    settled = rise + shape.fall * np.log(1 + 10 * shape.height / shape.noise)
+    settled = rise + shape.fall * np.log(1 + 30 * shape.height / shape.noise)
     kept = min(0.6, max(0.1, _KEPT_BY_GAPS / len(gaps)))
     return min(settled, float(np.quantile(gaps[:, 0], 1 - kept, method="lower"))), 2.0 * rise
 

@@ -1,0 +1,188 @@
+"""The shape of a pulse on a tail: the lone pulse, plus terms in the tail's level.
+
+For each power of that level, the terms are linear in the lone pulse's own coefficients, which already follow
+its size and arrival. They start from what one temperature implies: the tail adds its heat to the photon's.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import signal
+
+from tangentd import bank
+from tangentd.bank import ChannelFilter, Crowding, Recovery
+from tangentd.filtering.surfaces import Surfaces
+from tangentd.pulse_model.noise import Noise
+from tangentd.records import Array
+
+_LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
+_TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
+_MOST_VECTORS, _LEAST_MOVE = 10, 0.4
+_SHAPE_PRIOR = 0.3  # of the pulse height, for each term
+_BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
+
+
+def lone_pulses(channel: ChannelFilter) -> Array:
+    """(K, N): the raw pulse for a unit of each coefficient, with no baseline."""
+    basis = channel.basis.astype(float)
+    return basis - (basis @ channel.weights.baseline)[:, None]
+
+
+def fall_time(pulse: Array) -> float:
+    """Of an upward pulse, as late as it can be measured."""
+    decay = pulse[pulse.argmax() :] / pulse.max()
+    last = int(np.argmax(np.append(decay[:-1] < 0.01, True)))
+    first = min(int(np.argmax(np.append(decay[:-1] < 0.08, True))), 2 * last // 3)
+    late = np.maximum(decay[first : last + 1], 1e-3)
+    if len(late) < 3:
+        return 1.0
+    return float(
+        1 / np.clip(-np.polyfit(np.arange(len(late)), np.log(late), 1, w=late)[0], 0.1 / len(pulse), 1)
+    )
+
+
+class TailShapes:
+    """`terms` (powers, K + 1, N) are upward pulses, for each power of the tail from 0."""
+
+    def __init__(
+        self, channel: ChannelFilter, rules: Crowding[float], noise: Noise, assumed: Noise, sizes: Array
+    ) -> None:
+        """`sizes` are those of the calibration run's pulses."""
+        self._rules, self._noise, samples = rules, noise, channel.geometry.samples
+        quiet, lone = int(rules.quiet), rules.polarity * lone_pulses(channel)
+        self.starts = np.maximum(quiet - np.maximum(np.array(_LOOKBACKS) * rules.fall, 8), 0).astype(int)
+        self._assumed = Noise(assumed.autocovariance[: samples - self.starts[0]])
+        low, high = np.quantile(sizes, [0.02, 0.98]) * [0.85, 1.1]
+        earliest, latest = channel.surface.arrival_range
+        size, arrival = (
+            axis.ravel()
+            for axis in np.meshgrid(np.linspace(low, min(high, 1), 12), np.linspace(earliest, latest, 9))
+        )
+        local = (
+            Surfaces([channel.surface]).tangents(np.zeros(len(size), np.intp), size, arrival).astype(float)
+        )
+        self._grid = np.column_stack([local[:, 0], np.ones(len(size))])
+        self._scale = np.sqrt(np.mean(self._grid**2, axis=0))
+        pulses, slopes = local[:, 0] @ lone, local[:, 1] @ lone
+        shortest = min(max(rules.risen, np.median(pulses.argmax(axis=1)) + 4), samples) - quiet
+        self.ends = quiet + np.rint(np.geomspace(shortest, samples - quiet, bank.WINDOW_ENDS)).astype(int)
+        usual = abs(
+            float(
+                np.interp(
+                    np.median(sizes), np.linspace(0, 1, len(channel.by_size.peak)), channel.by_size.peak
+                )
+            )
+        )
+        self._tallest = _TOP_SHARE * usual / rules.height * np.exp((self.starts - quiet) / rules.fall)
+        self._first = np.zeros((bank.TAIL_POWERS, len(lone) + 1, samples))
+        self._first[0, :-1] = lone
+        self._first[1] = self._ridged(
+            self._grid, self._added_heat(channel, size, pulses, slopes), 1e-6 * len(size)
+        )
+        self._first[:, :, : self.starts[0]] = 0
+        self.terms = self._first.copy()
+
+    def _added_heat(self, channel: ChannelFilter, size: Array, pulses: Array, slopes: Array) -> Array:
+        """What a tail of level 1 adds to each of some pulses, if it acts as more energy would."""
+        rules, quiet = self._rules, int(self._rules.quiet)
+        risen = np.maximum.accumulate(pulses, axis=1) / pulses.max(axis=1, keepdims=True)
+        area, by_size = (
+            rows.sum(axis=1) + rules.fall * rows[:, -8:].mean(axis=1) for rows in (pulses, slopes)
+        )
+        grid = np.linspace(0, 1, len(channel.by_size.energy))
+        energy, per_size = (
+            np.interp(size, grid, table)
+            for table in (channel.by_size.energy, np.gradient(channel.by_size.energy, grid))
+        )
+        compression = np.clip(by_size / per_size / (area / energy), 0.3, 1.2) ** 1.5
+        held = (1 - risen[:, quiet:]).sum(axis=1)
+        added = (
+            1
+            - risen
+            + (np.maximum(rules.fall - held, 0) * compression / np.maximum(by_size, 0.1 * area))[:, None]
+            * slopes
+        )
+        added[:, :quiet] = np.exp(np.minimum((quiet - 1 - np.arange(quiet)) / rules.fall, 5))
+        return rules.height * added
+
+    def _ridged(self, features: Array, values: Array, ridge: float) -> Array:
+        scale = np.resize(self._scale, features.shape[1])
+        scaled = features / scale
+        return (
+            np.linalg.solve(scaled.T @ scaled + ridge * np.eye(len(scale)), scaled.T @ values)
+            / scale[:, None]
+        )
+
+    def learn(self, levels: Array, lone: Array, tail: Array, first: Array, last: Array) -> None:
+        """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows."""
+        powers, quiet = np.vander(tail, bank.TAIL_POWERS, True), int(self._rules.quiet)
+        features = (powers[:, :, None] * lone[:, None]).reshape(len(tail), -1)
+        left = levels - (features @ self._first.reshape(features.shape[1], -1)).astype(np.float32)
+        ridge = self._noise.autocovariance[0] / (_SHAPE_PRIOR * self._rules.height) ** 2
+        self.terms = self._first.copy()
+        for begin, end in itertools.pairwise(np.unique([*self.starts, quiet, *self.ends]).tolist()):
+            rows = (first <= begin) & (last >= end)
+            values = left[rows, begin:end].astype(float)
+            if end <= quiet:  # the tail cannot know what pulse will come
+                some = powers[rows, 1:]
+                self.terms[1:, -1, begin:end] += np.linalg.solve(
+                    some.T @ some + ridge * np.eye(some.shape[1]), some.T @ values
+                )
+            else:
+                fitted = self._ridged(features[rows, lone.shape[1] :], values, ridge)
+                self.terms[1:, :, begin:end] += fitted.reshape(bank.TAIL_POWERS - 1, lone.shape[1], -1)
+
+    def recovery(self, reach: float, shift: Array, doubt: Array) -> Recovery:
+        """The model for tails up to `reach`, in the directions in which it moves by more than the noise."""
+        start, terms = self.starts[0], self.terms.reshape(-1, self.terms.shape[2])
+        white = self._assumed.whiten(np.vstack([terms[:, start:], np.ones(terms.shape[1] - start)]))
+        count = self._grid.shape[1] - 1
+        fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T
+        powers = np.vander(reach * np.array([0.2, 0.5, 0.8, 1]), bank.TAIL_POWERS, True)
+        features = (powers[:, None, :, None] * self._grid[None, :, None]).reshape(-1, len(terms))
+        spread = np.linalg.qr(features, mode="r") @ white[:-1] / np.sqrt(len(features))
+        _, values, directions = np.linalg.svd(spread - spread @ fixed.T @ fixed, full_matrices=False)
+        axes = np.vstack(
+            [fixed, directions[: int(np.clip(np.count_nonzero(values > _LEAST_MOVE), 1, _MOST_VECTORS))]]
+        )
+        basis, projectors = (
+            np.pad(rows, ((0, 0), (start, 0)))
+            for rows in (self._assumed.colour(axes), self._assumed.unwhiten_filter(axes))
+        )
+        whiteners, responses = self._windows(projectors, basis)
+        mixing = (white[:-1] @ axes.T).reshape(bank.TAIL_POWERS, count + 1, -1)
+        arrays = (
+            self.starts,
+            self.ends,
+            np.minimum(self._tallest, reach),
+            basis,
+            projectors,
+            white[-1] @ axes.T,
+            mixing,
+            whiteners,
+            responses,
+            shift,
+            doubt,
+        )
+        return Recovery(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+
+    def _windows(self, projectors: Array, basis: Array) -> tuple[Array, Array]:
+        edges = np.concatenate([self.starts, self.ends])
+        spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+        pieces = np.zeros((len(spans), *projectors.shape))
+        for piece, span in zip(pieces, spans, strict=True):
+            piece[:, span] = projectors[:, span]
+        kernel = np.concatenate([self._noise.autocovariance[:0:-1], self._noise.autocovariance])
+        coloured = signal.fftconvolve(pieces, kernel[None, None], "same", axes=2)
+        between = np.array([coloured[:, :, span] @ projectors[:, span].T for span in spans])
+        along = np.array([projectors[:, span] @ basis[:, span].T for span in spans])
+        covariances, responses = np.empty((2, len(self.starts), len(self.ends), len(basis), len(basis)))
+        for start, end in np.ndindex(covariances.shape[:2]):
+            held = slice(start, len(self.starts) + end)
+            covariances[start, end], responses[start, end] = (
+                between[held, held].sum(axis=(0, 1)),
+                along[held].sum(axis=0),
+            )
+        covariances += _BLUR * np.trace(covariances[0, -1]) / len(basis) * np.eye(len(basis))
+        whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
+        return whiteners, whiteners @ responses
