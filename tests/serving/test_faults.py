@@ -63,7 +63,7 @@ def test_a_source_that_is_absent_restarts_and_changes_length(sim, own):
     for life in (1, 2):
         feed = own(Feed(port))
         feed.await_indices([0])
-        feed.send((header, payload[:1000]) for header, payload in messages(sim.file(1), 7, samples=500))
+        feed.send((header, payload * 2) for header, payload in messages(sim.file(1), 7, samples=2048))
         feed.send(messages(sim.file(1)))  # a burst, and then silence
         assert (listener.events(1500)["frame"] == sim.events["frame"][:1500]).all()
         status = service.settled(1507 * life)

@@ -104,7 +104,7 @@ def test_bad_messages_are_counted_by_reason_and_stop_nothing(sim, attach):
         "geometry": [
             *messages(file, 1, presamples=100),
             *messages(file, 1, sample_period_s=np.nan),
-            (messages(file, 1, samples=512)[0][0], payload[:1024]),
+            (messages(file, 1, samples=1000, presamples=100)[0][0], payload[:2000]),
         ],
         "no_filter": messages(file, 2, index=900),
     }

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,9 @@ from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
+from tangentd.filtering.photons import PhotonCounter
 from tangentd.formats.ljh import RecordFile
+from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
@@ -25,7 +27,10 @@ def obstacle(bank: Bank, file: RecordFile) -> str | None:
     if channel is None:
         reason = f" ({bank.failed[file.channel]})" if file.channel in bank.failed else ""
         return f"channel {file.channel} has no filter in the bank{reason}"
-    if not Engine([channel]).fits(np.zeros(1, np.intp), file.read(0, 1)[0])[0]:
+    # A file of whole records that are shorter than the bank's is from other settings, not from the short
+    # mode.
+    whole = file.geometry.matches(channel.geometry) or isinstance(file, Ljh3File)
+    if not whole or not Engine([channel]).fits(np.zeros(1, np.intp), file.headers(1))[0]:
         return (
             f"channel {file.channel}'s record geometry is {file.geometry}, "
             f"but its filter is for {channel.geometry}"
@@ -38,27 +43,51 @@ def check_files(bank: Bank, files: Sequence[RecordFile]) -> list[str]:
     obstacles = [reason for file in files if (reason := obstacle(bank, file))]
     if len(obstacles) == len(files):
         raise TangentdError("no record can be filtered: " + "; ".join(obstacles[:3]))
+    obstacles += [
+        f"channel {file.channel}'s filter takes no short records"
+        for file in files
+        if isinstance(file, Ljh3File)
+        and file.channel in bank.channels
+        and not bank.channels[file.channel].recovery
+    ]
     return [f"{reason}: its rows are flagged as unfiltered" for reason in obstacles]
 
 
-def filter_files(bank: Bank, files: Sequence[RecordFile]) -> Iterator[Array]:
-    """A row for each record, in file order and in pieces of bounded size."""
+def filter_files(
+    bank: Bank, files: Sequence[RecordFile], counted: Callable[[float], object] = lambda photons: None
+) -> Iterator[Array]:
+    """A row for each record, in file order and in pieces of bounded size.
+
+    `counted` gets each file's photons.
+    """
     for file in files:
-        engine = None if obstacle(bank, file) else Engine([bank.channels[file.channel]])
+        if obstacle(bank, file):
+            yield from (_unfiltered(file, records.headers) for records in file.batches())
+            continue
+        engine = Engine([bank.channels[file.channel]])
+        counter, missed = PhotonCounter(engine.samples, engine.presamples), 0
         for records in file.batches():
-            if engine:
-                yield engine.filter(np.zeros(len(records), np.intp), records)[0]
-                continue
-            events = np.zeros(len(records), EVENT_DTYPE)
-            events["channel"], events["channel_index"], events["flags"] = (
-                file.channel,
-                file.wire_index,
-                Flag.UNFILTERED.value,
-            )
-            events["frame"], events["time_ns"] = records.headers["frame"], records.headers["time_ns"]
-            for name in MEASURED:
-                events[name] = np.nan
+            events, slots = _unfiltered(file, records.headers), np.zeros(len(records), np.intp)
+            if (fits := engine.fits(slots, records.headers)).any():
+                events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
+                counter.add(slots[fits], remarks)
+                counter.photons()
+            missed += int(np.count_nonzero(~fits))
             yield events
+        counted(float(counter.photons()[0] + missed * counter.factors[0]))
+
+
+def _unfiltered(file: RecordFile, headers: Array) -> Array:
+    events = np.zeros(len(headers), EVENT_DTYPE)
+    events["channel"], events["channel_index"], events["flags"] = (
+        file.channel,
+        file.wire_index,
+        Flag.UNFILTERED.value,
+    )
+    events["frame"], events["time_ns"] = headers["frame"], headers["time_ns"]
+    for name in MEASURED:
+        events[name] = np.nan
+    return events
 
 
 def cut_crosstalk(pieces: Iterator[Array], cut: CrosstalkCut, scratch: Path | None = None) -> Iterator[Array]:

@@ -17,7 +17,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = arguments.Parser(
         prog="tangentd",
         description="Real-time tangent filtering for TES x-ray spectrometers. Try: tangentd demo",
-        epilog="A PATH of records is an LJH file, a run's folder, or the start of a run's file names.",
+        epilog="A PATH of records is one file, a run's folder, or the start of a run's file names.",
     )
     parser.add_argument("--version", action="version", version=f"tangentd {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -10,7 +10,7 @@ from tangentd.applying.files import check_files, cut_crosstalk, filter_files
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError
-from tangentd.events import count_flags
+from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
@@ -25,7 +25,7 @@ def add_commands(commands: Commands) -> None:
     about = "Filter files as the service would. The output has a row for each record, in file order."
     add = add_command(commands, "apply", _apply, about, json=True).add_argument
     add("bank", type=Path, metavar="BANK")
-    add("path", type=Path, metavar="PATH", help="an LJH file or a run's folder")
+    add("path", type=Path, metavar="PATH", help="a file of records or a run's folder")
     add("-o", "--output", type=Path, required=True, metavar="EVENTS", help="a .npy, .csv or .parquet file")
     add(
         "--crosstalk-window",
@@ -83,9 +83,13 @@ def _apply(options: Options) -> None:
         display.warn(warning)
     total, counts = sum(file.count for file in files), collections.Counter[str]()
 
+    photons: list[float] = []
+    grades = np.zeros(len(GRADES), int)
+
     def tallied(pieces: Iterator[Array]) -> Iterator[Array]:
         for events in pieces:
             counts.update(count_flags(events["flags"]), good=int(np.count_nonzero(events["flags"] == 0)))
+            grades[:] += count_grades(events["grade"][events["flags"] == 0])
             yield events
 
     def watched(pieces: Iterator[Array]) -> Iterator[Array]:
@@ -95,19 +99,31 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = watched(filter_files(bank, files))
+        pieces = watched(filter_files(bank, files, photons.append))
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         eventfiles.write_events(options.output, tallied(pieces), total, bank.id)
     good = counts.pop("good")
+    live = min(1.0, good / sum(photons)) if sum(photons) else None
     if options.json:
         display.print_json(
-            {"bank": bank.id, "events": total, "good": good, "flags": counts, "warnings": warnings}
+            {
+                "bank": bank.id,
+                "events": total,
+                "good": good,
+                "flags": counts,
+                "grades": grades.tolist(),
+                "live_fraction": live,
+                "warnings": warnings,
+            }
         )
     else:
         flagged = (
             "; flagged " + ", ".join(f"{name} {count}" for name, count in counts.items()) if counts else ""
         )
         display.say(f"{options.output}: {total} events, {good} good{flagged}")
+        if live:
+            kinds = ", ".join(f"{count} {name}" for name, count in zip(GRADES, grades, strict=True) if count)
+            display.say(f"The good events are {live:.1%} of the photons that arrived: {kinds}")
 
 
 def _fit(options: Options) -> None:

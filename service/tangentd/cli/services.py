@@ -61,7 +61,7 @@ def add_commands(commands: Commands) -> None:
     )
     parser = add_command(commands, "replay", _replay, about)
     add, pace = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("path", type=Path, metavar="PATH", help="an LJH file or a run's folder")
+    add("path", type=Path, metavar="PATH", help="a file of records or a run's folder")
     add(
         "--bind",
         default=DEFAULT_SOURCE,

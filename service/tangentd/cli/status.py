@@ -34,6 +34,7 @@ def _channel_row(channel: ChannelStatus) -> tuple[object, ...]:
         _figure(channel["events"], ","),
         _figure(channel["rate"], ".1f"),
         _figure(channel["flagged_share"], ".1%"),
+        _figure(channel.get("live_fraction"), ".1%"),
         _figure(channel["baseline"], ".0f"),
         _figure(channel["residual_ratio"], ".2f"),
         _figure(channel["upstream_lost"], ","),
@@ -53,6 +54,8 @@ def _heading(endpoint: str, status: Status) -> list[RenderableType]:
     if dastard:
         activity = "running" if dastard["running"] else "stopped"
         second.append(f"Dastard {activity if dastard['alive'] else 'silent'}")
+    if (live := status.get("live_fraction")) is not None:
+        second.append(f"live fraction {live:.1%}")
     if status["upstream"]:
         second.append(f"lost upstream {status['upstream']['lost']:,} of {status['upstream']['triggers']:,}")
     if status["crosstalk"]:
@@ -113,9 +116,9 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
     rows = map(_channel_row, channels[:most_channels])
     parts.append(
         table(
-            ("Channel", "Index", "Events", "Per s", "Flagged", "Baseline", "Residual", "Lost", ""),
+            ("Channel", "Index", "Events", "Per s", "Flagged", "Live", "Baseline", "Residual", "Lost", ""),
             rows,
-            left=(0, 8),
+            left=(0, 9),
         )
     )
     if len(channels) > most_channels:

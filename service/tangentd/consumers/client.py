@@ -11,7 +11,7 @@ import zmq
 
 from tangentd.errors import ControlError, FormatError
 from tangentd.formats import messages
-from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.formats.messages import EventBatch, Heartbeat, LiveCounts
 from tangentd.formats.status import Status
 from tangentd.transport.keys import secure_client
 from tangentd.transport.sockets import DEFAULT_CONTROL, DEFAULT_PUBLISH, Context, connect, endpoint
@@ -26,6 +26,7 @@ class _Stream:
     offset: int | None = None
     unreported: int = 0
     heard: float | None = None
+    live: LiveCounts | None = None
 
 
 class Subscriber:
@@ -59,6 +60,11 @@ class Subscriber:
         now = time.monotonic()
         return {address: stream.heard and now - stream.heard for address, stream in self._by_address.items()}
 
+    def live_counts(self) -> tuple[int, float]:
+        """Good events and photons since each service started, as of its last heartbeat."""
+        known = [stream.live for stream in self._streams.values() if stream.live]
+        return sum(int(live.good.sum()) for live in known), sum(float(live.photons.sum()) for live in known)
+
     def receive(self, timeout: float | None = None) -> EventBatch | None:
         """The next batch, or None after `timeout` seconds."""
         deadline = None if timeout is None else time.monotonic() + timeout
@@ -81,6 +87,7 @@ class Subscriber:
         if frames[0] == messages.HEARTBEAT_TOPIC:
             beat = Heartbeat.decode(frames[1])
             self._advance(stream, beat.session, beat.next_sequence, beat.next_offset)
+            stream.live = beat.live
         if frames[0] != messages.EVENTS_TOPIC:
             return None
         batch = messages.decode_events(frames[1])

@@ -57,6 +57,9 @@ class ChannelStatus(TypedDict):
     enabled: bool
     events: int
     flagged: int
+    good: int  # published with no flag
+    photons: float  # that arrived, as estimated, with those that had no record
+    live_fraction: float | None  # `good` over `photons`
     rejected: int
     dropped: int
     upstream_lost: int | None
@@ -81,6 +84,8 @@ class PathStatus(TypedDict):
     records: RecordCounts
     rejected: dict[str, int]  # by reason
     flags: dict[str, int]
+    grades: list[int]  # the good events of each
+    live_fraction: float | None  # of all channels together
     queue: QueueStatus
     rates: dict[str, float]  # records a second, received and published
     latency_ms: dict[str, float | None]  # by quantile

@@ -198,10 +198,13 @@ class Service:
         self._pipeline.ledger.tick(now)
         self._pipeline.health.tick(now)
         self._upstream.settle(now)
-        self._publisher.heartbeat(self._pipeline.bank.id, self._follower.state)
+        self._heartbeat()
         systemd.notify("WATCHDOG=1")
         if self._pipeline.backlog.has_recovered():
             asyncio.get_running_loop().run_in_executor(None, release_freed)
+
+    def _heartbeat(self) -> None:
+        self._pipeline.heartbeat(self._follower.naming.names, self._follower.state, self._upstream)
 
     def _finish(self) -> None:
         """Publish everything that has reached us."""
@@ -215,7 +218,7 @@ class Service:
             if pipeline.ledger.received == received or time.monotonic() > deadline:
                 break
         pipeline.flush()
-        self._publisher.heartbeat(pipeline.bank.id, self._follower.state)
+        self._heartbeat()
         log.info(
             "stopped: %s", ", ".join(f"{count} {fate}" for fate, count in self.status()["records"].items())
         )

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tangentd.events import Flag, count_flags
+from tangentd.events import GRADES, Flag, count_flags, count_grades
+from tangentd.filtering.engine import Engine
+from tangentd.filtering.photons import PhotonCounter
 from tangentd.records import Array
 from tangentd.transport.throttle import Throttle
 
@@ -93,36 +95,48 @@ class Ledger:
 class ChannelHealth:
     """Figures for each slot of one bank. Counts carry over from the bank before; comparisons start afresh."""
 
-    def __init__(self, numbers: Array, before: "ChannelHealth | None" = None) -> None:
-        self.numbers, count = numbers, len(numbers)
+    def __init__(self, engine: Engine, before: "ChannelHealth | None" = None) -> None:
+        self.numbers, count = engine.numbers, len(engine.numbers)
+        self.grades = np.zeros(len(GRADES), np.int64)  # of the good events
+        self._counter = PhotonCounter(engine.samples, engine.presamples)
+        self._published: list[Array] = []
         self.flags: collections.Counter[str] = collections.Counter()
-        self._counts = np.zeros((4, count), np.int64)
-        self.events, self.flagged, self.rejected, self.dropped = self._counts
+        self._counts = np.zeros((5, count), np.int64)
+        self.events, self.flagged, self.rejected, self.dropped, self.good = self._counts
         self._recent = np.zeros((3, count))  # decaying sums of: events, flagged ones, baselines
         self._ratios = np.zeros((count, _RATIO_BINS))
         self._pending: list[tuple[Array, Array, Array]] = []
         self._pending_events = 0
         if before:
             before.fold()
-            self.flags = before.flags
-            _, here, there = np.intersect1d(numbers, before.numbers, return_indices=True)
+            self.flags, self.grades = before.flags, before.grades
+            _, here, there = np.intersect1d(self.numbers, before.numbers, return_indices=True)
             self._counts[:, here] = before._counts[:, there]
+            self._counter.inherit(before._counter, here, there)
         self._history = collections.deque([(time.monotonic(), self.events.copy())], maxlen=int(_WINDOW_S))
 
-    def observe(self, slots: Array, events: Array, ratios: Array) -> None:
-        self._pending.append((slots, events, ratios))
+    def observe(self, slots: Array, events: Array, remarks: Array) -> None:
+        self._pending.append((slots, events, remarks))
         self._pending_events += len(slots)
         if self._pending_events > _FOLD_EVENTS or len(self._pending) > 100:
             self.fold()
+
+    def published(self, events: Array) -> None:
+        """Only now is it known which are good, since the cross-talk cut comes last."""
+        self._published.append(events)
 
     def count(self, tally: Array, slots: Array) -> None:
         tally += np.bincount(slots[slots >= 0], minlength=len(tally))
 
     def fold(self) -> None:
         """Work in what has been observed. Doing it for many batches at once keeps it off the fast path."""
+        if self._published:
+            self._count_good()
         if not self._pending:
             return
-        slots, ratios = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
+        slots, remarks = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
+        self._counter.add(slots, remarks)
+        ratios = remarks["residual_ratio"]
         flags, baseline = (
             np.concatenate([part[1][name] for part in self._pending]) for name in ("flags", "baseline")
         )
@@ -139,6 +153,25 @@ class ChannelHealth:
         seen = np.bincount(cells, minlength=count * _RATIO_BINS).reshape(count, -1)
         self._ratios *= np.exp(-seen.sum(axis=1, keepdims=True) / _MEMORY_PULSES)
         self._ratios += seen
+
+    def _count_good(self) -> None:
+        flags, channel, grade = (
+            np.concatenate([events[name] for events in self._published])
+            for name in ("flags", "channel", "grade")
+        )
+        self._published, channel = [], channel[flags == 0]
+        slots = np.searchsorted(self.numbers, channel).clip(max=len(self.numbers) - 1)
+        self.count(self.good, slots[self.numbers[slots] == channel])
+        self.grades += count_grades(grade[flags == 0])
+
+    def photons(self, lost: Array) -> Array:
+        """For each slot, an estimate of the photons that arrived.
+
+        `lost` records never reached the service.
+        """
+        self.fold()
+        estimate = self._counter.photons()
+        return np.maximum(estimate + (self.rejected + self.dropped + lost) * self._counter.factors, self.good)
 
     def tick(self, now: float) -> None:
         self.fold()
@@ -160,10 +193,11 @@ class ChannelHealth:
         then, events_then = self._history[0]
         with np.errstate(invalid="ignore"):
             share, baseline = self._recent[1:] / self._recent[0]
-        columns = {
+        columns: dict[str, Array] = {
             "channel": self.numbers,
             "events": self.events,
             "flagged": self.flagged,
+            "good": self.good,
             "rejected": self.rejected,
             "dropped": self.dropped,
             "rate": (self.events - events_then) / max(now - then, 1.0),

@@ -14,12 +14,16 @@ from tangentd.formats.status import Status
 from tangentd.serving.books.health import REASONS
 
 _Fate = Literal["received", "published", "rejected", "dropped"]
-_Figure = Literal["events", "flagged", "upstream_lost", "baseline", "residual_ratio"]
+_Figure = Literal[
+    "events", "flagged", "upstream_lost", "baseline", "residual_ratio", "photons", "live_fraction"
+]
 _FATES: tuple[_Fate, ...] = get_args(_Fate)
 _BY_CHANNEL: tuple[tuple[type[Counter | Gauge], _Figure, str], ...] = (
     (Counter, "events", "Events made"),
     (Counter, "flagged", "Events with a flag"),
     (Gauge, "upstream_lost", "Triggers that Dastard counted and we never received"),
+    (Gauge, "photons", "Photons that arrived, as estimated, with those that had no record"),
+    (Gauge, "live_fraction", "The share of those that became good events"),
     (Gauge, "baseline", "Recent mean baseline, in raw units"),
     (Gauge, "residual_ratio", "Recent median residual over the bank's expectation"),
 )
@@ -55,6 +59,9 @@ class _StatusCollector(Collector):
             dict.fromkeys(REASONS, 0) | status["rejected"],
         )
         yield _family(Counter, "flags", "Events carrying each flag", "flag", status["flags"])
+        yield _family(
+            Counter, "good_events", "Good events of each grade", "grade", dict(enumerate(status["grades"]))
+        )
         yield _family(Counter, "reloads", "Reloads", "outcome", status["reloads"])
         yield _family(
             Counter,
@@ -69,6 +76,7 @@ class _StatusCollector(Collector):
         yield _family(Gauge, "bank_info", "The bank in use", "bank", {status["bank"]: 1})
         gauges = {
             "records_queued": ("Records waiting", records["queued"]),
+            "live_fraction": ("The share of all photons that became good events", status["live_fraction"]),
             "queue_bytes": ("Bytes in the queue", status["queue"]["bytes"]),
             "queue_limit_bytes": ("The queue's limit", status["queue"]["limit_bytes"]),
             "source_connected": ("Whether the source is connected", status["source"]["connected"]),

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
@@ -18,28 +19,44 @@ _SILENCE_S = 10.0
 _MAX_UNFILTERED = 4096
 
 
+def _upstream_lost(
+    health: ChannelHealth, index_of: Mapping[int, int], upstream: UpstreamLoss
+) -> tuple[Array, Array]:
+    """By slot: the triggers that Dastard counted, and those of them that never came."""
+    indices = np.array([index_of.get(number, -1) for number in health.numbers.tolist()])
+    return upstream.triggers[indices] * (indices >= 0), upstream.lost(indices) * (indices >= 0)
+
+
+def live_counts(health: ChannelHealth, index_of: Mapping[int, int], upstream: UpstreamLoss) -> LiveCounts:
+    photons = health.photons(_upstream_lost(health, index_of, upstream)[1])
+    return LiveCounts(health.numbers, health.good.copy(), photons)
+
+
 def channel_rows(
     health: ChannelHealth,
     index_of: Mapping[int, int],
     enabled: Array,
     doubts: Mapping[int, list[str]],
     upstream: UpstreamLoss,
-) -> tuple[list[ChannelStatus], UpstreamStatus | None]:
-    """Each channel's figures, and their upstream loss in all."""
-    columns = health.columns(time.monotonic())
+) -> tuple[list[ChannelStatus], UpstreamStatus | None, LiveCounts]:
+    """Each channel's figures; and their upstream loss and live fraction in all."""
+    live, (triggers, lost) = (
+        live_counts(health, index_of, upstream),
+        _upstream_lost(health, index_of, upstream),
+    )
+    columns, measured = health.columns(time.monotonic()), bool(upstream.triggers.any())
     columns["index"] = [index_of.get(number) for number in columns["channel"]]
     columns["enabled"] = enabled.tolist()
     columns["doubts"] = [doubts.get(number, []) for number in columns["channel"]]
-    placed = np.array([index is not None for index in columns["index"]])
-    indices = np.array([index or 0 for index in columns["index"]])
-    totals = None
-    columns["upstream_lost"] = [None] * len(indices)
-    if upstream.triggers.any():
-        lost = upstream.lost(indices) * placed
-        columns["upstream_lost"] = lost.tolist()
-        totals = UpstreamStatus(triggers=int(upstream.triggers[indices[placed]].sum()), lost=int(lost.sum()))
+    columns["upstream_lost"] = lost.tolist() if measured else [None] * len(lost)
+    columns["photons"] = live.photons.tolist()
+    columns["live_fraction"] = [
+        good / total if total else None
+        for good, total in zip(columns["good"], columns["photons"], strict=True)
+    ]
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    return cast(list[ChannelStatus], rows), totals
+    totals = UpstreamStatus(triggers=int(triggers.sum()), lost=int(lost.sum())) if measured else None
+    return cast(list[ChannelStatus], rows), totals, live
 
 
 def unfiltered_rows(counts: collections.Counter[int], names: Sequence[str]) -> list[UnfilteredIndex]:

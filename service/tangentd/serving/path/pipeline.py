@@ -13,7 +13,7 @@ from tangentd.formats.messages import EventBatch
 from tangentd.formats.status import PathStatus
 from tangentd.records import Array, Geometry, Records
 from tangentd.serving.books.health import ChannelHealth, Ledger
-from tangentd.serving.books.status import channel_rows, unfiltered_rows
+from tangentd.serving.books.status import channel_rows, live_counts, unfiltered_rows
 from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.serving.config import Config
 from tangentd.serving.path.backlog import Backlog, Parcel
@@ -41,12 +41,13 @@ class Pipeline:
             )
         self._publisher, self._shard = publisher, config.shard
         self._logged_failure = False
-        self.health = ChannelHealth(bank.engine.numbers)
+        self.bank, self.health = bank, ChannelHealth(bank.engine)
         self.use(bank)
 
     def use(self, bank: LoadedBank) -> None:
         """Every record filtered from now on gets this bank."""
-        self.bank, self.health = bank, ChannelHealth(bank.engine.numbers, self.health)
+        bank.engine.inherit(self.bank.engine)
+        self.bank, self.health = bank, ChannelHealth(bank.engine, self.health)
         self._routings: list[Routing] = []
         self._last_frame = np.full(len(bank.engine.numbers), _NO_FRAME)
         self.switch((), on=True)
@@ -97,7 +98,7 @@ class Pipeline:
         if not len(records):
             return
         try:
-            events, ratios = self.bank.engine.filter(slots, records)
+            events, remarks = self.bank.engine.filter(slots, records)
         except Exception:
             if not self._logged_failure:
                 log.exception("filtering failed; please report this")
@@ -107,7 +108,7 @@ class Pipeline:
         if parcel.naming.doubtful:
             events["flags"] |= Flag.UNCONFIRMED_CHANNEL.value
         self._watch_frames(slots, events["frame"])
-        self.health.observe(slots, events, ratios)
+        self.health.observe(slots, events, remarks)
         for batch in self._publisher.number(events, self.bank.id, parcel.state):
             if self.holding:
                 self.holding.hold(batch, parcel.arrived)
@@ -167,11 +168,17 @@ class Pipeline:
 
     def _send(self, batch: EventBatch, arrived: float) -> None:
         self._publisher.send(batch)
+        self.health.published(batch.events)
         self.ledger.publish(len(batch.events), arrived)
+
+    def heartbeat(self, names: tuple[str, ...] | None, state: str, upstream: UpstreamLoss) -> None:
+        self._publisher.heartbeat(
+            self.bank.id, state, live_counts(self.health, self.routing(names).index_of, upstream)
+        )
 
     def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
         ledger = self.ledger
-        channels, lost = channel_rows(
+        channels, lost, live = channel_rows(
             self.health, self.routing(names).index_of, self.enabled, self.bank.doubts, upstream
         )
         return {
@@ -184,6 +191,8 @@ class Pipeline:
             },
             "rejected": dict(ledger.rejected),
             "flags": dict(self.health.flags),
+            "grades": self.health.grades.tolist(),
+            "live_fraction": live.fraction,
             "queue": {"bytes": self.backlog.bytes, "limit_bytes": self.backlog.limit_bytes},
             "rates": ledger.rates(time.monotonic()),
             "latency_ms": ledger.latency_ms(),

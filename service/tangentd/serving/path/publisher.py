@@ -4,7 +4,14 @@ import secrets
 
 import zmq
 
-from tangentd.formats.messages import EVENTS_TOPIC, HEARTBEAT_TOPIC, EventBatch, Heartbeat, encode_events
+from tangentd.formats.messages import (
+    EVENTS_TOPIC,
+    HEARTBEAT_TOPIC,
+    EventBatch,
+    Heartbeat,
+    LiveCounts,
+    encode_events,
+)
 from tangentd.records import Array
 from tangentd.transport.sockets import Context, bind
 
@@ -41,8 +48,8 @@ class Publisher:
         self._socket.send_multipart((EVENTS_TOPIC, encode_events(batch)))
         self._sent = batch.sequence + 1, self._sent[1] + len(batch.events)
 
-    def heartbeat(self, bank: str, state: str) -> None:
-        beat = Heartbeat(self.session, self._heartbeats, bank, state, *self._sent)
+    def heartbeat(self, bank: str, state: str, live: LiveCounts) -> None:
+        beat = Heartbeat(self.session, self._heartbeats, bank, state, *self._sent, live)
         self._socket.send_multipart((HEARTBEAT_TOPIC, beat.encode()))
         self._heartbeats += 1
 

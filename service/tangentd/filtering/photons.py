@@ -1,0 +1,102 @@
+"""How many photons arrived, counting those that had no record.
+
+Photons arrive at random, so the gaps between records and the pulses seen inside them give the true rate, and
+show by which rule the trigger passed some over. Nothing needs to be known of Dastard's settings.
+"""
+
+import functools
+
+import numpy as np
+
+from tangentd.records import Array
+
+_STEPS = 32  # to a record's length, in working out the gaps' distributions
+_EDGES = np.concatenate([np.arange(1, 3, 0.125), np.arange(3, 6, 0.5), np.arange(6, 13)])  # in record lengths
+_RATES = np.geomspace(2e-3, 8, 160)  # photons in a record's length
+_NEVER = 1e-5  # the chance of what a trigger cannot do
+# The rate is taken as steady for this many records. An isolated trigger shows it so faintly that it needs
+# more.
+_EPOCH_RECORDS, _ISOLATED_EPOCH_RECORDS = 20_000, 300_000
+_RECORDS, _LATER, _WATCHED, _CLOSE, _FIRST_BIN = range(5)
+
+
+@functools.cache
+def _triggers(after: float) -> tuple[Array, Array]:
+    """For the edge, single and isolated triggers, by rate: log chances of each gap; photons a record.
+
+    `after` is the share of a record that follows its trigger.
+    """
+    step, rate = 1 / _STEPS, _RATES[:, None]
+    time = (np.arange(round(_EDGES[-1] * _STEPS)) + 0.5) * step
+    # How densely records follow a given one. Each needs a quiet stretch before it, and if isolated, after it
+    # too.
+    single = (time > 1) * rate * np.exp(-rate)
+    isolated = (time > 1) * rate * np.exp(-rate * np.minimum(time, 1 + after))
+    following, first = np.array([single, isolated]) * step, np.zeros((2, len(_RATES), len(time)))
+    for at in range(_STEPS, len(time)):  # the renewal equation gives the first to follow
+        first[:, :, at] = following[:, :, at] - np.vecdot(first[:, :, :at], following[:, :, at - 1 :: -1])
+    passed = np.cumsum(first, axis=2)[:, :, np.rint(_EDGES * _STEPS).astype(int) - 1]
+    passed = np.concatenate([[1 - np.exp(-rate * (_EDGES - 1))], passed])
+    chances = np.diff(passed, append=1)
+    return np.log(np.maximum(chances, _NEVER)), np.array(
+        [1 + _RATES, np.exp(_RATES), np.exp(_RATES * (1 + after))]
+    )
+
+
+class PhotonCounter:
+    """By slot. It takes the engine's remarks."""
+
+    def __init__(self, samples: Array, presamples: Array) -> None:
+        self._samples, self._after = samples, np.round(1 - presamples / samples, 2)
+        self._sums = np.zeros((len(samples), _FIRST_BIN + len(_EDGES)))
+        self._earlier, self._closest = np.zeros(len(samples)), samples.astype(float)
+        self.factors = np.ones(len(samples))  # photons for each record, lately
+
+    def inherit(self, other: "PhotonCounter", here: Array, there: Array) -> None:
+        self._sums[here], self._earlier[here] = other._sums[there], other._earlier[there]
+        self._closest[here], self.factors[here] = other._closest[there], other.factors[there]
+
+    def add(self, slots: Array, remarks: Array) -> None:
+        slots, remarks, count = slots[remarks["photon"]], remarks[remarks["photon"]], len(self._samples)
+        lengths = self._samples[slots]
+        for column, values in (
+            (_RECORDS, None),
+            (_LATER, remarks["later"]),
+            (_WATCHED, remarks["watched"] / lengths),
+        ):
+            self._sums[:, column] += np.bincount(slots, values, count)
+        known = np.isfinite(remarks["gap"])
+        slots, gaps, width = slots[known], remarks["gap"][known], len(_EDGES) + 1
+        bins = np.searchsorted(_EDGES, (gaps + 4) / lengths[known])  # triggers differ on where a length ends
+        self._sums[:, _CLOSE:] += np.bincount(slots * width + bins, minlength=count * width).reshape(
+            count, width
+        )
+        np.minimum.at(self._closest, slots, gaps)
+
+    def photons(self) -> Array:
+        """The estimate for each slot so far."""
+        records = self._sums[:, _RECORDS]
+        for after in np.unique(self._after[records > 0]).tolist():
+            rows = np.flatnonzero((self._after == after) & (records > 0))
+            self.factors[rows] = self._factors(rows, after)
+        isolated = self._sums[:, _LATER] + self._sums[:, _CLOSE] < 0.01 * records * (self.factors - 1)
+        total = self._earlier + records * self.factors
+        full = records >= np.where(isolated, _ISOLATED_EPOCH_RECORDS, _EPOCH_RECORDS)
+        self._earlier[full], self._sums[full] = total[full], 0
+        return total
+
+    def _factors(self, rows: Array, after: float) -> Array:
+        sums, (chances, factors) = self._sums[rows], _triggers(after)
+        later, watched = sums[:, _LATER, None], sums[:, _WATCHED, None]
+        likelihood = (sums[:, _FIRST_BIN:] @ chances.reshape(-1, chances.shape[2]).T).reshape(
+            len(rows), 3, -1
+        )
+        likelihood[:, :2] += (later * np.log(_RATES) - watched * _RATES)[:, None]
+        likelihood[:, 2] += later * np.log(100 * _NEVER) - 3
+        likelihood -= _RATES  # with few records, take the rate as low
+        weights = np.exp(likelihood - likelihood.max(axis=(1, 2), keepdims=True))
+        apart = weights.sum(axis=(1, 2)) / (weights / factors).sum(axis=(1, 2))
+        # A trigger that gives records closer than their length misses only the pulses that it cannot part.
+        close, gaps = sums[:, _CLOSE], np.maximum(sums[:, _CLOSE:].sum(axis=1), 1)
+        rate = -np.log1p(-np.minimum(close / gaps, 0.999))
+        return np.where(close > 1e-3 * gaps, 1 + rate * self._closest[rows] / self._samples[rows], apart)
