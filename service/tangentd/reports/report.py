@@ -1,6 +1,7 @@
 """One self-contained HTML file for judging a bank."""
 
 import base64
+import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,18 +11,18 @@ from threadpoolctl import threadpool_limits
 
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.errors import FitError
-from tangentd.events import count_flags
+from tangentd.events import GRADES, Flag, count_flags
 from tangentd.formats.linefile import parse_entry
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.reports import figures
 from tangentd.reports.summary import LineMedians, describe_bank, line_medians, verdict
-from tangentd.spectra.linefit import fit_line
+from tangentd.spectra.linefit import LineFit, fit_line
 from tangentd.spectra.lines import LINES, Line
 from tangentd.summary import LineSummary
 from tangentd.workers import local_workers
 
-EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags")
+EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags", "grade")
 
 
 def _image(png: bytes) -> str:
@@ -34,6 +35,28 @@ def _own_lines(provenance: dict[str, Any]) -> dict[str, Line]:
     return earlier | {
         name: parse_entry(name, entry) for name, entry in provenance.get("own_lines", {}).items()
     }
+
+
+def _grades(
+    events: dict[str, Array], strongest: LineFit | None, known: Mapping[str, Line]
+) -> list[dict[str, Any]]:
+    """For each grade that occurs: its good and its degraded events, and the strongest line among the good."""
+    rows = []
+    for grade, name in enumerate(GRADES):
+        own, fit = events["grade"] == grade, None
+        good, degraded = own & (events["flags"] == 0), own & (events["flags"] == Flag.DEGRADED.value)
+        with contextlib.suppress(FitError):
+            if strongest:
+                line, window = (
+                    known.get(strongest.line, strongest.line),
+                    (strongest.edges[0], strongest.edges[-1]),
+                )
+                fit = fit_line(events["energy"][good], line, window=window)
+        if good.any() or degraded.any():
+            rows.append(
+                {"grade": grade, "name": name, "good": good.sum(), "degraded": degraded.sum(), "fit": fit}
+            )
+    return rows
 
 
 def _observed(
@@ -62,6 +85,9 @@ def _observed(
         "count": len(good),
         "good": len(energy),
         "flags": count_flags(events["flags"].astype(np.uint32)),
+        "grades": _grades(
+            events, max((fit for fit, _ in fits.values()), key=lambda fit: fit.counts, default=None), known
+        ),
         "fits": fits,
         "unfitted": unfitted,
         "images": [_image(png) for png in figures.spectra(energy, optimal, span, list(fits.values()))]

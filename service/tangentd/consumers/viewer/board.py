@@ -13,7 +13,7 @@ from tangentd.consumers.client import Subscriber
 from tangentd.consumers.counting.regions import MAX_REGIONS, Region
 from tangentd.consumers.counting.spectra import Selection, Spectra
 from tangentd.errors import TangentdError
-from tangentd.events import EVENT_DTYPE
+from tangentd.events import EVENT_DTYPE, GRADES, count_grades
 from tangentd.formats.messages import EventBatch
 from tangentd.records import Array
 
@@ -37,6 +37,7 @@ class Board:
         self._last_event: float | None = None
         self._silence: dict[str, float | None] = {}
         self._missed = self._missed_events = self._restarts = self._received = 0
+        self._live: collections.deque[tuple[int, float]] = collections.deque(maxlen=_RATE_TICKS)
         self._last_gap = self._last_restart = -np.inf
         self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
         self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
@@ -51,6 +52,7 @@ class Board:
         """Empty the spectra. Regions keep counting, since a scan may depend on them."""
         with self._lock:
             self._spectra, self._since, self._events, self._good = Spectra(), time.time(), 0, 0
+            self._grades = np.zeros(len(GRADES), np.int64)
             self._recent, self._written = np.zeros(_RECENT_EVENTS, EVENT_DTYPE), 0
 
     def follow(self, subscriber: Subscriber) -> None:
@@ -78,6 +80,7 @@ class Board:
         self._received += len(events)
         self._events += len(events)
         self._good += int(good.sum())
+        self._grades += count_grades(events["grade"][good])
         self._spectra.add(events, state)
         for region in self._regions.values():
             region.add(events["energy"][good])
@@ -105,6 +108,7 @@ class Board:
         )
         self._silence = subscriber.silence()
         if now - self._marks[-1][0] >= 1:
+            self._live.append(subscriber.live_counts())
             self._marks.append(
                 (now, {number: (totals[0], totals[1]) for number, totals in self._channels.items()})
             )
@@ -144,7 +148,7 @@ class Board:
             events = self._recent[rows[-_SCATTER_POINTS:]]
         events = events[np.isfinite(events["energy"]) & np.isfinite(events["residual_rms"])]
         columns = {name: events[name].astype(float).round(2).tolist() for name in ("energy", "residual_rms")}
-        return columns | {"flags": events["flags"].tolist()}
+        return columns | {"flags": events["flags"].tolist(), "grade": events["grade"].tolist()}
 
     def summary(self) -> dict[str, Any]:
         with self._lock:
@@ -169,6 +173,8 @@ class Board:
                 "since": self._since,
                 "events": self._events,
                 "good": self._good,
+                "grades": dict(zip(GRADES, self._grades.tolist(), strict=True)),
+                "live_fraction": self._live_fraction(),
                 "received": self._received,
                 "rate": sum(channel["rate"] or 0 for channel in channels),
                 "missed_messages": self._missed,
@@ -176,6 +182,11 @@ class Board:
                 "alerts": self._alerts(now),
                 "channels": channels,
             }
+
+    def _live_fraction(self) -> float | None:
+        """Over the last few seconds."""
+        good, photons = np.subtract(self._live[-1], self._live[0]) if self._live else (0, 0)
+        return min(1.0, float(good / photons)) if photons >= 1 and good >= 0 else None
 
     def _alerts(self, now: float) -> list[dict[str, str]]:
         quiet_s = None if self._last_event is None else now - self._last_event

@@ -40,6 +40,9 @@ function showSummary(summary) {
   $("since").textContent = `Events since ${new Date(1000 * summary.since).toLocaleString("en-GB", { weekday: "short", hour: "2-digit", minute: "2-digit" })}`;
   $("events").textContent = whole(summary.events);
   $("good").textContent = summary.events ? `${((100 * summary.good) / summary.events).toFixed(1)}%` : "–";
+  const grades = Object.values(summary.grades).map((count) => Math.round((100 * count) / summary.good));
+  $("grades").textContent = summary.good ? `${grades.join(" / ")}%` : "–";
+  $("live").textContent = summary.live_fraction === null ? "–" : `${(100 * summary.live_fraction).toFixed(1)}%`;
   $("missed").textContent = whole(summary.missed_events);
   $("current-state").textContent = summary.state || "–";
   $("bank").textContent = summary.bank.slice(0, 8) || "–";

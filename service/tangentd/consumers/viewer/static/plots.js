@@ -78,12 +78,17 @@ export function drawRates(regions, now) {
   });
 }
 
-export function drawResiduals({ energy, residual_rms: residual, flags }) {
+export function drawResiduals({ energy, residual_rms: residual, flags, grade }) {
   const points = (name, wanted, color) => {
-    const chosen = (values) => values.filter((_, i) => (flags[i] === 0) === wanted);
+    const chosen = (values) => values.filter((_, i) => wanted(flags[i] === 0, grade[i]));
     return { name, x: chosen(energy), y: chosen(residual), mode: "markers", marker: { size: 3.5, color, opacity: 0.7 }, hoverinfo: "x+y" };
   };
-  return draw("residuals", [points("Good", true, colour("tangent")), points("Flagged", false, colour("warning"))], {
+  const traces = [
+    points("Lone", (good, grade) => good && !grade, colour("tangent")),
+    points("Recovered", (good, grade) => good && grade, REGION_COLOURS[0]),
+    points("Flagged", (good) => !good, colour("warning")),
+  ];
+  return draw("residuals", traces, {
     showlegend: true,
     legend: { x: 1, y: 1, xanchor: "right", yanchor: "bottom", orientation: "h", itemsizing: "constant" },
     uirevision: "kept",
