@@ -38,3 +38,15 @@ def test_what_the_baseline_explains_is_left_to_the_drift_correction():
     baseline = 50 * np.sin(20 * THROUGH)
     history = fit_history(PLACES, logs(1) + 2e-5 * baseline + PATHS["step"], 0.03, baseline)
     assert np.quantile(np.abs(history.at(PLACES) - PATHS["step"]), 0.9) < 2.5e-4
+
+
+def test_a_neighbouring_elements_lines_are_no_change_of_gain():
+    rng, count = np.random.default_rng(0), 4000
+    own = np.where(
+        np.arange(count) < 2000,
+        *(rng.choice(lines, count) for lines in ([8.6, 8.8, 9.1], [8.61, 8.81, 9.11])),
+    )
+    values = np.where(
+        rng.random(count) < 0.6, rng.choice([8.3, 8.47], count), own
+    ) + 5e-4 * rng.standard_normal(count)
+    assert np.abs(fit_history(np.arange(count), values, 0.03).at(np.arange(count))).max() < 3e-4

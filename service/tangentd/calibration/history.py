@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
+from tangentd.calibration.sources import find_sources, split_by_source
 from tangentd.records import Array
 
 WIDEST_CHANGE = 0.03
@@ -113,12 +114,22 @@ def _believable(values: Array, shift: Array, span: tuple[float, float], width: f
         densities = [np.maximum(_Template(some, span, 2 * width).density, 0) for some in (one, other)]
         return float(np.sqrt(densities[0] * densities[1]).sum() / np.sqrt(np.prod(np.sum(densities, axis=1))))
 
+    def sharpness(shifts: Array) -> float:
+        steadied = np.clip(values - shifts, *span)
+        template = _Template(steadied, span, width)
+        return float(template.density[template.cells(steadied)].mean())
+
     steps = np.diff(shift)
     for at in 1 + np.flatnonzero(steps):
         before, after = (values - shift)[:at][-_COMPARED:], (values - shift)[at:][:_COMPARED]
         longer = max(before, after, key=len)
         if len(longer) < 4 or likeness(before, after) < 0.55 * likeness(longer[::2], longer[1::2]):
             steps[at - 1] = 0
+    # A step that joins two sources' lines by chance parts the lines that last through the whole run.
+    for at in np.flatnonzero(np.abs(steps) > 2 * width):
+        kept = np.append(-np.cumsum(steps[::-1])[::-1], 0)
+        without = kept + steps[at] * (np.arange(len(kept)) <= at)
+        steps[at] *= sharpness(kept) > sharpness(without)
     return np.append(-np.cumsum(steps[::-1])[::-1], 0)
 
 
@@ -188,12 +199,18 @@ def _choose_terms(candidates: Array, target: Array, favour: Array, fixed: int) -
 
 
 def fit_history(
-    places: Array, values: Array, reach: float, baseline: Array | None = None, earlier: History = STEADY
+    places: Array,
+    values: Array,
+    reach: float,
+    baseline: Array | None = None,
+    earlier: History = STEADY,
+    sources: Array | None = None,
 ) -> History:
     """The history of `values`, which are logarithms of pulse size at rising `places` in the run.
 
     No change beyond `reach` is looked for. What `baseline` explains is left out, since the bank corrects that
     for itself. The terms of an `earlier` history, already taken out of `values`, are all fitted again.
+    `sources` are from `sources_of`, if `values` are only some of the run's events.
     """
     inside = np.abs(values - np.median(values)) < 3
     picked = np.flatnonzero(inside)[:: -(-np.count_nonzero(inside) // _MOST_EVENTS)]
@@ -218,6 +235,7 @@ def fit_history(
         offsets, scatter = template.offsets(values - shift)
         # Only a change within a line counts, for a source that comes and goes takes its lines with it.
         lines = template.lines(values - shift)
+        lines = split_by_source(lines, find_sources(lines) if sources is None else sources[picked])
         within, target = _about_means(terms, lines), _about_means((shift + offsets)[None], lines)[0]
         power = within.var(axis=1)
         # A false term that many events decide does little harm; one that few decide can move the whole scale.
@@ -235,6 +253,15 @@ def fit_history(
     mean, used = terms[chosen].mean(axis=1) * in_time, terms[chosen][in_time]
     return History(
         places, fitted[in_time] @ used, scatter * float(np.sqrt(mean @ covariance @ mean)), tuple(used)
+    )
+
+
+def sources_of(values: Array) -> Array:
+    """A number for the source of each of a steady run's events, from the logarithms of their sizes."""
+    values = np.clip(values, np.median(values) - 3, np.median(values) + 3)
+    width = max(_line_width(values[:: -(-len(values) // _MOST_EVENTS)]), 2e-4)
+    return find_sources(
+        _Template(values, (values.min() - 8 * width, values.max() + 8 * width), width).lines(values)
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tangentd.calibration.anchors import Anchor, Sighting, refine, scale_through, sightings
 from tangentd.calibration.corrections import fit_corrections
-from tangentd.calibration.history import History, fit_history
+from tangentd.calibration.history import History, fit_history, sources_of
 from tangentd.calibration.scale import Measures, Scale
 from tangentd.errors import BuildError
 from tangentd.records import Array
@@ -48,7 +48,10 @@ def calibrate(
     corrections = fit_corrections(anchors, energy, terms)
     corrected = energy * (1 + corrections @ terms)
     on_lines = np.any([one.near(corrected) for one in sightings(anchors, catalogue, scale, measures)], axis=0)
-    history = fit_history(places[on_lines], np.log(corrected[on_lines]), reach / 4, earlier=earlier)
+    logs = np.log(np.maximum(corrected, 1e-3))
+    history = fit_history(
+        places[on_lines], logs[on_lines], reach / 4, None, earlier, sources_of(logs)[on_lines]
+    )
     steadying = np.exp(-history.at(places))
     if earlier.change or history.change:  # a change of gain may be larger at one end of the spectrum
         change, centred = (
