@@ -8,6 +8,7 @@ import pytest
 
 from altering import altered, assert_same_energies, parts
 from tangentd import Flag, FormatError, apply_bank, build_bank, describe_bank, read_samples
+from tangentd.building.inputs import Series
 from tangentd.building.noise_sources import noise_from_runs
 from tangentd.building.settings import Settings
 from tangentd.formats.ljh import open_ljh
@@ -277,7 +278,7 @@ def test_heavy_pileup_stays_out_of_the_model_and_is_noticed(data):
 
 def test_the_pulse_in_a_real_noise_run_is_left_out_and_counted(data):
     path = data / "odd/20181018_144325_chan13.noi"
-    estimate = noise_from_runs([path], open_ljh(path), Settings((parse_line(1),)))
+    estimate = noise_from_runs(Series([path]), open_ljh(path), Settings((parse_line(1),)))
     assert 1 <= estimate.left_out <= 8 and f"{estimate.left_out} of 1361" in estimate.notes[0]
     assert estimate.noise.autocovariance[0] < 15**2
 

@@ -10,6 +10,7 @@ import numpy as np
 from tangentd.errors import BuildError
 from tangentd.filtering.stitching import Stitcher
 from tangentd.formats.ljh import RecordFile
+from tangentd.formats.off import OffFile
 from tangentd.formats.runs import States, open_records
 from tangentd.pulse_model.pulses import MIN_PULSES, pulse_share
 from tangentd.records import Array
@@ -64,6 +65,10 @@ class Series:
         for file in self.files[1:]:
             if not file.geometry.matches(self.geometry):
                 raise BuildError(f"{file.path.name} has {file.geometry}, and {self.name} has {self.geometry}")
+            if not _alike(file, self.file):
+                raise BuildError(
+                    f"{file.path.name} and {self.name} do not hold the same projections of records"
+                )
         if self.geometry.samples > MAX_BUILD_SAMPLES:
             raise BuildError(
                 f"records have {self.geometry.samples} samples; the limit is {MAX_BUILD_SAMPLES}"
@@ -119,6 +124,12 @@ class Series:
                     real = np.column_stack([records.first[own], records.last[own]])
                     yield Piece(some, records.samples[own], self._gaps[some], real)
                 start += len(rows)
+
+
+def _alike(one: RecordFile, other: RecordFile) -> bool:
+    if isinstance(one, OffFile) and isinstance(other, OffFile):
+        return one.spans(other.projectors) and other.spans(one.projectors)
+    return isinstance(one, OffFile) == isinstance(other, OffFile)
 
 
 def _spread(rows: Array, most: int) -> Array:

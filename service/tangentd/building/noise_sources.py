@@ -1,5 +1,6 @@
 """A channel's noise: from noise runs, or else from the pulses themselves."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,12 @@ from tangentd.building.inputs import Series
 from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
 from tangentd.formats.ljh import RecordFile
+from tangentd.formats.off import OffFile
+from tangentd.pulse_model.covariances import ProjectedNoise
 from tangentd.pulse_model.noise import Noise, quiet_records
 from tangentd.pulse_model.pulses import Pulses, pulse_share, unwrap
-from tangentd.records import PERIOD_TOLERANCE
+from tangentd.records import PERIOD_TOLERANCE, Array
+from tangentd.robust import robust_sigma
 
 NOISE_SAMPLES = 4 << 20  # past this the estimate no longer improves
 _MIN_QUIET_SAMPLES = 32
@@ -27,10 +31,54 @@ class NoiseEstimate:
     left_out: int
     rms: float  # of a record about its mean
     notes: tuple[str, ...]
+    optimal: Array | None = None  # an optimal filter that came with the records
+    level_known: bool = True  # if not, the lines' widths must say
 
 
-def noise_from_runs(paths: Sequence[Path], pulse_file: RecordFile, settings: Settings) -> NoiseEstimate:
-    run = Series(paths)
+def estimate_noise(paths: Sequence[Path], run: Series, pulses: Pulses, settings: Settings) -> NoiseEstimate:
+    quiet = Series(paths) if paths else None
+    found = noise_from_runs(quiet, run.file, settings) if quiet else noise_before_pulses(pulses, settings)
+    if isinstance(run.file, OffFile):
+        return _for_coefficients(found, run.file, quiet, pulses)
+    if quiet and isinstance(quiet.file, OffFile):
+        raise BuildError(f"the noise run {quiet.name} is OFF, which holds too little to filter whole records")
+    return found
+
+
+def _for_coefficients(
+    found: NoiseEstimate, file: OffFile, quiet: Series | None, pulses: Pulses
+) -> NoiseEstimate:
+    projectors, notes = file.projectors, [*found.notes] if quiet else []
+    if quiet is None:
+        found = dataclasses.replace(
+            found, noise=Noise.white(found.rms, file.geometry.samples), source="white"
+        )
+        notes.append("no noise run: OFF files hold no noise, so energy_sigma is scaled to the lines' widths")
+    covariance = found.noise.filter_covariance(projectors)
+    if quiet and isinstance(quiet.file, OffFile):
+        if not quiet.file.spans(projectors):
+            raise BuildError(f"{quiet.name} and {file.path.name} were written with different projectors")
+        levels = unwrap(quiet.sample(NOISE_SAMPLES // file.geometry.samples).samples)
+        levels = levels[quiet_records(levels)] @ projectors.T
+        if len(levels) < 10 * len(projectors):
+            raise BuildError(
+                f"the noise run {quiet.name} is too short: {10 * len(projectors)} records are needed"
+            )
+        covariance = np.cov(levels.T)
+    notes.append("built from OFF files: pulses that overlap are flagged, and not recovered")
+    noise, optimal = ProjectedNoise(found.noise, projectors, covariance), None
+    # Where the third projector is blind to a constant and sees the pulse, it is the file's own optimal
+    # filter.
+    if len(projectors) >= 3 and abs(projectors[2].sum()) < 1e-3 * np.linalg.norm(projectors[2]):
+        heights, rms = pulses.samples @ projectors[2], pulses.rms(pulses.samples)
+        if abs(agreement := np.median(heights / rms)) > 3 * robust_sigma(heights / rms):
+            optimal = np.sign(agreement) * projectors[2]
+    return dataclasses.replace(
+        found, noise=noise, assumed=noise, notes=tuple(notes), optimal=optimal, level_known=quiet is not None
+    )
+
+
+def noise_from_runs(run: Series, pulse_file: RecordFile, settings: Settings) -> NoiseEstimate:
     theirs, ours = run.geometry, pulse_file.geometry
     if theirs.samples != ours.samples:
         raise BuildError(

@@ -11,6 +11,7 @@ from tangentd.building.settings import Settings
 from tangentd.calibration.history import WIDEST_CHANGE, fit_history
 from tangentd.errors import BuildError
 from tangentd.filtering.onsets import Aligner, delay
+from tangentd.formats.off import OffFile
 from tangentd.pulse_model.alignment import choose_alignment
 from tangentd.pulse_model.pulses import MIN_PULSES, Pulses, unwrap
 from tangentd.pulse_model.screening import Fault, learn_screen
@@ -49,7 +50,8 @@ class Prepared:
         if len(self.places) < MIN_PULSES:
             raise BuildError(f"too few pulses: {self.spoilt()}, and {MIN_PULSES} clean ones are needed")
         shape = self.screen.outline
-        self.alignment = choose_alignment(self._raw, shape)
+        self.whole_records = not isinstance(self.run.file, OffFile)
+        self.alignment = choose_alignment(self._raw, shape) if self.whole_records else None
         levels = unwrap(self._raw)
         mean = levels[:, : shape.quiet].mean(axis=1)
         levels -= mean[:, None]

@@ -106,6 +106,19 @@ def sightings(
     return [Sighting(anchor, anchors, catalogue, scale, measures) for anchor in anchors]
 
 
+def width_ratio(seen: Sequence[Sighting], energies: Array) -> float:
+    """How much wider than predicted the lines are. Those whose shapes are measured count first."""
+    trusted = [one for one in seen if one.anchor.shape.kind == "measured"] or seen
+    ratios = np.geomspace(0.25, 6, 66)
+    scans = [
+        profiles.Window(one.anchor.shape, energies - one.centre, one.sigma, one.slack, 1000).scan(
+            one.shape, ratios
+        )[0]
+        for one in trusted
+    ]
+    return float(ratios[np.sum([scan.max(axis=(0, 1, 3)) for scan in scans], axis=0).argmax()])
+
+
 def refine(seen: Sequence[Sighting], scale: Scale, energies: Array) -> list[Anchor]:
     """Place each line exactly, against its real shape, among event `energies` on `scale`."""
     places = [sighting.place(energies) for sighting in seen]

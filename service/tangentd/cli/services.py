@@ -17,6 +17,7 @@ from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import require_extra
 from tangentd.formats.linefile import read_catalogue
+from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run, states_beside
 from tangentd.serving import config
 from tangentd.transport import systemd
@@ -149,6 +150,10 @@ def _replay(options: Options) -> None:
     from tangentd.standin.replay import Pace, Replay
 
     files, warnings = open_run(options.path)
+    if any(isinstance(file, OffFile) for file in files):
+        warnings.append(
+            "OFF files hold no samples: only a bank built from such files can filter these records"
+        )
     for warning in warnings:
         display.warn(warning)
     allow_many_sockets()

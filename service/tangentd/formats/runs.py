@@ -9,10 +9,12 @@ import numpy as np
 from tangentd.errors import FormatError, TangentdError, suggestion
 from tangentd.formats.ljh import CHANNEL_IN_NAME, RecordFile, open_ljh
 from tangentd.formats.ljh3 import open_ljh3
+from tangentd.formats.off import open_off
 from tangentd.formats.text import read_text
 from tangentd.records import Array
 
-SUFFIXES = (".ljh", ".ljh3", ".noi")
+_PULSES, _NOISE, _COEFFICIENTS = (".ljh", ".ljh3"), (".noi",), (".off",)
+SUFFIXES = (*_PULSES, *_NOISE, *_COEFFICIENTS)
 _STATE_SUFFIX = "_experiment_state.txt"
 
 
@@ -25,13 +27,15 @@ class Run:
 
 
 def open_records(path: Path) -> RecordFile:
-    return open_ljh3(path) if path.suffix.lower() == ".ljh3" else open_ljh(path)
+    suffix = path.suffix.lower()
+    return open_ljh3(path) if suffix == ".ljh3" else open_off(path) if suffix == ".off" else open_ljh(path)
 
 
 def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     """The runs that `path` could mean: a file, a folder, or a folder and the start of the files' names.
 
-    Where `.ljh` and `.noi` files lie together, `noise` chooses between them.
+    Where `.ljh` and `.noi` files lie together, `noise` chooses between them. OFF files are taken only
+    where there are no LJH files, which hold more.
     """
     if path.is_file():
         return [Run(_stem(path), {_channel(path): path})]
@@ -44,7 +48,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     # LJH leaves out short records, so where a channel has both, the LJH3 file is the one that holds them all.
     fuller = {p.with_suffix("") for p in found if p.suffix.lower() == ".ljh3"}
     found = [p for p in found if p.suffix.lower() != ".ljh" or p.with_suffix("") not in fuller]
-    for suffixes in (SUFFIXES[2:], SUFFIXES[:2]) if noise else (SUFFIXES[:2], SUFFIXES[2:]):
+    for suffixes in (_NOISE, _PULSES, _COEFFICIENTS) if noise else (_PULSES, _COEFFICIENTS, _NOISE):
         runs: dict[Path, dict[int, Path]] = {}
         for file in (p for p in found if p.suffix.lower() in suffixes):
             try:
@@ -58,7 +62,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
             exact = [Run(stem, files) for stem, files in runs.items() if stem.name == prefix]
             return exact or _merge_if_disjoint([Run(stem, files) for stem, files in runs.items()])
     if path.is_dir():
-        raise TangentdError(f"{path} holds no LJH files (*.ljh, *.ljh3 or *.noi)")
+        raise TangentdError(f"{path} holds no LJH files (*.ljh, *.ljh3 or *.noi), and no OFF files")
     raise TangentdError(f"{path}: no such file or folder")
 
 

@@ -79,6 +79,17 @@ class Noise:
             self._root, np.transpose(vectors), lower=True, trans="T", check_finite=False
         ).T
 
+    @property
+    def fresh_variance(self) -> float:
+        """Of the part of a sample that those before it do not foretell."""
+        return float(self._root[-1, -1] ** 2)
+
+    def surprise(self, records: Array) -> float:
+        """Minus twice the mean log likelihood of records (n, N), but for a constant."""
+        return float(
+            np.sum(self.whiten(records) ** 2) / len(records) + 2 * np.log(np.abs(np.diag(self._root))).sum()
+        )
+
     def filter_covariance(self, filters: Array) -> Array:
         """f^T R f: a number for one filter (N,), a matrix for several (m, N)."""
         coloured = filters @ self._root
