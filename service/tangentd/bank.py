@@ -115,6 +115,7 @@ class Crowding(Generic[Level]):
     slope_noise: Level  # of the pretrigger slope
     baseline_variance: Level  # of the baseline that quiet records just before predict
     baseline_age: Level  # by when that variance has doubled
+    scatter: Level  # of a fit, over what the noise run predicts: pulses change the noise
     distance: Level  # past this chi-squared, a fit is not as the noise alone would make it
 
 
@@ -168,6 +169,7 @@ class ChannelFilter:
     by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
     corrections: Array  # (2, CORRECTION_TERMS): gain for each of `correction_terms`; tangent, then optimal
     alignment: Alignment | None = None
+    steering: Array | None = None  # (K + 1, 2): a lone pulse's gain for each of `steering_terms`
     crowding: Crowding[float] | None = None  # without these two, close pulses are only flagged
     recovery: Recovery | None = None
     summary: ChannelSummary = field(default_factory=no_summary)

@@ -10,6 +10,7 @@ from tables import DOCS
 from tangentd import (
     BuildError,
     Noise,
+    apply_bank,
     build_bank,
     model_pulse,
     optimal_filter,
@@ -157,16 +158,18 @@ def test_the_fast_path_is_the_papers_tangent_filter_in_float64(real):
         )
 
 
-def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2):
-    channel, noise = nsls2.bank.channels[1], _noise_of(nsls2)
+def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2, monkeypatch):
+    monkeypatch.setattr("tangentd.building.channel.learn_pulse_noise", lambda *_: None)
+    bank = build_bank(nsls2.pulses, nsls2.noise, nsls2.lines)
+    channel, noise, events = bank.channels[1], _noise_of(nsls2), apply_bank(bank, nsls2.pulses)
     surfaces, basis, good = (
         Surfaces([channel.surface]),
         channel.basis.astype(float),
-        np.flatnonzero((nsls2.events["flags"] == 0) & (nsls2.events["grade"] == 0)),
+        np.flatnonzero((events["flags"] == 0) & (events["grade"] == 0)),
     )
     energies, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     assert not channel.corrections[0].any()
-    for record, event in zip(read_samples(nsls2.pulses)[good[::5]], nsls2.events[good[::5]], strict=True):
+    for record, event in zip(read_samples(nsls2.pulses)[good[::5]], events[good[::5]], strict=True):
         size, arrival = (
             np.interp([event["energy"]], energies, grid),
             np.clip([event["arrival"]], *channel.surface.arrival_range),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from tangentd.bank import ChannelFilter
-from tangentd.building.findings import Findings
+from tangentd.building.findings import Findings, ScaleFindings
 from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.history import wandering
 from tangentd.calibration.profiles import WIDTH_RATIOS
@@ -25,7 +25,7 @@ _LATE_FWHM, _END_FWHM = 1.2, 0.17  # the gain's change in the last tenth of the 
 _PART_COUNTS, _MOST_PARTS = 30, 8
 
 
-def doubts(channel: ChannelFilter, found: Findings, fits: Sequence[LineFit | None]) -> list[str]:
+def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None]) -> list[str]:
     """`fits` are of the calibration's lines, to the unseen energies."""
     return [
         *_identity(found),
@@ -33,17 +33,15 @@ def doubts(channel: ChannelFilter, found: Findings, fits: Sequence[LineFit | Non
         *_shapes(found, fits),
         *_positions(found),
         *_settling(found),
-        *_residuals(channel, found),
+        *(_residuals(channel, found) if isinstance(found, Findings) else ()),
         *_scale(channel, found),
     ]
 
 
-def _identity(found: Findings) -> Iterator[str]:
+def _identity(found: ScaleFindings) -> Iterator[str]:
     identity = found.identity
     if identity.rival:
-        rms = np.interp(
-            [a.size for a in identity.rival], found.response.measures.size, found.response.measures.rms
-        )
+        rms = np.interp([a.size for a in identity.rival], found.measures.size, found.measures.rms)
         other = ", ".join(
             f"{a.line.name}={at:.0f}" for a, at in zip(identity.rival, rms, strict=True) if a.listed
         )
@@ -67,7 +65,7 @@ def _allowed_ratio(seen: Sighting) -> float:
     return float(np.hypot(_WIDTH_RATIO, hidden / fwhm))
 
 
-def _widths(found: Findings) -> Iterator[str]:
+def _widths(found: ScaleFindings) -> Iterator[str]:
     lines, steps = found.calibration.seen, np.arange(-6, 8)
     by_width = [line.scan(found.unseen, most=3000)[0].max(axis=(0, 1, 3)) for line in lines]
     limits = [int(np.abs(np.log(WIDTH_RATIOS / _allowed_ratio(line))).argmin()) for line in lines]
@@ -89,7 +87,7 @@ def _widths(found: Findings) -> Iterator[str]:
         )
 
 
-def _shapes(found: Findings, fits: Sequence[LineFit | None]) -> Iterator[str]:
+def _shapes(found: ScaleFindings, fits: Sequence[LineFit | None]) -> Iterator[str]:
     misshapen = []
     for line, fit in zip(found.calibration.seen, fits, strict=True):
         if fit and line.anchor.listed:
@@ -110,7 +108,7 @@ def _shapes(found: Findings, fits: Sequence[LineFit | None]) -> Iterator[str]:
         )
 
 
-def _positions(found: Findings) -> Iterator[str]:
+def _positions(found: ScaleFindings) -> Iterator[str]:
     moving = []
     for line in found.calibration.seen:
         own = found.unseen[line.near(found.unseen)]
@@ -134,7 +132,7 @@ def _positions(found: Findings) -> Iterator[str]:
         )
 
 
-def _settling(found: Findings) -> Iterator[str]:
+def _settling(found: ScaleFindings) -> Iterator[str]:
     sharpest = min(FWHM_PER_SIGMA * line.sigma / line.centre for line in found.calibration.seen)
     late, error = np.ptp(found.gain_history()[-20:]), found.calibration.history.error
     if late > _LATE_FWHM * sharpest or error > _END_FWHM * sharpest:
@@ -146,11 +144,9 @@ def _settling(found: Findings) -> Iterator[str]:
 
 def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
     sizes = [anchor.size for anchor in found.calibration.anchors]
-    typical = np.interp(sizes, found.response.measures.size, channel.by_size.residual_typical)
+    typical = np.interp(sizes, found.measures.size, channel.by_size.residual_typical)
     # A tall pulse's shape varies a little from one photon to the next, in any real detector.
-    expected = np.hypot(
-        found.noise.rms, 0.002 * np.interp(sizes, found.response.measures.size, found.response.measures.rms)
-    )
+    expected = np.hypot(found.noise.rms, 0.002 * np.interp(sizes, found.measures.size, found.measures.rms))
     if (typical > _RESIDUAL_RATIO * expected).any():
         yield (
             f"clean pulses miss the model by {typical.max() / found.noise.rms:.1f} times the noise, so "
@@ -166,13 +162,13 @@ def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
         )
 
 
-def _scale(channel: ChannelFilter, found: Findings) -> Iterator[str]:
+def _scale(channel: ChannelFilter, found: ScaleFindings) -> Iterator[str]:
     scale, anchors, limits = found.calibration.scale, found.calibration.anchors, channel.limits
     energy = np.linspace(max(limits.energy_low, 1e-3 * limits.energy_high), limits.energy_high, 400)
     listed = [anchor.shape.energy for anchor in anchors if anchor.listed]
     between = (energy > listed[0]) & (energy < listed[-1])
     tabulated = max(anchor.shape.uncertainty for anchor in anchors)  # no remedy would lessen this
-    fwhm = np.interp(energy, scale.energy, found.fwhm[1])
+    fwhm = FWHM_PER_SIGMA * np.interp(energy, scale.energy, channel.by_size.sigma)
     allowed = np.hypot(fwhm, 2 * tabulated) * np.where(between, _BETWEEN_FWHM, _BEYOND_FWHM) + tabulated
     error = scale.error_at(energy)
     if (error > allowed).any():

@@ -85,6 +85,7 @@ def _rules(channel: ChannelFilter, prepared: Prepared, model: PulseModel, noise:
         slope_noise=channel.limits.tail_slope / TAIL_SIGMAS,
         baseline_variance=variance,
         baseline_age=age,
+        scatter=1.0,
         distance=_LEAST_DISTANCE,
     )
 
@@ -234,6 +235,7 @@ def teach(
     model: PulseModel,
     noise: NoiseEstimate,
     calibration: Calibration,
+    scatter: float,
 ) -> tuple[ChannelFilter, TailSummary | None]:
     """The filter with its `recovery`, unless its records leave no room for one."""
     rules = _rules(channel, prepared, model, noise.noise)
@@ -270,7 +272,9 @@ def teach(
             slots, lone.levels, lone.edges, lone.prior, lambda *_: np.array(np.inf)
         ).fit.distance
     )
-    rules = dataclasses.replace(rules, distance=max(_LEAST_DISTANCE, _USUAL_DISTANCES * float(usual)))
+    rules = dataclasses.replace(
+        rules, scatter=scatter, distance=max(_LEAST_DISTANCE, _USUAL_DISTANCES * float(usual))
+    )
     channel = dataclasses.replace(channel, crowding=rules)
     return channel, _summary(channel, learner, calibration, prepared.run.count)
 

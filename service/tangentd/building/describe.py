@@ -4,7 +4,7 @@ import numpy as np
 
 from tangentd.bank import ChannelFilter, Diagnostics
 from tangentd.building.checks import doubts
-from tangentd.building.findings import Findings
+from tangentd.building.findings import Findings, ScaleFindings
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
 from tangentd.pulse_model.assembly import GRID
@@ -22,15 +22,13 @@ _SPECTRUM_BINS = 2000
 def describe(
     channel: ChannelFilter, found: Findings, settings: Settings
 ) -> tuple[ChannelSummary, Diagnostics]:
-    model, calibration, limits = found.model, found.calibration, channel.limits
-    scale, freedom, fwhm = calibration.scale, model.design.freedom, found.fwhm
-    scale_error = float(scale.error_at(np.linspace(limits.energy_low, limits.energy_high, 200)).max())
-    fits = [
-        line.fit(found.unseen)
-        if line.anchor.listed and line.near(found.unseen).sum() >= _WIDTH_COUNTS
-        else None
-        for line in calibration.seen
-    ]
+    model, calibration = found.model, found.calibration
+    scale, freedom, fwhm = (
+        calibration.scale,
+        model.design.freedom,
+        found.response.fwhm(calibration.scale.energy),
+    )
+    scale_error, fits = worst_error(channel, found), line_fits(found)
     summary: ChannelSummary = {
         "method": settings.method,
         "low_pass_hz": settings.low_pass_hz,
@@ -51,9 +49,7 @@ def describe(
         },
         "drift_corrected": bool(channel.corrections[0, :2].any()),
         "scale_error": scale_error,
-        "lines": [
-            _line(a, fit, found, fwhm) for a, fit in zip(calibration.anchors, fits, strict=True) if a.listed
-        ],
+        "lines": line_summaries(found, fits, fwhm, found.response.geometric_factor),
         "companions": [anchor.line.name for anchor in calibration.anchors if not anchor.listed],
         "left_out": {
             fault.name.lower(): count for fault, count in sorted(found.prepared.faults.items()) if fault
@@ -72,13 +68,41 @@ def describe(
         "fwhm_optimal": fwhm[0],
         "scale_error": scale.error,
         "coefficients": plotted @ found.response.subspace.projectors.T,
-        "spectrum": np.histogram(found.unseen, _SPECTRUM_BINS, (0, scale.energy[-1]))[0],
+        "spectrum": spectrum(found),
         "gain_history": found.gain_history(),
     }
     return summary, Diagnostics(**{name: array.astype(np.float32) for name, array in diagnostics.items()})
 
 
-def _line(anchor: Anchor, fit: LineFit | None, found: Findings, fwhm: Array) -> LineSummary:
+def spectrum(found: ScaleFindings) -> Array:
+    return np.histogram(found.unseen, _SPECTRUM_BINS, (0, found.calibration.scale.energy[-1]))[0]
+
+
+def worst_error(channel: ChannelFilter, found: ScaleFindings) -> float:
+    trusted = np.linspace(channel.limits.energy_low, channel.limits.energy_high, 200)
+    return float(found.calibration.scale.error_at(trusted).max())
+
+
+def line_fits(found: ScaleFindings) -> list[LineFit | None]:
+    return [
+        line.fit(found.unseen)
+        if line.anchor.listed and line.near(found.unseen).sum() >= _WIDTH_COUNTS
+        else None
+        for line in found.calibration.seen
+    ]
+
+
+def line_summaries(
+    found: ScaleFindings, fits: list[LineFit | None], fwhm: Array, factor: Array
+) -> list[LineSummary]:
+    """`fwhm` (2, grid) is predicted for the optimal and the tangent filter; `factor` is the geometric one."""
+    pairs = zip(found.calibration.anchors, fits, strict=True)
+    return [_line(anchor, fit, found, fwhm, factor) for anchor, fit in pairs if anchor.listed]
+
+
+def _line(
+    anchor: Anchor, fit: LineFit | None, found: ScaleFindings, fwhm: Array, factor: Array
+) -> LineSummary:
     def at_line(table: Array) -> float:
         return float(np.interp(anchor.size, GRID, table))
 
@@ -91,8 +115,8 @@ def _line(anchor: Anchor, fit: LineFit | None, found: Findings, fwhm: Array) -> 
         "fwhm_tangent": at_line(fwhm[1]),
         "fwhm_observed": fit.fwhm if fit else None,
         "fwhm_observed_error": fit.fwhm_error if fit else None,
-        "geometric_factor": at_line(found.response.geometric_factor),
-        "pulse_rms": at_line(found.response.measures.rms),
+        "geometric_factor": at_line(factor),
+        "pulse_rms": at_line(found.measures.rms),
         "counts": round(anchor.counts),
         "share": float(anchor.counts / found.identity.peaks.counts.sum()),
         "residual": at_line(found.calibration.scale.energy) - anchor.shape.energy,

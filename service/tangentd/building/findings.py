@@ -6,8 +6,10 @@ import numpy as np
 
 from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
+from tangentd.calibration.history import History
 from tangentd.calibration.identify import Identity
 from tangentd.calibration.procedure import Calibration
+from tangentd.calibration.scale import Measures
 from tangentd.pulse_model.assembly import Response
 from tangentd.pulse_model.model import PulseModel
 from tangentd.records import Array
@@ -15,30 +17,34 @@ from tangentd.summary import TailSummary
 
 
 @dataclass(frozen=True)
-class Findings:
-    prepared: Prepared
-    noise: NoiseEstimate
-    model: PulseModel
-    response: Response
+class ScaleFindings:
+    """What calibrating shows, with or without pulses in hand."""
+
+    measures: Measures
     identity: Identity
     calibration: Calibration
     followed: Array  # for each lone pulse in order of time, whether it follows the model
     unseen: Array  # those pulses' energies, each from a model that did not see it
-    tails: TailSummary | None
-
-    @property
-    def fwhm(self) -> Array:
-        """(2, grid): as predicted for the optimal and the tangent filter."""
-        return self.response.fwhm(self.calibration.scale.energy)
+    earlier: History  # of the gain, as taken out before the calibration
+    records: int
 
     @property
     def strays(self) -> list[tuple[float, float]]:
         """The energy and counts of each unexplained peak that is strong beside the lines."""
         peaks, strays = self.identity.peaks, self.identity.strays
         usual = np.median([anchor.counts for anchor in self.calibration.anchors if anchor.listed])
-        energy = np.interp(peaks.position, self.response.measures.rms, self.calibration.scale.energy)
+        energy = np.interp(peaks.position, self.measures.rms, self.calibration.scale.energy)
         return [(energy[n], peaks.counts[n]) for n in strays if peaks.counts[n] > max(0.4 * usual, 8)]
 
     def gain_history(self, steps: int = 200) -> Array:
-        places = np.linspace(0, self.prepared.run.total - 1, steps)
-        return np.exp(self.prepared.history.at(places) + self.calibration.history.at(places))
+        places = np.linspace(0, self.records - 1, steps)
+        return np.exp(self.earlier.at(places) + self.calibration.history.at(places))
+
+
+@dataclass(frozen=True)
+class Findings(ScaleFindings):
+    prepared: Prepared
+    noise: NoiseEstimate
+    model: PulseModel
+    response: Response
+    tails: TailSummary | None

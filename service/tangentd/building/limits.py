@@ -69,7 +69,7 @@ def final_limits(
     baselines: Array,
     anchors: list[Anchor],
     scale: Scale,
-    model: PulseModel,
+    least_size: float,
     settings: Settings,
 ) -> Limits[float]:
     quantum = limits.flux_quantum
@@ -78,7 +78,7 @@ def final_limits(
     low, high = np.quantile(fold(baselines - level, quantum), [0.01, 0.99]).tolist()
     listed = [anchor.line.energy for anchor in anchors if anchor.listed]
     lowest, highest = listed[0], listed[-1]
-    seen_low, seen_high = scale.energy_at(np.array([model.size.min(), 1])).tolist()
+    seen_low, seen_high = scale.energy_at(np.array([least_size, 1])).tolist()
     trusted = (
         max(_BELOW_LINES * lowest, min(0.9 * seen_low, 0.9 * lowest)),
         min(_ABOVE_LINES * highest, max(1.03 * seen_high, 1.03 * highest)),

@@ -25,6 +25,8 @@ _NUMBERS = {
     "drift": "peak fractional change of gain, which the baseline follows; try 0.001",
     "crosstalk": "a pulse's height as other channels see it; try 0.002",
     "tail": "share of photons in a low-energy tail; try 0.2",
+    "quieting": "share by which the noise falls at a tall pulse's top; try 0.5",
+    "onset_noise": "noise added on a pulse's rise, in units of the white noise; try 5",
     "seed": "draws other photons and noise for the same detectors",
 }
 

@@ -130,7 +130,7 @@ class CrowdedPass:
             slots, size, arrival, self._surfaces.arrival_range(slots), baseline, fit.height, limits
         )
         # What the model cannot follow across its tangents, it probably cannot follow along them.
-        scatter *= np.sqrt(np.maximum(fit.distance / rules.distance, 1))
+        scatter *= rules.scatter * np.sqrt(np.maximum(fit.distance / rules.distance, 1))
         per_size = (self._tables.by_size(slots, size + 1e-3).energy - read.table.energy) * 1e3
         sigma, last = np.hypot(scatter, doubt) * per_size, fitter.ends[slots, attempt.windows.end]
 

@@ -13,10 +13,10 @@ from tangentd.filtering.crowded import CrowdedPass
 from tangentd.filtering.defects import diagnose, near_an_end
 from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range
 from tangentd.filtering.onsets import Aligner
-from tangentd.filtering.projection import Projector
+from tangentd.filtering.projection import Projections, Projector
 from tangentd.filtering.stitching import Stitched, Stitcher
 from tangentd.filtering.surfaces import Surfaces, pad
-from tangentd.filtering.tables import Tables
+from tangentd.filtering.tables import Tables, steering_terms
 from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
@@ -43,6 +43,11 @@ class Engine:
         self._lengths = sorted(set(self.samples.tolist()))
         self._norms = np.array([pad(channel.norms, components) for channel in channels])
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
+        self._steering = np.zeros((len(channels), components + 1, 2), np.float32)
+        for own, channel in zip(self._steering, channels, strict=True):
+            if channel.steering is not None:
+                own[: len(channel.steering)] = channel.steering
+        self._steers = bool(self._steering.any())
         pause()
         self._tables, self._stitch = Tables(channels), Stitcher([channel.geometry for channel in channels])
         self._recovers = np.array([channel.recovery is not None for channel in channels])
@@ -98,11 +103,23 @@ class Engine:
         events["channel_index"] = headers["index"]
         events["frame"] = headers["frame"]
         events["time_ns"] = headers["time_ns"]
+        events["gain"] = 1
         for name in (*MEASURED, "flags", "grade"):
             events[name] = getattr(measured, name)
         for name in REMARK_DTYPE.names or ():
             remarks[name] = getattr(measured, name)
         return events, remarks
+
+    def _departures(self, slots: Array, seen: Projections, model: Array) -> Array:
+        """(n, K + 1): the optimal filter's output and the coefficients, each less the model pulse's."""
+        extra_height = seen.height - np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
+        return np.column_stack([extra_height, seen.coefficients - model])
+
+    def departures(self, samples: Array) -> Array:
+        """Those of the first channel's whole records (n, N), for a build to learn `steering` from."""
+        rows = np.arange(len(samples))
+        seen = self._project(0 * rows, samples, rows, self._aligner.delays(0 * rows, samples, rows)[0])
+        return self._departures(0 * rows, seen, self._surfaces.nearest(0 * rows, seen.coefficients).model)
 
     def _measure(self, slots: Array, headers: Array, records: Stitched) -> Measured:
         """Measure records that are in order of slot."""
@@ -119,16 +136,22 @@ class Engine:
         residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples.shape[1])
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
-        extra_height = seen.height - np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
+        departures = self._departures(slots, seen, model)
         lowest_level = np.float32(-32768) * (signed | (limits.signed > 0))
         baseline = in_range(seen.baseline, lowest_level)
         read = self._tables.read(
-            slots, size, arrival, self._surfaces.arrival_range(slots), baseline, extra_height, limits
+            slots, size, arrival, self._surfaces.arrival_range(slots), baseline, departures[:, 0], limits
         )
         on_tail, cut = (seen.slope > limits.tail_slope) | (records.first > 0), records.last < samples.shape[1]
         misfit = ~(residual <= read.within.residual_limit)
+        energy = read.energy
+        if self._steers:
+            pull = np.einsum(
+                "nij,nij->n", steering_terms(size, departures), self._steering.take(slots, axis=0)
+            )
+            energy = energy * (1 + np.where(misfit, 0, pull))
         measured = Measured(
-            energy=read.energy,
+            energy=energy,
             energy_optimal=read.energy_optimal,
             energy_sigma=read.within.sigma,
             arrival=np.where(read.no_pulse, 0, arrival - early),

@@ -32,6 +32,16 @@ def correction_terms(
     return terms.reshape(bank.CORRECTION_TERMS, -1)
 
 
+def steering_terms(size: Array, departures: Array) -> Array:
+    """(n, K + 1, 2): each of a record's departures from its model pulse, and its slope in size.
+
+    They hold nothing of the photon's energy, but where the noise is not as the filter assumed, they foretell
+    part of that energy's error.
+    """
+    size = np.clip(size, 0.05, 1)
+    return departures[:, :, None] * np.column_stack([1 / size, 1 - 0.6 / size])[:, None, :]
+
+
 def _look_up(table: Array, slots: Array, position: Array) -> Array:
     """Interpolate stacked tables (slots * nodes, columns) over 0..1, continuing straight past the ends."""
     scaled = position * bank.TABLE_CELLS

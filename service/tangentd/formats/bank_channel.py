@@ -46,6 +46,7 @@ def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
         "weights/": channel.weights._asdict(),
         "by_size/": channel.by_size._asdict(),
         "recovery/": channel.recovery._asdict() if channel.recovery else {},
+        "": {} if channel.steering is None else {"steering": channel.steering},
         DIAGNOSTIC: vars(channel.diagnostics) if channel.diagnostics else {},
     }
     arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
@@ -69,6 +70,7 @@ def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
         weights=Weights(**group("weights/")),
         by_size=SizeTable(**group("by_size/")),
         alignment=None if meta["alignment"] is None else Alignment(**meta["alignment"]),
+        steering=arrays.get("steering"),
         crowding=Crowding(**meta["crowding"]) if meta.get("crowding") else None,
         recovery=Recovery(**group("recovery/")) if meta.get("crowding") else None,
         summary=cast(ChannelSummary, dict(meta["summary"])),
@@ -121,6 +123,8 @@ def _check_arrays(channel: ChannelFilter) -> None:
         expected[f"weights/{name}"] = array, (*rows, channel.geometry.samples)
     for name, array in channel.by_size._asdict().items():
         expected[f"by_size/{name}"] = array, (layout.TABLE_CELLS + 1,)
+    if channel.steering is not None:
+        expected["steering"] = channel.steering, (components + 1, 2)
     if recovery := channel.recovery:
         count, samples = len(recovery.constant), channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS

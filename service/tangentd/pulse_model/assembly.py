@@ -1,5 +1,6 @@
 """Laying a pulse model out as the arrays that the filtering engine runs."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,10 @@ class Response:
     sigma_optimal: Array
     geometric_factor: Array
 
+    def noisier(self, ratio: float | Array, of_optimal: float | Array) -> "Response":
+        measures = dataclasses.replace(self.measures, sigma=ratio * self.measures.sigma)
+        return dataclasses.replace(self, measures=measures, sigma_optimal=of_optimal * self.sigma_optimal)
+
     def fwhm(self, energy: Array) -> Array:
         """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
         return (
@@ -40,14 +45,22 @@ class Response:
 
 
 def respond(
-    model: PulseModel, pulses: Pulses, noise: Noise, assumed: Noise, low_pass: float | None
+    model: PulseModel,
+    pulses: Pulses,
+    noise: Noise,
+    assumed: Noise,
+    low_pass: float | None,
+    optimal: Array | None = None,
 ) -> Response:
-    """Make a model's filters for the `assumed` noise, and predict their resolutions in `noise`."""
+    """Make a model's filters for the `assumed` noise, and predict their resolutions in `noise`.
+
+    `optimal` is the rival filter, if one is already made.
+    """
     subspace = reduce_model(model, Metric(assumed, low_pass))
     curve, slope = model.pulse(GRID), model.pulse(GRID, 1)
     average = pulses.samples.mean(axis=0, where=model.clean[:, None], dtype=float)
-    optimal = optimal_filter(average, assumed, low_pass=low_pass)
-    optimal /= (curve @ optimal).max()
+    optimal = optimal_filter(average, assumed, low_pass=low_pass) if optimal is None else optimal
+    optimal = optimal / (curve @ optimal).max()
 
     # The tangent's variance depends a little on arrival time, so take its mean over the real arrivals.
     arrivals = np.zeros(1) if model.first_order else np.quantile(model.arrival, np.linspace(0.05, 0.95, 10))
@@ -99,10 +112,14 @@ def tables(
     by_size = SizeTable(
         *np.array([energy, sigma, response.height, typical, limit, response.peak, unknown], np.float32)
     )
-    height = np.maximum.accumulate(response.height) + 1e-9 * GRID
+    return by_size, height_table(response.height, optimal_energy)
+
+
+def height_table(height: Array, optimal_energy: Array) -> Array:
+    height = np.maximum.accumulate(height) + 1e-9 * GRID
     beyond = (optimal_energy[-1] - optimal_energy[-2]) / max(height[-1] - height[-2], 1e-4)
     by_height = np.interp(GRID, height, optimal_energy) + beyond * np.maximum(GRID - height[-1], 0)
-    return by_size, by_height.astype(np.float32)
+    return by_height.astype(np.float32)
 
 
 def uncalibrated_filter(

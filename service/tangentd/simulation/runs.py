@@ -57,6 +57,8 @@ class Simulation:
     crosstalk: float = 0.0  # a pulse's height as the other channels see it
     tail: float = 0.0  # share of photons that lose energy
     tail_length_ev: float = 15.0
+    quieting: float = 0.0  # the share by which the noise falls at the top of the tallest line's pulse
+    onset_noise: float = 0.0  # white, at that pulse's steepest rise, in units of the white noise
     trigger: str | None = None  # one of MODES for an unbroken stream, in which `pulses` counts photons
     seed: int = 0
     tes: Tes = dataclasses.field(default_factory=Tes)
@@ -70,9 +72,13 @@ class Simulation:
             raise TangentdError(f"a simulation is limited to 65535 channels and {_MAX_RECORDS} pulses in all")
         if not self.lines:
             raise TangentdError("give at least one line")
-        shares = (self.continuum, self.pileup, self.drift, self.crosstalk, self.tail)
+        shares = (self.continuum, self.pileup, self.drift, self.crosstalk, self.tail, self.quieting)
         if not all(0 <= share <= 1 for share in shares):
-            raise TangentdError("continuum, pile-up, drift, cross-talk and tail are fractions from 0 to 1")
+            raise TangentdError(
+                "continuum, pile-up, drift, cross-talk, tail and quieting are fractions from 0 to 1"
+            )
+        if not 0 <= self.onset_noise <= 1000:
+            raise TangentdError("the onset's noise must be from 0 to 1000 times the white noise")
         if not 32 <= self.geometry.presamples <= self.geometry.samples - 64 <= 16384:
             raise TangentdError("records need 32 presamples, 64 samples after them, and at most 16384 in all")
         per_record = self.rate_hz * self.geometry.samples * self.geometry.sample_period_s
@@ -164,7 +170,20 @@ class Simulation:
                 self._read_out(signal, tes.noise(geometry, len(rows), rng), rows["frame"][:, None], channel),
             )
 
+    def noise_shape(self, signal: Array, channel: int) -> tuple[Array, Array]:
+        """For pulses (n, N): the factor on the stationary noise, and the rms of an added white noise."""
+        tes, onset = self.detector(channel), np.array([[float(self.geometry.presamples)]])
+        tallest = tes.pulses(self.geometry, np.array([[max(line.energy for line in self.lines)]]), onset)[0]
+        rise = np.maximum(np.gradient(signal, axis=1), 0) / np.gradient(tallest).max()
+        return (1 - self.quieting) ** (signal / tallest.max()), self.onset_noise * tes.white_noise * rise
+
     def _read_out(self, signal: Array, noise: Array, frames: Array, channel: int) -> Array:
+        if self.quieting or self.onset_noise:
+            factor, added = self.noise_shape(signal, channel)
+            rng = np.random.default_rng(
+                [self.seed, channel, 3, *noise[0, :2].astype(np.float32).view(np.uint32)]
+            )
+            noise = factor * noise + added * rng.standard_normal(noise.shape)
         duration = self.pulses / (self.rate_hz * self.geometry.sample_period_s)
         warmth = self.drift * np.sin(2 * np.pi * 2.5 * frames / duration + channel) if self.drift else 0
         return _digitise(signal * (1 - warmth) + 4 * self.detector(channel).full_scale * warmth + noise)
