@@ -18,12 +18,16 @@ EVENT_DTYPE = np.dtype(
         ("residual_rms", "<f4"),
         ("flags", "<u4"),
         ("grade", "u1"),
+        ("gain", "<f4"),
     ]
 )
 COLUMNS: tuple[str, ...] = EVENT_DTYPE.names or ()
-MEASURED = tuple(name for name in COLUMNS if EVENT_DTYPE[name].kind == "f")
+MEASURED = tuple(name for name in COLUMNS if EVENT_DTYPE[name].kind == "f" and name != "gain")
 
-LATER_COLUMNS = {"grade": 0}  # which the first release did not write, and the value that its events have
+LATER_COLUMNS = {
+    "grade": 0,
+    "gain": 1,
+}  # which the first release did not write, and the value that its events have
 
 ON_TAIL, CUT_SHORT = 1, 2  # the bits of `grade`
 GRADES = ("lone", "on a tail", "cut short", "on a tail and cut short")
