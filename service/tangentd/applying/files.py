@@ -2,19 +2,22 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from tangentd.applying.drift import RunDrift
 from tangentd.bank import Bank
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.photons import PhotonCounter
+from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
+from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
@@ -34,6 +37,11 @@ def obstacle(bank: Bank, file: RecordFile) -> str | None:
         return (
             f"channel {file.channel}'s record geometry is {file.geometry}, "
             f"but its filter is for {channel.geometry}"
+        )
+    if isinstance(file, OffFile) and (channel.alignment or not file.spans(channel.weights.projectors)):
+        return (
+            f"channel {file.channel}'s filter needs more of each record than {file.path.name} keeps: "
+            "build a bank from OFF files that have the same projectors"
         )
     return None
 
@@ -85,6 +93,7 @@ def _unfiltered(file: RecordFile, headers: Array) -> Array:
         Flag.UNFILTERED.value,
     )
     events["frame"], events["time_ns"] = headers["frame"], headers["time_ns"]
+    events["gain"] = 1
     for name in MEASURED:
         events[name] = np.nan
     return events
@@ -122,11 +131,14 @@ def apply_bank(
     *,
     crosstalk_window: int | None = None,
     crosstalk_groups: Sequence[Sequence[int]] = (),
+    track: Iterable[str | float] | str = (),
 ) -> Array:
-    """Events (`EVENT_DTYPE`) for an LJH file or a run's folder. The window is in frames."""
+    """Events (`EVENT_DTYPE`) for a file or a run's folder. The window is in frames; `track` names lines."""
     files, _ = open_run(Path(path))
     check_files(bank, files)
     pieces = filter_files(bank, files)
+    if tracked := catalogue_of(bank.provenance).parse_list(track):
+        pieces = RunDrift(bank, tracked).follow(pieces)
     if crosstalk_window is not None:
         pieces = cut_crosstalk(pieces, CrosstalkCut(crosstalk_window, crosstalk_groups))
     return np.concatenate(list(pieces))

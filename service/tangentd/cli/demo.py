@@ -166,7 +166,6 @@ async def _publish(replay: "Replay", seconds: float) -> int:
 
 
 async def _stream(folder: Path, options: Options, say: Callable[[str], object]) -> tuple[Array, int, Status]:
-    from tangentd.serving.path.routing import load
     from tangentd.serving.service import Service
     from tangentd.standin.replay import Replay
 
@@ -177,7 +176,7 @@ async def _stream(folder: Path, options: Options, say: Callable[[str], object]) 
         stack.callback(replay.stop.set)
         dastard = ("127.0.0.1", replay.base_port) if replay.base_port else None
         config = Config(folder / "demo.bank", dastard, replay.endpoint, _ANY_PORT, _ANY_PORT)
-        service = Service(config, load(config.bank, config.shard), stack)
+        service = Service(config, stack)
         stream = service.status()["publish"]
         page = await _show_page(outer, stream, options.http)
         serving = asyncio.create_task(service.run())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tangentd.applying.drift import RunDrift
 from tangentd.applying.files import check_files, cut_crosstalk, filter_files
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
@@ -14,7 +15,7 @@ from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
-from tangentd.formats.linefile import read_catalogue
+from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
@@ -23,7 +24,8 @@ _TAILS = {"auto": None, "yes": True, "no": False}
 
 def add_commands(commands: Commands) -> None:
     about = "Filter files as the service would. The output has a row for each record, in file order."
-    add = add_command(commands, "apply", _apply, about, json=True).add_argument
+    parser = add_command(commands, "apply", _apply, about, json=True)
+    add = parser.add_argument
     add("bank", type=Path, metavar="BANK")
     add("path", type=Path, metavar="PATH", help="a file of records or a run's folder")
     add("-o", "--output", type=Path, required=True, metavar="EVENTS", help="a .npy, .csv or .parquet file")
@@ -41,6 +43,8 @@ def add_commands(commands: Commands) -> None:
         metavar="CHANNELS",
         help="channels that are neighbours, as in 1-8,12; repeatable (default: all)",
     )
+    add("--track", action="append", default=[], metavar="L1,L2,...", help="follow drift on these lines")
+    arguments.add_line_file(parser)
 
     about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
     parser = add_command(commands, "fit", _fit, about, json=True)
@@ -77,6 +81,8 @@ def _apply(options: Options) -> None:
         else CrosstalkCut(options.crosstalk_window, options.crosstalk_group)
     )
     bank = load_bank(options.bank)
+    catalogue = read_catalogue(options.line_file) if options.line_file else catalogue_of(bank.provenance)
+    drift = RunDrift(bank, catalogue.parse_list(options.track), options.output.parent)
     files, warnings = open_run(options.path)
     warnings += check_files(bank, files)
     for warning in warnings:
@@ -99,9 +105,12 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = watched(filter_files(bank, files, photons.append))
+        pieces = drift.follow(watched(filter_files(bank, files, photons.append)))
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         eventfiles.write_events(options.output, tallied(pieces), total, bank.id)
+    for warning in drift.warnings():
+        display.warn(warning)
+        warnings.append(warning)
     good = counts.pop("good")
     live = min(1.0, good / sum(photons)) if sum(photons) else None
     if options.json:

@@ -8,7 +8,7 @@ from typing import Any
 
 from tangentd.errors import FormatError, suggestion
 from tangentd.formats.text import read_text
-from tangentd.spectra.catalogue import Catalogue
+from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.lines import KINDS, MAX_ENERGY_EV, Line, usual_uncertainty
 
 MAX_LINES = 5000
@@ -19,6 +19,14 @@ _LISTS = ("energy_eV", "fwhm_eV", "intensity")
 def read_catalogue(paths: Iterable[Path]) -> Catalogue:
     """The built-in lines and those of the files. Of two with one name, the later stands."""
     return Catalogue(line for path in paths for line in _read(path))
+
+
+def catalogue_of(provenance: dict[str, Any]) -> Catalogue:
+    """With any lines that a bank's build took from line files."""
+    own = provenance.get("own_lines")
+    return (
+        Catalogue(parse_entry(*item) for item in own.items()) if isinstance(own, dict) and own else BUILT_IN
+    )
 
 
 def _read(path: Path) -> list[Line]:

@@ -70,6 +70,10 @@ class ChannelStatus(TypedDict):
     residual_ratio: float | None  # the median residual over the build's
     stale: bool
     doubts: list[str]  # the build's
+    gain: float  # that tracking applies, at the middle of its lines
+    line_shift: float  # in eV, of the line that has moved most from the bank's scale, if that matters
+    baseline_outside: bool  # of the range that the bank saw
+    holding: bool  # the gain, for want of a tracked line
 
 
 class UnfilteredIndex(TypedDict):
@@ -84,6 +88,8 @@ class PathStatus(TypedDict):
     records: RecordCounts
     rejected: dict[str, int]  # by reason
     flags: dict[str, int]
+    tracking: bool
+    not_recalibrated: list[int]  # channels that keep an earlier filter
     grades: list[int]  # the good events of each
     live_fraction: float | None  # of all channels together
     queue: QueueStatus

@@ -32,6 +32,10 @@ def _text(value: Any) -> str:
     return value.strip()
 
 
+def _name(value: Any) -> str:
+    return _text(str(value) if type(value) in (int, float) else value)
+
+
 def _path(value: Any) -> Path:
     return Path(_text(value)).expanduser()
 
@@ -153,6 +157,15 @@ class Config:
         "EP",
         "Dastard's summaries, for the cross-talk cut across shards (default: the source's port + 2)",
     )
+    track: tuple[str, ...] = _setting(
+        (), _each(_name), "L1,L2,...", "follow drift on these lines (default: only warn of it)", "track"
+    )
+    line_files: tuple[Path, ...] = _setting(
+        (), _each(_path), "FILE.json", "more lines for --track; repeatable", "line-file"
+    )
+    resume: bool = _setting(
+        False, _switch, "", "start with the bank that was last loaded in place of this one"
+    )
     disabled_channels: tuple[int, ...] = _setting(
         (), _channels, "CHANNELS", "channels that start switched off"
     )
@@ -209,7 +222,8 @@ def read_config(path: Path) -> dict[str, Any]:
         values[name] = _convert(name, value, f"{path}: {key}")
     values |= {name: path.parent / value for name, value in values.items() if isinstance(value, Path)}
     return values | {
-        "reload_folders": tuple(path.parent / folder for folder in values.get("reload_folders", ()))
+        name: tuple(path.parent / own for own in values.get(name, ()))
+        for name in ("reload_folders", "line_files")
     }
 
 

@@ -22,7 +22,7 @@ class Reloader:
         # would make the loop wait for it after every numpy call.
         self.loop_idle = threading.Event()
         self._slice_ends = 0.0
-        self._home, self._original, self._shard = start.parent, Path(os.path.realpath(start)), config.shard
+        self._home, self._original, self._config = start.parent, Path(os.path.realpath(start)), config
         self._folders = [Path(os.path.realpath(folder)) for folder in (start.parent, *config.reload_folders)]
 
     async def load(self, path: Path) -> LoadedBank:
@@ -38,7 +38,7 @@ class Reloader:
             allowed = ", ".join(map(str, self._folders))
             raise TangentdError(f"{path} lies outside the folders that reload may read ({allowed})")
         # The name is kept as given, so that a later reload follows a link that has been moved.
-        return dataclasses.replace(load(real, self._shard, self._pause), path=path)
+        return dataclasses.replace(load(real, self._config, self._pause), path=path)
 
     def _pause(self) -> None:
         """Give way to a busy loop, but take a slice now and then: overload must not block a reload."""

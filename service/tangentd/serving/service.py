@@ -23,9 +23,10 @@ from tangentd.serving.memory import release_freed
 from tangentd.serving.path.follower import Follower
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
-from tangentd.serving.path.routing import LoadedBank, Routing, load
+from tangentd.serving.path.routing import Routing
 from tangentd.serving.path.source import Source, socket_count
 from tangentd.serving.reloading import Reloader
+from tangentd.serving.resuming import LastBank
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
 from tangentd.version import __version__
@@ -43,7 +44,9 @@ _LAST_DRAIN_S = 2.0
 class Service:
     """Make it, and run it, inside the event loop. `stack` closes what it opens."""
 
-    def __init__(self, config: Config, bank: LoadedBank, stack: contextlib.ExitStack) -> None:
+    def __init__(self, config: Config, stack: contextlib.ExitStack) -> None:
+        self._last_bank = LastBank(config)
+        bank = self._last_bank.first()
         self._config, self._started, self._stopping = config, time.monotonic(), False
         context: Context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 2048)
@@ -232,6 +235,7 @@ class Service:
                 self._reloads["failed"] += 1
                 log.error("reload refused, and bank %s stays: %s", self._pipeline.bank.id, error)
                 raise
+            await asyncio.to_thread(self._last_bank.loaded, bank)
             self._pipeline.use(bank)
             self._source.expect(bank.record_bytes)
             self._subscribe()
@@ -298,7 +302,8 @@ class Service:
             **pipeline.status(self._follower.naming.names, self._upstream),
             "warnings": [],
         }
-        return status | {"warnings": warnings_for(status, pipeline.ledger.last_trouble)}
+        warnings = [*warnings_for(status, pipeline.ledger.last_trouble), self._last_bank.warning]
+        return status | {"warnings": list(filter(None, warnings))}
 
 
 async def serve(config: Config) -> None:
@@ -310,6 +315,6 @@ async def serve(config: Config) -> None:
         loop.add_signal_handler(signal.SIGHUP, lambda: service.reload_in_background())
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, lambda: service.stop())
-        service = Service(config, load(config.bank.absolute(), config.shard), stack)
+        service = Service(config, stack)
         release_freed()
         await service.run()

@@ -15,7 +15,15 @@ from tangentd.serving.books.health import REASONS
 
 _Fate = Literal["received", "published", "rejected", "dropped"]
 _Figure = Literal[
-    "events", "flagged", "upstream_lost", "baseline", "residual_ratio", "photons", "live_fraction"
+    "events",
+    "flagged",
+    "upstream_lost",
+    "baseline",
+    "residual_ratio",
+    "photons",
+    "live_fraction",
+    "gain",
+    "line_shift",
 ]
 _FATES: tuple[_Fate, ...] = get_args(_Fate)
 _BY_CHANNEL: tuple[tuple[type[Counter | Gauge], _Figure, str], ...] = (
@@ -24,6 +32,8 @@ _BY_CHANNEL: tuple[tuple[type[Counter | Gauge], _Figure, str], ...] = (
     (Gauge, "upstream_lost", "Triggers that Dastard counted and we never received"),
     (Gauge, "photons", "Photons that arrived, as estimated, with those that had no record"),
     (Gauge, "live_fraction", "The share of those that became good events"),
+    (Gauge, "gain", "The factor that tracking applies"),
+    (Gauge, "line_shift", "How far a line has moved from the bank's scale, in eV, if that matters"),
     (Gauge, "baseline", "Recent mean baseline, in raw units"),
     (Gauge, "residual_ratio", "Recent median residual over the bank's expectation"),
 )

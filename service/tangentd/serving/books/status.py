@@ -7,12 +7,14 @@ from typing import cast
 
 import numpy as np
 
+from tangentd.formats.drift_text import drift_warnings
 from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.serving.books.health import REASONS, ChannelHealth
 from tangentd.serving.books.upstream import UpstreamLoss
+from tangentd.tracking.drift import DriftReport
 
 _RECENT_S = 60.0
 _SILENCE_S = 10.0
@@ -38,6 +40,7 @@ def channel_rows(
     enabled: Array,
     doubts: Mapping[int, list[str]],
     upstream: UpstreamLoss,
+    drift: DriftReport,
 ) -> tuple[list[ChannelStatus], UpstreamStatus | None, LiveCounts]:
     """Each channel's figures; and their upstream loss and live fraction in all."""
     live, (triggers, lost) = (
@@ -49,6 +52,7 @@ def channel_rows(
     columns["enabled"] = enabled.tolist()
     columns["doubts"] = [doubts.get(number, []) for number in columns["channel"]]
     columns["upstream_lost"] = lost.tolist() if measured else [None] * len(lost)
+    columns |= {name: values.tolist() for name, values in drift._asdict().items()}
     columns["photons"] = live.photons.tolist()
     columns["live_fraction"] = [
         good / total if total else None
@@ -98,6 +102,17 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
     for message, applies in by_channel.items():
         if numbers := [channel["channel"] for channel in channels if applies(channel)]:
             warnings.append(message.format(format_channels(numbers)))
+    warnings += drift_warnings(
+        status["tracking"],
+        {channel["channel"]: channel["line_shift"] for channel in channels if channel["line_shift"]},
+        [channel["channel"] for channel in channels if channel["baseline_outside"]],
+        [channel["channel"] for channel in channels if channel["holding"]],
+    )
+    if kept := status["not_recalibrated"]:
+        warnings.append(
+            f"channels {format_channels(kept)} keep an earlier filter, because their last calibration "
+            "failed; 'tangentd inspect --json' says why"
+        )
     if doubted := [channel for channel in channels if channel["doubts"]]:
         first, listed = doubted[0], format_channels(channel["channel"] for channel in doubted)
         warnings.append(

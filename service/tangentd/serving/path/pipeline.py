@@ -47,6 +47,8 @@ class Pipeline:
     def use(self, bank: LoadedBank) -> None:
         """Every record filtered from now on gets this bank."""
         bank.engine.inherit(self.bank.engine)
+        if bank is not self.bank:
+            bank.drift.inherit(self.bank.drift)
         self.bank, self.health = bank, ChannelHealth(bank.engine, self.health)
         self._routings: list[Routing] = []
         self._last_frame = np.full(len(bank.engine.numbers), _NO_FRAME)
@@ -99,14 +101,15 @@ class Pipeline:
             return
         try:
             events, remarks = self.bank.engine.filter(slots, records)
+            if parcel.naming.doubtful:
+                events["flags"] |= Flag.UNCONFIRMED_CHANNEL.value
+            self.bank.drift.correct(slots, events)
         except Exception:
             if not self._logged_failure:
                 log.exception("filtering failed; please report this")
             self._logged_failure = True
             self.ledger.reject({"internal_error": len(records)})
             return
-        if parcel.naming.doubtful:
-            events["flags"] |= Flag.UNCONFIRMED_CHANNEL.value
         self._watch_frames(slots, events["frame"])
         self.health.observe(slots, events, remarks)
         for batch in self._publisher.number(events, self.bank.id, parcel.state):
@@ -179,7 +182,12 @@ class Pipeline:
     def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
         ledger = self.ledger
         channels, lost, live = channel_rows(
-            self.health, self.routing(names).index_of, self.enabled, self.bank.doubts, upstream
+            self.health,
+            self.routing(names).index_of,
+            self.enabled,
+            self.bank.doubts,
+            upstream,
+            self.bank.drift.report(),
         )
         return {
             "records": {
@@ -191,6 +199,8 @@ class Pipeline:
             },
             "rejected": dict(ledger.rejected),
             "flags": dict(self.health.flags),
+            "tracking": self.bank.drift.tracks,
+            "not_recalibrated": self.bank.kept,
             "grades": self.health.grades.tolist(),
             "live_fraction": live.fraction,
             "queue": {"bytes": self.backlog.bytes, "limit_bytes": self.backlog.limit_bytes},

@@ -10,6 +10,9 @@ from tangentd.errors import TangentdError
 from tangentd.filtering.engine import Engine
 from tangentd.formats import dastard
 from tangentd.formats.bankfile import open_bank
+from tangentd.formats.linefile import catalogue_of, read_catalogue
+from tangentd.serving.config import Config
+from tangentd.tracking.drift import Drift, check_tracked
 
 WATCHED_INDICES = 4096  # records with no filter are seen, and counted, on indices below this
 NO_FILTER, OTHER_SHARD = -1, -2
@@ -22,26 +25,32 @@ class LoadedBank:
     id: str
     path: Path
     engine: Engine
+    drift: Drift
     stored_indices: dict[int, int | None]  # these two cover every shard's channels
     no_pulse_rms: dict[int, float]
     doubts: dict[int, list[str]]  # of this shard's channels that have any
+    kept: list[int]  # those whose last calibration failed, and that have the filter from before it
     record_bytes: int
     frames_per_s: float
 
 
-def load(path: Path, shard: tuple[int, int], pause: Callable[[], object] = lambda: None) -> LoadedBank:
+def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None) -> LoadedBank:
     """Channels are dealt out in order. Failed ones are dealt too, so that mending one moves no other."""
-    bank = open_bank(path, details=False, pause=pause)
+    bank, shard = open_bank(path, details=False, pause=pause), config.shard
     share = sorted({*bank.channels, *bank.failed})[shard[0] :: shard[1]]
     own = [bank.channels[number] for number in share if number in bank.channels]
     if not own:
         raise TangentdError(
             f"shard {shard[0]}/{shard[1]} gets none of the {len(bank.channels)} channels in {path}"
         )
+    catalogue = read_catalogue(config.line_files) if config.line_files else catalogue_of(bank.provenance)
+    check_tracked(tracked := catalogue.parse_list(config.track), own)
     return LoadedBank(
         id=bank.id,
         path=path,
         engine=Engine(own, pause),
+        drift=Drift(own, tracked, catalogue),
+        kept=[c.channel for c in own if str(c.channel) in bank.provenance.get("not_rebuilt", ())],
         stored_indices={number: channel.index for number, channel in bank.channels.items()},
         no_pulse_rms={number: channel.limits.no_pulse_rms for number, channel in bank.channels.items()},
         doubts={c.channel: [str(text) for text in texts] for c in own if (texts := c.summary.get("doubts"))},
