@@ -21,7 +21,15 @@ from tangentd.formats.runs import Run, States, find_runs, only_run, open_records
 from tangentd.version import __version__
 from tangentd.workers import cluster_workers, local_workers
 
+_GENERATIONS = 4
+
 PathLike = str | os.PathLike[str]
+
+
+class NothingBuilt(BuildError):
+    def __init__(self, failed: dict[int, str]) -> None:
+        super().__init__(explain(failed))
+        self.failed = failed
 
 
 def build_bank(
@@ -77,7 +85,7 @@ def build_bank(
             )
             pending = [files for files in work if files.channel in unsure and pattern]
     if not built:
-        raise BuildError(_explain(failed))
+        raise NothingBuilt(failed)
     provenance = {
         "version": __version__,
         "pulses": _described(pulse_runs, [files.pulses for files in work]),
@@ -86,7 +94,7 @@ def build_bank(
         "own_lines": {line.name: entry_of(line) for line in settings.lines if line in catalogue.extra},
         "settings": settings.as_json(),
     }
-    return _assemble(built, failed, provenance, into)
+    return assemble(built, failed, provenance, into)
 
 
 def _attempt(
@@ -169,7 +177,7 @@ def _plan(
     return work, failed
 
 
-def _explain(failed: dict[int, str]) -> str:
+def explain(failed: dict[int, str]) -> str:
     by_reason = collections.defaultdict(list)
     for number, reason in sorted(failed.items()):
         by_reason[reason].append(number)
@@ -191,7 +199,16 @@ def _described(runs: Sequence[Run], used: Sequence[Sequence[Path]]) -> dict[str,
     return {"run": stems[0], "runs": stems, "bytes": dict(sizes)}
 
 
-def _assemble(
+def _shortened(provenance: dict[str, Any], generations: int) -> dict[str, Any]:
+    """A week of calibrations must not nest without end. The last that is kept still names its parent."""
+    if not isinstance(earlier := provenance.get("previous"), dict):
+        return provenance
+    return provenance | {
+        "previous": _shortened(earlier, generations - 1) if generations > 1 else {"id": earlier.get("id")}
+    }
+
+
+def assemble(
     built: dict[int, ChannelFilter], failed: dict[int, str], provenance: dict[str, Any], into: Bank | None
 ) -> Bank:
     if into is not None:
@@ -200,7 +217,7 @@ def _assemble(
             "not_rebuilt": {
                 str(number): why for number, why in sorted(failed.items()) if number in into.channels
             },
-            "previous": {"id": into.id, **into.provenance},
+            "previous": _shortened({"id": into.id, **into.provenance}, _GENERATIONS),
         }
         built = into.channels | built
         failed = {number: why for number, why in (into.failed | failed).items() if number not in built}

@@ -1,14 +1,13 @@
 """`build`, `inspect` and `report`."""
 
-import argparse
 import dataclasses
 from pathlib import Path
 
 from tangentd.bank import Bank
-from tangentd.building.settings import METHODS
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.cli.bank_display import doubts_of, show_bank
+from tangentd.cli.build_options import add_build_options, add_scale_options, build_settings, peaks_of
 from tangentd.errors import TangentdError, require_extra
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.bankfile import load_bank, save_bank
@@ -18,15 +17,6 @@ from tangentd.reports.summary import describe_bank
 from tangentd.workers import core_count
 
 _LISTED_CHANNELS = 16
-
-
-def _peak(text: str) -> tuple[int | None, str, float]:
-    place, _, rms = text.partition("=")
-    channel, _, line = place.rpartition(":")
-    try:
-        return int(channel) if channel else None, line, float(rms)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected [CHANNEL:]LINE=RMS, not {text!r}") from None
 
 
 def add_commands(commands: Commands) -> None:
@@ -47,22 +37,6 @@ def add_commands(commands: Commands) -> None:
         metavar="PATH",
         help="the calibration run; repeatable",
     )
-    add(
-        "--noise",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="PATH",
-        help="the noise run; repeatable (default: use the pretrigger samples)",
-    )
-    add(
-        "--lines",
-        action="append",
-        required=True,
-        metavar="L1,L2,...",
-        help="names (see 'tangentd lines') or energies",
-    )
-    arguments.add_line_file(parser)
     add("-o", "--output", type=Path, required=True, metavar="BANK", help="the bank to write")
     add(
         "--states",
@@ -71,49 +45,24 @@ def add_commands(commands: Commands) -> None:
         metavar="S1,S2,...",
         help="use only records from these experiment states",
     )
-    arguments.add_channels(parser, "build only these, as in 1-8,12")
+    add_build_options(parser)
+
+    about = "Make a new energy scale from a bank's events, keeping its pulse models."
+    parser = add_command(commands, "calibrate", _calibrate, about, json=True)
+    add = parser.add_argument
+    add("bank", type=Path, metavar="BANK")
+    add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add(
-        "--into", type=Path, metavar="BANK", help="keep this bank's other channels; it may also be the output"
+        "-o", "--output", type=Path, required=True, metavar="NEW", help="the bank to write; it must not exist"
     )
     add(
-        "--peak",
-        type=_peak,
+        "--states",
         action="append",
         default=[],
-        metavar="[CHANNEL:]LINE=RMS",
-        help="place a line by its pulse rms; repeatable",
+        metavar="S1,S2,...",
+        help="use only recorded events of these states",
     )
-    add(
-        "--range",
-        type=arguments.energy_range,
-        metavar="LOW,HIGH",
-        help="flag energies outside this (default: near the lines)",
-    )
-    add(
-        "--method",
-        choices=METHODS,
-        default="surface",
-        help="tangents to a surface in energy and arrival time (default), or the paper's dv/dt term",
-    )
-    add(
-        "--low-pass",
-        type=arguments.positive,
-        metavar="HZ",
-        help="smooth the filters with one pole at this frequency",
-    )
-    add("--knots", type=int, metavar="N", help="spline knots in energy (default: by cross-validation)")
-    add("--no-drift", action="store_true", help="never correct gain from the baseline")
-    add(
-        "--flux-quantum",
-        type=arguments.positive,
-        default=4096.0,
-        metavar="UNITS",
-        help="the size of baseline jumps (default: 4096)",
-    )
-    add("--white-noise", action="store_true", help="with no noise run, assume that the noise is white")
-    add("--strict", action="store_true", help="write no bank, and fail, if any channel has doubts")
-    add("-j", "--jobs", type=int, default=core_count(), metavar="N", help="processes (default: every core)")
-    add("--scheduler", metavar="ADDRESS", help="spread channels over this Dask cluster")
+    add_scale_options(parser)
 
     parser = add_command(
         commands, "inspect", _inspect, "Show what a bank holds, and its predicted resolutions.", json=True
@@ -141,7 +90,6 @@ def add_commands(commands: Commands) -> None:
 def _build(options: Options) -> None:
     from tangentd.building.array import build_bank
 
-    parse = read_catalogue(options.line_file).parse
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, *options.pulses, *options.noise, *options.line_file)
     with display.progress("Building channels") as advance:
@@ -155,18 +103,36 @@ def _build(options: Options) -> None:
             jobs=options.jobs,
             scheduler=options.scheduler,
             progress=advance,
-            method=options.method,
-            low_pass_hz=options.low_pass,
-            knots=options.knots,
-            drift=not options.no_drift,
-            flux_quantum=options.flux_quantum,
-            white_noise=options.white_noise,
-            energy_range=options.range,
             states=tuple(arguments.items(*options.states)),
-            peaks=arguments.last_of(
-                "--peak", (((n, parse(line).name), rms) for n, line, rms in options.peak)
-            ),
+            **build_settings(options),
         )
+    _save(bank, options)
+
+
+def _calibrate(options: Options) -> None:
+    from tangentd.building.rescaling import COLUMNS, rescale_bank
+    from tangentd.building.settings import Settings
+    from tangentd.formats.eventfiles import read_made_by
+
+    check_writable(options.output)
+    if options.output.exists():
+        raise TangentdError(
+            f"{options.output} exists: banks are kept, so that each event's can still be found"
+        )
+    bank, catalogue = load_bank(options.bank), read_catalogue(options.line_file)
+    settings = Settings(
+        catalogue.parse_list(options.lines),
+        energy_range=options.range,
+        peaks=peaks_of(options),
+        catalogue=catalogue,
+    )
+    events = read_made_by(options.events, COLUMNS, bank.id, arguments.items(*options.states))
+    with display.progress("Calibrating channels") as advance:
+        bank = rescale_bank(bank, events, settings, options.jobs, advance)
+    _save(bank, options)
+
+
+def _save(bank: Bank, options: Options) -> None:
     if options.strict and (doubts := doubts_of(bank)):
         raise TangentdError("\n  ".join(["no bank is written, since --strict allows no doubts:", *doubts]))
     bank = dataclasses.replace(bank, id=save_bank(bank, options.output))

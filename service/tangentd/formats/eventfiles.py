@@ -74,7 +74,7 @@ def write_parquet(
         group.clear()
 
     with pq.ParquetWriter(
-        file, schema, use_dictionary=["channel", "channel_index", "flags", "grade", *extra]
+        file, schema, use_dictionary=["channel", "channel_index", "flags", "grade", "gain", *extra]
     ) as writer:
         rows = 0
         for piece in pieces:
@@ -87,18 +87,54 @@ def write_parquet(
             flush()
 
 
-def read_columns(
-    path: str | os.PathLike[str], needed: Sequence[str], optional: Sequence[str] = ()
-) -> dict[str, Array]:
-    """Numeric columns of an events file, or of a folder of recorded Parquet files."""
-    path = Path(path)
+def _files(path: Path) -> list[Path]:
     if not path.exists():
         raise TangentdError(f"{path}: no such file or folder")
     files = sorted(path.glob("[!.]*.parquet")) if path.is_dir() else [path]
     if not files:
         raise TangentdError(f"{path} holds no *.parquet files")
+    return files
+
+
+def read_made_by(
+    path: Path, needed: Sequence[str], bank_id: str, states: Sequence[str] = ()
+) -> dict[str, Array]:
+    """Columns of the events that one bank made, in any of `states`. Only Parquet files say which bank did."""
+    parts, banks, seen = [], set(), set()
+    for file in _files(path):
+        columns, labels = read_columns(file, needed), _labels(file) if _suffix(file) == ".parquet" else {}
+        if states and "state" not in labels:
+            raise TangentdError(f"{file} holds no experiment states: only events from record do")
+        chosen = np.ones(len(columns[needed[0]]), bool) & (labels.get("bank", bank_id) == bank_id)
+        banks |= set(np.unique(labels.get("bank", bank_id)).tolist())
+        if states:
+            seen |= set(np.unique(labels["state"][chosen]).tolist())
+            chosen &= np.isin(labels["state"], states)
+        parts.append({name: values[chosen] for name, values in columns.items()})
+    if bank_id not in banks:
+        raise TangentdError(
+            f"{path} holds no events from bank {bank_id}, only from {', '.join(sorted(banks))}"
+        )
+    if missing := [state for state in states if state not in seen]:
+        raise TangentdError(f"{path} has no events in the state {missing[0]!r}{suggestion(missing[0], seen)}")
+    return {name: np.concatenate([part[name] for part in parts]) for name in needed}
+
+
+def _labels(path: Path) -> dict[str, Any]:
+    """Each row's bank and state, or the whole file's bank."""
+    import pyarrow.parquet as pq
+
+    stored = (pq.read_schema(path).metadata or {}).get(b"tangentd.bank")
+    columns = _read_parquet(path, ("bank", "state"))[1]
+    return ({"bank": stored.decode(errors="replace")} if stored else {}) | columns
+
+
+def read_columns(
+    path: str | os.PathLike[str], needed: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Array]:
+    """Numeric columns of an events file, or of a folder of recorded Parquet files."""
     parts = []
-    for file in files:
+    for file in _files(Path(path)):
         reader = {".npy": _read_npy, ".csv": _read_csv, ".parquet": _read_parquet}[_suffix(file)]
         try:
             names, columns = reader(file, [*dict.fromkeys([*needed, *optional])])

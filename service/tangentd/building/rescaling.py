@@ -1,0 +1,208 @@
+"""A new energy scale for a bank's pulse models, from events that it made."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tangentd.bank import Bank, ChannelFilter
+from tangentd.building import limits as bounds
+from tangentd.building.array import assemble, explain
+from tangentd.building.checks import doubts
+from tangentd.building.describe import line_fits, line_summaries, spectrum, worst_error
+from tangentd.building.findings import ScaleFindings
+from tangentd.building.preparation import gain_reach
+from tangentd.building.settings import Settings
+from tangentd.calibration.anchors import scale_through
+from tangentd.calibration.history import fit_history
+from tangentd.calibration.identify import identify
+from tangentd.calibration.procedure import calibrate, calibrate_rival
+from tangentd.calibration.scale import Measures
+from tangentd.errors import BuildError, TangentdError
+from tangentd.events import FWHM_PER_SIGMA, Flag
+from tangentd.filtering.surfaces import Surfaces
+from tangentd.filtering.tables import correction_terms
+from tangentd.formats.linefile import entry_of
+from tangentd.pulse_model.assembly import GRID, height_table
+from tangentd.pulse_model.pulses import MIN_PULSES
+from tangentd.records import Array
+from tangentd.version import __version__
+from tangentd.workers import local_workers
+
+COLUMNS = ("channel", "time_ns", "energy", "energy_optimal", "arrival", "baseline", "flags", "gain")
+_MOST_EVENTS = 50_000  # of a channel: its latest
+_Events = Mapping[str, Array]
+
+
+def _measures(channel: ChannelFilter) -> Measures:
+    quiet = int(np.count_nonzero(channel.weights.baseline))
+    tangents = (
+        Surfaces([channel.surface]).tangents(np.zeros(len(GRID), np.intp), GRID, 0 * GRID).astype(float)
+    )
+    pulses = tangents[:, 0] @ channel.basis
+    pulses = np.sign(channel.by_size.peak[-1]) * (pulses - (pulses @ channel.weights.baseline)[:, None])
+    speed, known = np.linalg.norm(tangents[:, 1], axis=1), channel.summary["lines"][-1]
+    rms = known["pulse_rms"] / np.interp(known["energy"] + known["residual"], channel.by_size.energy, GRID)
+    sigma = channel.by_size.sigma / np.gradient(channel.by_size.energy, GRID)
+    return Measures(
+        GRID,
+        pulses[:, quiet:].sum(axis=1),
+        rms * GRID,
+        np.append(0, np.cumsum(speed[1:] + speed[:-1])),
+        sigma,
+    )
+
+
+def _sizes(channel: ChannelFilter, events: _Events) -> tuple[Array, Array]:
+    """By the tangent and by the optimal filter, with no tracking, and with no correction for the baseline."""
+    energy, optimal = (events[name] / events["gain"] for name in ("energy", "energy_optimal"))
+    drift = correction_terms(energy, 0 * energy, events["baseline"], channel.limits)
+    energy, optimal = np.array([energy, optimal], float) / (1 + channel.corrections @ drift)
+    height = np.interp(optimal, channel.by_height, GRID)
+    rival = np.interp(height, np.maximum.accumulate(channel.by_size.height), GRID)
+    return np.interp(energy, channel.by_size.energy, GRID, right=np.inf), rival
+
+
+def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> ChannelFilter:
+    size, rival = _sizes(channel, events)
+    inside = (size > 0) & (size <= 1)
+    if inside.sum() < MIN_PULSES:
+        raise BuildError(
+            f"too few events: {inside.sum()} are usable, and {MIN_PULSES} are needed; if most are flagged, "
+            "the pulse shape has changed, so build again"
+        )
+    size, rival, baselines, places = (
+        size[inside],
+        rival[inside],
+        events["baseline"][inside],
+        np.arange(inside.sum()),
+    )
+    measures, reach = _measures(channel), gain_reach(settings)
+    identity = identify(
+        settings.lines, size, measures, settings.catalogue, by_hand=settings.peaks_for(channel.channel)
+    )
+    scale = scale_through(identity.anchors, measures)
+    limits = bounds.final_limits(channel.limits, baselines, identity.anchors, scale, size.min(), settings)
+    # The gain is taken to follow the baseline as it did, from the level that it has now.
+    drift = correction_terms(scale.energy_at(size), 0 * size, baselines, limits)
+    gains = 1 + channel.corrections @ drift
+    history = fit_history(places, np.log(scale.energy_at(size) * gains[0]), reach)
+    size, rival = (
+        scale.size_at(scale.energy_at(own) * gain * np.exp(-history.at(places)))
+        for own, gain in zip((size, rival), gains, strict=True)
+    )
+    if history.change:
+        identity = identify(
+            settings.lines, size, measures, settings.catalogue, by_hand=settings.peaks_for(channel.channel)
+        )
+    found = calibrate(
+        identity.anchors, measures, settings.catalogue, (places, size), 0 * drift, history, reach
+    )
+    energy, slope = found.scale.energy, np.gradient(found.scale.energy, GRID)
+    sigma, optimal = measures.sigma * slope, calibrate_rival(found, measures, rival, 0 * drift)[0]
+    unknown = bounds.unknown_sizes(found.scale, found.anchors, FWHM_PER_SIGMA * sigma) * (
+        not settings.energy_range
+    )
+    energy, sigma, unknown = np.array([energy, sigma, unknown], np.float32)
+    rescaled = dataclasses.replace(
+        channel,
+        limits=limits,
+        by_size=channel.by_size._replace(energy=energy, sigma=sigma, unknown=unknown),
+        by_height=height_table(channel.by_size.height, optimal.energy),
+    )
+    followed = np.ones(len(size), bool)
+    return _described(
+        rescaled,
+        channel,
+        ScaleFindings(measures, identity, found, followed, found.energies, history, len(size)),
+        settings,
+    )
+
+
+def _described(
+    channel: ChannelFilter, before: ChannelFilter, found: ScaleFindings, settings: Settings
+) -> ChannelFilter:
+    lines, fits, fwhm = before.summary["lines"], line_fits(found), FWHM_PER_SIGMA * channel.by_size.sigma
+    at = [line["energy"] for line in lines]
+    worse = np.interp(
+        before.by_size.energy, at, [line["fwhm_optimal"] / line["fwhm_tangent"] for line in lines]
+    )
+    factor = np.interp(before.by_size.energy, at, [line["geometric_factor"] for line in lines])
+    present = {anchor.line for anchor in found.calibration.anchors}
+    summary = before.summary | {
+        "scale_error": worst_error(channel, found),
+        "lines": line_summaries(found, fits, np.array([worse * fwhm, fwhm]), factor),
+        "companions": [anchor.line.name for anchor in found.calibration.anchors if not anchor.listed],
+        "gain_change": float(np.ptp(found.gain_history())),
+        "doubts": doubts(channel, found, fits),
+        "notes": [
+            f"the scale is from {len(found.unseen)} events, and the pulse model from the earlier bank",
+            *(
+                f"{line.name} was not found, and is left out"
+                for line in settings.lines
+                if line not in present
+            ),
+        ],
+    }
+    plots = before.diagnostics and dataclasses.replace(
+        before.diagnostics,
+        fwhm_optimal=(worse * fwhm).astype(np.float32),
+        scale_error=found.calibration.scale.error.astype(np.float32),
+        spectrum=spectrum(found).astype(np.float32),
+        gain_history=found.gain_history().astype(np.float32),
+    )
+    return dataclasses.replace(channel, summary=summary, diagnostics=plots)
+
+
+def _attempt(channel: ChannelFilter, events: _Events, settings: Settings) -> tuple[int, ChannelFilter | str]:
+    with threadpool_limits(1):
+        try:
+            return channel.channel, rescale(channel, events, settings)
+        except TangentdError as error:
+            return channel.channel, str(error)
+        except (ArithmeticError, ValueError, IndexError) as error:
+            return channel.channel, f"its events could not be calibrated ({type(error).__name__}: {error})"
+
+
+def rescale_bank(
+    bank: Bank,
+    events: _Events,
+    settings: Settings,
+    jobs: int = 1,
+    progress: Callable[[int, int], object] = lambda *_: None,
+) -> Bank:
+    """`events` are `COLUMNS`.
+
+    A channel that cannot be calibrated keeps its scale, and the provenance says why.
+    """
+    usable = (events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE) == 0) & np.isfinite(
+        events["energy"]
+    )
+    rows = np.flatnonzero(usable)
+    rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
+    numbers, work = events["channel"][rows], []
+    for number, channel in bank.channels.items():
+        own = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")][
+            -_MOST_EVENTS:
+        ]
+        work.append((channel, {name: events[name][own] for name in COLUMNS}, settings))
+    built, failed = {}, {}
+    with local_workers(min(jobs, len(work) // 4 + 1)) as run:
+        for number, result in run(_attempt, work):
+            if isinstance(result, str):
+                failed[number] = result
+            else:
+                built[number] = result
+            progress(len(built) + len(failed), len(work))
+    if not built:
+        raise BuildError(explain(failed))
+    provenance = {key: value for key, value in bank.provenance.items() if key != "previous"} | {
+        "version": __version__,
+        "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],
+        "own_lines": {
+            line.name: entry_of(line) for line in settings.lines if line in settings.catalogue.extra
+        },
+        "rescaled_from": bank.id,
+    }
+    return assemble(built, failed, provenance, bank)

@@ -1,0 +1,37 @@
+"""`calibrate`."""
+
+import numpy as np
+import pytest
+
+from accuracy import LINES
+from altering import altered
+from tangentd import apply_bank, load_bank
+
+
+@pytest.mark.parametrize(("suffix", "track"), [(".npy", ()), (".parquet", ("--track", "MnKa,CuKa"))])
+def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffix, track):
+    warmer = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + (s - 9000) * 1.002 + 300)
+    events, new = tmp_path / f"events{suffix}", tmp_path / "new.bank"
+    cli("apply", sim.path, warmer, "-o", events, *track)
+    result = cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-o", new, "--json")
+    assert result.code == 0 and not result.json()["channels"][0]["doubts"]
+    assert "channel 2 keeps its earlier filter: too few events" in result.err
+    bank, truth = load_bank(new), sim.simulation.truth(1)["energy"]
+    np.testing.assert_array_equal(bank.channels[1].surface.patches, sim.bank.channels[1].surface.patches)
+    before, after = apply_bank(sim.bank, warmer), apply_bank(bank, warmer)
+    good = (after["flags"] == 0) & (truth < 8100)
+    assert abs(np.median((before["energy"] - truth)[good])) > 5
+    assert (after["energy"] - truth)[good].std() < 1.15 * after["energy_sigma"][good].mean()
+    for name in ("energy", "energy_optimal"):
+        assert abs(np.median((after[name] - truth)[good])) < 0.5
+    assert not cli("apply", new, warmer, "-o", tmp_path / "again.npy").err
+    assert cli("report", new, "--channels", 1, "-o", tmp_path / "report.html").code == 0
+
+
+def test_what_cannot_be_calibrated_is_refused(cli, sim, tmp_path, bessy):
+    cli("apply", sim.path, sim.file(1), "-o", events := tmp_path / "events.parquet")
+    lines, new = ("--lines", ",".join(LINES)), ("-o", tmp_path / "new.bank")
+    assert "banks are kept" in cli("calibrate", sim.path, events, *lines, "-o", sim.path).err
+    assert f"only from {sim.bank.id}" in cli("calibrate", bessy.path, events, *lines, *new).err
+    assert "no experiment states" in cli("calibrate", sim.path, events, *lines, *new, "--states", "CAL0").err
+    assert not (tmp_path / "new.bank").exists()
