@@ -12,7 +12,7 @@ from tangentd.version import __version__
 
 
 def _parser() -> argparse.ArgumentParser:
-    from tangentd.cli import arguments, banks, control, demo, events, lines, services, simulate
+    from tangentd.cli import arguments, banks, control, demo, events, learn, lines, services, simulate
 
     parser = arguments.Parser(
         prog="tangentd",
@@ -21,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"tangentd {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, simulate, banks, events, lines, services, control):
+    for module in (demo, simulate, banks, events, lines, services, learn, control):
         module.add_commands(commands)
     return parser
 
