@@ -13,7 +13,7 @@ from tangentd.building.inputs import ChannelFiles
 from tangentd.building.noise_sources import NoiseEstimate, estimate_noise
 from tangentd.building.preparation import Prepared, gain_reach
 from tangentd.building.settings import Settings
-from tangentd.calibration.anchors import scale_through, sightings, width_ratio
+from tangentd.calibration.anchors import scale_through, sharp_counts, sightings, width_ratio
 from tangentd.calibration.identify import identify
 from tangentd.calibration.matching import Pattern
 from tangentd.calibration.procedure import calibrate, calibrate_rival
@@ -30,7 +30,7 @@ from tangentd.pulse_model.unseen import held_out_shifts
 from tangentd.records import Array, Records
 
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
-_STEERING_COUNTS = 50
+_STEERING_COUNTS = 25  # with fewer sharp counts, a departure's effect could show only if it were false
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
 
 
@@ -77,10 +77,8 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     terms = correction_terms(scale.energy_at(size), arrival, events["baseline"], limits)
     if not (settings.drift and bounds.baseline_drifts(events["baseline"], pulses, noise.noise, channel)):
         terms *= ~_DRIFT_TERMS
-    # Lines that are few or broad would show a departure's effect only if it were false.
-    sharp = sum(
-        seen.anchor.counts * min(1, seen.sigma / seen.anchor.width) ** 2
-        for seen in sightings(identity.anchors, settings.catalogue, scale, measures)
+    sharp = sharp_counts(
+        sightings(identity.anchors, settings.catalogue, scale, measures), scale.energy_at(size)
     )
     steering = steering_terms(size, departures).reshape(len(size), -1).T * (
         sharp > _STEERING_COUNTS and not settings.low_pass_hz

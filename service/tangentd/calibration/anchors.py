@@ -12,6 +12,7 @@ from tangentd.calibration.scale import Measures, Scale, fit_scale
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
+from tangentd.robust import robust_sigma
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.linefit import LineFit, fit_histogram
 from tangentd.spectra.lines import Line
@@ -104,6 +105,14 @@ def sightings(
     anchors: Sequence[Anchor], catalogue: Catalogue, scale: Scale, measures: Measures
 ) -> list[Sighting]:
     return [Sighting(anchor, anchors, catalogue, scale, measures) for anchor in anchors]
+
+
+def sharp_counts(seen: Sequence[Sighting], energies: Array) -> float:
+    """How many counts, in lines as narrow as the detector, would tell as much as these do."""
+    groups = [(one.sigma, energies[one.near(energies)]) for one in seen]
+    return sum(
+        len(own) * (sigma / max(sigma, robust_sigma(own))) ** 2 for sigma, own in groups if len(own) >= 8
+    )
 
 
 def width_ratio(seen: Sequence[Sighting], energies: Array) -> float:
