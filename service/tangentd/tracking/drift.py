@@ -20,6 +20,7 @@ _BASELINE_MEMORY, _BASELINE_EVENTS = 200.0, 30.0
 _BASELINE_MARGIN = 0.2  # of the range that the bank saw
 _MOVED_FWHM = 0.4
 _HOLDING_S = 60.0
+_WATCHED_AT_ONCE = 32  # channels a second: watching alone must not hold up the records
 
 
 class DriftReport(NamedTuple):
@@ -66,7 +67,16 @@ class Drift:
         energies = [line.energy for line in lines]
         self._sigmas = np.array([np.interp(energies, c.by_size.energy, c.by_size.sigma) for c in channels])
         self._tracker = (
-            Tracker(Gains(lines, np.median(self._sigmas, axis=0).tolist(), len(channels))) if lines else None
+            Tracker(
+                Gains(
+                    lines,
+                    np.median(self._sigmas, axis=0).tolist(),
+                    len(channels),
+                    None if tracked else _WATCHED_AT_ONCE,
+                )
+            )
+            if lines
+            else None
         )
         self._scales = np.array(
             [c.channel << 32 | zlib.crc32(c.by_size.energy.tobytes()) for c in channels], np.uint64

@@ -46,7 +46,11 @@ _CHANNEL_STATE = np.dtype([("x", "f8", 2), ("covariance", "f8", (2, 2)), ("trend
 class Gains:
     """By slot. `sigmas` are the detector's standard deviations at the `lines`, in eV."""
 
-    def __init__(self, lines: Sequence[Line], sigmas: Sequence[float], count: int) -> None:
+    def __init__(
+        self, lines: Sequence[Line], sigmas: Sequence[float], count: int, most_looks: int | None = None
+    ) -> None:
+        """At most `most_looks` slots are looked at for each line at a time; the others go on gathering."""
+        self._most_looks = most_looks
         self._windows = [LineWindow(line, sigma) for line, sigma in zip(lines, sigmas, strict=True)]
         self.energies, self._reach = np.array([(w.line.energy, w.reach) for w in self._windows]).T
         self._middle = (self.energies.min() + self.energies.max()) / 2
@@ -110,6 +114,7 @@ class Gains:
         stepped = np.zeros(len(lines), bool)
         for line in np.flatnonzero(due.any(axis=0)).tolist():
             if len(rows := np.flatnonzero(due[:, line] & ~stepped)):
+                rows = rows[np.argsort(since[rows, line], kind="stable")[: self._most_looks]]
                 stepped[self._look(line, rows, end_s)] = True
         if due.any() and len(lines) > 1:
             self._borrow((self.state - before) * ~stepped[:, None])
@@ -157,7 +162,10 @@ class Gains:
         still = self._stands_still(own, waiting, seen.offset + shift, error, window.sigma, now)
 
         # Another line that has been where it should be since this peak appeared shows that nothing stepped.
-        others = np.delete(self._lines[rows], number, axis=1)
+        others = {
+            name: np.delete(self._lines[name][rows], number, axis=1)
+            for name in ("trusted", "confirmed", "place", "still_looks")
+        }
         gainsaid = (others["trusted"] & (others["confirmed"] > own["still_since"][:, None])).any(axis=1)
         agreeing = np.abs(
             others["place"] / np.delete(self.energies, number) - (own["place"] / window.line.energy)[:, None]

@@ -49,7 +49,7 @@ class LineWindow:
         self._logs = (
             np.log1p(BINS * _STRENGTHS[:, None] * shifted[:, None]).reshape(BINS, -1).astype(np.float32)
         )
-        self._held = _STRENGTHS[:, None] * shifted.sum(axis=0)
+        self._held = (_STRENGTHS[:, None] * shifted.sum(axis=0)).astype(np.float32)
         self._core = shifted > 0.15 * shape.max()
         self.span = float(np.ptp(np.flatnonzero(shape > 0.05 * shape.max())) * self.cell)
         self._in_core = np.sum(shifted * self._core, axis=0)
