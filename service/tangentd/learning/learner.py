@@ -93,6 +93,9 @@ class Learner:
                 tasks = {task for task in tasks if not task.done()} | {
                     asyncio.create_task(self._renew_or_tell(capture))
                 }
+        if tasks := {task for task in tasks if not task.done()}:
+            log.info("stopping, once the build in hand is done")
+            await asyncio.wait(tasks)
 
     def _wanted(self, state: str) -> bool:
         return bool(state) and any(fnmatch.fnmatchcase(state, pattern) for pattern in self._plan.patterns)

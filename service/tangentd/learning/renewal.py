@@ -112,6 +112,7 @@ class Renewal:
         refusals = []
         for service in self.services:
             try:
+                Control(service, keys=self.keys).status()  # find out quickly whether anyone is there
                 reply = Control(service, keys=self.keys, timeout=_RELOAD_TIMEOUT_S).reload(path)
                 log.info("the service at %s now runs bank %s", service, reply["bank"])
             except ControlError as error:
