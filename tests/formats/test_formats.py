@@ -20,6 +20,8 @@ from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, 
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
+from tangentd.formats.runs import open_run
+from tangentd.formats.text import parse_channels
 from tangentd.records import Geometry, Records
 from tangentd.serving.path.source import Source
 from tangentd.transport.sockets import Readiness
@@ -281,3 +283,12 @@ def test_sizes_are_limited():
         messages.decode_request(msgpack.packb({"command": "x" * 70_000}))
     header = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 1 << 21, 1e-5, 1, 0, 0)
     assert parsed([(header, bytes(1 << 22))], 4)[1] == {"too_large": 1}
+
+
+def test_spaces_part_channels_and_never_join_them():
+    assert parse_channels("1 2, 4 - 6") == (1, 2, 4, 5, 6)
+
+
+def test_error_signals_beside_a_channel_are_passed_over(data):
+    (file,), warnings = open_run(data / "modes/tdm")
+    assert "_chan" in file.path.name and not warnings

@@ -1,5 +1,6 @@
 """Runs on disk: which files a path means, and the experiment states beside them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from tangentd.records import Array
 
 _PULSES, _NOISE, _COEFFICIENTS = (".ljh", ".ljh3"), (".noi",), (".off",)
 SUFFIXES = (*_PULSES, *_NOISE, *_COEFFICIENTS)
+_ERROR_SIGNAL = re.compile(r"_err[0-9]+$")  # written beside a TDM channel's file; it holds no photons
 _STATE_SUFFIX = "_experiment_state.txt"
 
 
@@ -45,6 +47,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     found = [
         p for p in listing if p.name.startswith(prefix) and not p.name.startswith(".") and not p.is_dir()
     ]
+    found = [p for p in found if not _ERROR_SIGNAL.search(p.stem)]
     # LJH leaves out short records, so where a channel has both, the LJH3 file is the one that holds them all.
     fuller = {p.with_suffix("") for p in found if p.suffix.lower() == ".ljh3"}
     found = [p for p in found if p.suffix.lower() != ".ljh" or p.with_suffix("") not in fuller]

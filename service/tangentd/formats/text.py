@@ -35,7 +35,7 @@ def read_text(path: Path) -> str:
 def parse_channels(text: str) -> tuple[int, ...]:
     """Channel numbers from a list such as `1-8,12`."""
     numbers: list[int] = []
-    for part in filter(None, text.replace(" ", "").split(",")):
+    for part in filter(None, re.split(r"[,\s]+", re.sub(r"(?<=[0-9])\s{0,9}-\s{0,9}", "-", text))):
         match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
         span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
         if not 0 < len(span) <= MAX_LISTED_CHANNELS - len(numbers):
