@@ -164,3 +164,11 @@ def test_a_restart_notice_with_no_names_makes_us_ask_again(sim, follow):
     dastard.records.await_indices([0])
     dastard.records.send(messages(sim.file(3), 20, index=0))
     assert_same_energies(listener.events(20), sim.events[3000:3020])
+
+
+def test_data_drops_and_a_stopped_source_are_named(sim, follow):
+    _, _, service, _ = follow(sim.path, ("DATADROP", {"TotalObserved": 3}), ("STATUS", {"Running": False}))
+    warnings = wait_for(
+        lambda: (s := service.status())["dastard"]["running"] is False and " ".join(s["warnings"])
+    )
+    assert "dropped data 3 times" in warnings and "is stopped" in warnings and "not named" not in warnings

@@ -29,6 +29,7 @@ class DastardStatus(TypedDict):
     writing: bool | None
     names: int
     names_confirmed: bool
+    state_certain: bool  # false if we joined during a run, and were given two labels
     restarts: int
     data_drops: int
     malformed: int

@@ -94,6 +94,7 @@ class _StatusCollector(Collector):
                 "Whether Dastard has named its channels",
                 dastard and dastard["names_confirmed"],
             ),
+            "dastard_data_drops": ("Drops of data in Dastard's hardware", dastard and dastard["data_drops"]),
             "upstream_lost": (
                 "Triggers that Dastard counted and we never received",
                 upstream and upstream["lost"],

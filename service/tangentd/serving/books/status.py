@@ -82,7 +82,18 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
         warnings.append(f"no records for {silence:.0f} s")
     if source["summaries_connected"] is False:
         warnings.append("Dastard's summaries are not connected: the cross-talk cut does not see other shards")
-    if dastard and source["connected"] and not dastard["names_confirmed"]:
+    if dastard and not dastard["state_certain"]:
+        warnings.append(
+            f"the state {status['state']!r} may be out of date, since the service joined during a run; set "
+            "it again"
+        )
+    if dastard and dastard["data_drops"]:
+        warnings.append(
+            f"Dastard's hardware has dropped data {dastard['data_drops']} times, and filled in the samples"
+        )
+    if dastard and dastard["running"] is False:
+        warnings.append("Dastard's source is stopped")
+    elif dastard and source["connected"] and not dastard["names_confirmed"]:
         basis = (
             "its earlier names, and events are flagged"
             if dastard["names"]

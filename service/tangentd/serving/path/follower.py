@@ -18,6 +18,7 @@ import zmq
 from tangentd.errors import FormatError
 from tangentd.formats import dastard
 from tangentd.formats.status import DastardStatus
+from tangentd.serving.path.states import ExperimentState
 from tangentd.transport.sockets import Context, Inbox, Link, Readiness, connect, tcp
 from tangentd.transport.throttle import Throttle
 
@@ -58,7 +59,7 @@ class Follower:
         address: tuple[str, int] | None,
         on_counts: Callable[[dastard.TriggerCounts], object],
     ) -> None:
-        self.naming, self.state = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ""
+        self.naming, self._states = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ExperimentState()
         self._address, self._on_counts = address, on_counts
         self._running: bool | None = None
         self._writing: bool | None = None
@@ -74,6 +75,10 @@ class Follower:
             self._link, self._inbox = Link(sock, readiness), Inbox(sock, readiness)
             connect(sock, tcp(address[0], address[1] + dastard.STATUS_PORT))
 
+    @property
+    def state(self) -> str:
+        return self._states.label(time.monotonic())
+
     def poll(self) -> None:
         if not self._address:
             return
@@ -86,6 +91,7 @@ class Follower:
             log.info("Dastard's status port %s", "is connected" if connected else "has gone")
             self._doubt_names()
             if connected:
+                self._states.forget()
                 self._restarts += self._asking is not None
                 self.close()
                 self._asking = asyncio.create_task(self._ask(*self._address))
@@ -98,35 +104,34 @@ class Follower:
                 if len(frames) != 2:
                     raise FormatError("a status message does not have two frames")
                 if topic in dastard.STATUS_TOPICS:
-                    self._hear(topic, dastard.parse_status(topic, frames[1]))
+                    self._hear(topic, dastard.parse_status(topic, frames[1]), frames[1])
             except FormatError as error:
                 self._malformed += 1
                 self._throttle.warn("status", 1, f"ignored Dastard's status: {error}")
 
-    def _hear(self, topic: str, value: Any) -> None:
+    def _hear(self, topic: str, value: Any, body: bytes) -> None:
         self._heard = time.monotonic()
         match topic:
             case "CHANNELNAMES" if value:
                 self._learn_names(value)
             case "TRIGGERRATE":
                 self._on_counts(value)
-            case "STATELABEL" if self._writing is not False or not self._repeating:
-                self.state = value
+            case "STATELABEL":
+                self._states.hear_label(self._heard, value)
             case "WRITING":
-                self._writing, label = value
-                if not self._writing:
-                    self.state = ""
-                elif not self.state:  # its label is the one from when writing began, so any other is newer
-                    self.state = label
+                self._writing = value[0]
+                self._states.hear_writing(self._heard, body, *value)
             case "STATUS" | "ALIVE":
                 if topic == "STATUS" and self._running and not value:
                     self._names_expire = self._heard + _LAST_RECORDS_S
+                if topic == "STATUS":  # a repeated ALIVE can be seconds old
+                    self._states.hear_source(value)
                 self._running = value
             case "DATADROP":
                 self._data_drops = value
             case "NEWDASTARD" if not self._repeating:
                 self._restarts += 1
-                self.state = ""
+                self._states = ExperimentState()
                 self._doubt_names()
                 if self._address and time.monotonic() > self._asked + _HEARTBEAT_S:
                     self._asking = asyncio.create_task(self._ask(*self._address, only_in_doubt=True))
@@ -185,6 +190,7 @@ class Follower:
             "writing": self._writing,
             "names": len(self.naming.names or ()),
             "names_confirmed": self.naming.names is not None and not self.naming.doubtful,
+            "state_certain": self._states.certain,
             "restarts": self._restarts,
             "data_drops": self._data_drops,
             "malformed": self._malformed,
