@@ -8,8 +8,8 @@ import pytest
 
 from harness import Feed, Process, free_port, wait_for
 from tangentd import EVENT_DTYPE, EventBatch
-from tangentd.formats.journal import read_entries
-from tangentd.formats.messages import encode_events
+from tangentd.formats.journal import encode_entry, read_entries
+from tangentd.formats.messages import decode_events, encode_events
 
 
 def batch(sequence, state="SCAN"):
@@ -86,3 +86,13 @@ def test_a_full_disk_is_reported_and_events_wait_for_room(record, tmp_path, room
         assert pd.read_parquet(tmp_path)["frame"].tolist() == list(range(2000))
     else:
         assert recorder.end(signal.SIGTERM) == 1 and "2000 events were not saved" in recorder.log
+
+
+@pytest.mark.parametrize("place", [0.2, 0.2 + 1e-4, 0.53, 0.9, 0.99])
+def test_one_flipped_bit_costs_one_message_and_is_told(record, tmp_path, place):
+    data = bytearray(b"".join(encode_entry(decode_events(batch(number)[1])) for number in range(10)))
+    data[int(place * len(data))] ^= 8
+    (tmp_path / ".events-1.journal").write_bytes(data)
+    _, recorder = record()
+    assert len(pd.read_parquet(tmp_path)) == 900 and "were damaged" in recorder.log
+    assert (tmp_path / ".events-1.damaged").read_bytes() == data

@@ -25,7 +25,6 @@ MAX_UNSAVED_BYTES = 256 << 20  # what is kept in memory while the disk is full
 _SYNC_S = 0.25
 _QUIET_S = 3.0
 _JOURNAL_BYTES = 256 << 20
-_LONGEST_TORN_ENTRY = 4 << 20
 _EXTRA_COLUMNS = {"bank": "string", "state": "string", "session": "string", "sequence": "int64"}
 
 
@@ -50,16 +49,21 @@ def _convert(journal: Path) -> None:
         if size and not target.exists():
             for leftover in journal.parent.glob(f".{target.name}.*.partial"):
                 leftover.unlink()
+            damaged: list[int] = []
             pieces = (
                 (batch.events, {name: getattr(batch, name) for name in _EXTRA_COLUMNS})
-                for batch in read_entries(file)
+                for batch in read_entries(file, damaged.append)
             )
             with atomic_write(target, replace=False) as output:
                 write_parquet(output, pieces, _EXTRA_COLUMNS, {})
             log.info("wrote %s", target)
-            if size - file.tell() > _LONGEST_TORN_ENTRY:
-                log.error("%s is damaged after byte %d, and is kept", journal, file.tell())
-                journal.rename(journal.with_suffix(".damaged"))
+            if damaged:
+                kept = journal.rename(journal.with_suffix(".damaged"))
+                log.error(
+                    "%d bytes of events were damaged, and are LOST; the journal is kept as %s",
+                    sum(damaged),
+                    kept,
+                )
                 return
         _sync_folder(journal.parent)
         journal.unlink(missing_ok=True)
