@@ -20,6 +20,7 @@ from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, 
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
+from tangentd.formats.eventfiles import read_columns
 from tangentd.formats.runs import open_run
 from tangentd.formats.text import parse_channels
 from tangentd.records import Geometry, Records
@@ -292,3 +293,19 @@ def test_spaces_part_channels_and_never_join_them():
 def test_error_signals_beside_a_channel_are_passed_over(data):
     (file,), warnings = open_run(data / "modes/tdm")
     assert "_chan" in file.path.name and not warnings
+
+
+def test_roach_files_take_their_frames_from_the_time(data):
+    for file in open_run(data / "modes/roach")[0]:
+        headers = file.read()[0]
+        steps = np.diff(headers["time_ns"]) * 1e-9 / file.geometry.sample_period_s
+        np.testing.assert_allclose(np.diff(headers["frame"]), steps, rtol=1e-3, atol=1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["energy\n5898,75\n", "energy\tflags\n5898,75\t0\n", 'energy,flags\n"5898,75",0\n', "energy\n5898.75\n"],
+)
+def test_decimal_commas_keep_their_decimals(tmp_path, text):
+    (tmp_path / "e.csv").write_text(text)
+    assert read_columns(tmp_path / "e.csv", ["energy"])["energy"].tolist() == [5898.75]

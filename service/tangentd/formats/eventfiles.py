@@ -181,7 +181,9 @@ def _read_csv(path: Path, wanted: Sequence[str]) -> tuple[Sequence[str], dict[st
     with path.open(encoding=encoding, errors="replace") as file:
         names: list[str] = []
         for _, line in zip(range(20), file, strict=False):
-            separator = max(",;\t|", key=line.count)
+            separator = max(
+                ";,\t|", key=line.count
+            )  # with one column there is none, and a comma is a decimal's
             found = [name.strip().strip('"').lower() for name in line.split(separator)]
             names = max(names, found, key=len)
             if present := [name for name in wanted if name in found]:
@@ -190,7 +192,11 @@ def _read_csv(path: Path, wanted: Sequence[str]) -> tuple[Sequence[str], dict[st
             return names, {}
 
         def number(text: str) -> float:
-            return float(text.replace(",", ".") if separator == ";" else text) if text.strip() else np.nan
+            return (
+                float(text.replace(",", ".") if separator != "," or "." not in text else text)
+                if text.strip()
+                else np.nan
+            )
 
         rows = (line for line in file if line.strip(f'{separator} \n"\x1a'))
         with warnings.catch_warnings():

@@ -27,7 +27,7 @@ class LjhHeader:
     geometry: Geometry
     channel: int | None
     index: int | None
-    subframe_divisions: int
+    subframe_divisions: int  # 0 from a source that counts no frames
     subframe_offset: int
     time_offset_s: float
     size: int  # bytes before the first record
@@ -58,13 +58,14 @@ def parse_header(data: bytes) -> LjhHeader:
     period = _number(keys, "timebase", 1e-12, 1) * _number(keys, "number of samples per point", 1, 1e6, 1)
     rows = _optional(keys, "number of rows", 1 << 20) or 1
     row = next((_optional(keys, key, 1 << 20) for key in keys if key.startswith("row number")), None)
+    divisions = _optional(keys, "subframe divisions", 1 << 20)
     offset = _optional(keys, "subframe offset", 1 << 20)
     return LjhHeader(
         version=version,
         geometry=Geometry(samples, int(_number(keys, "presamples", 0, samples - 1)), period),
         channel=_optional(keys, "channel", 1 << 32),
         index=_optional(keys, "channelindex (in dastard)", 1 << 16),
-        subframe_divisions=_optional(keys, "subframe divisions", 1 << 20) or rows,
+        subframe_divisions=rows if divisions is None else divisions,
         subframe_offset=(row or 0) if offset is None else offset,
         time_offset_s=_number(keys, "timestamp offset (s)", -9e9, 9e9, 0) if version < (2, 2) else 0,
         size=end.end() + len(line_end),
@@ -187,8 +188,10 @@ class LjhFile(RecordFile):
     def _times(self, rows: Array) -> tuple[Array, Array]:
         header = self.header
         if header.version >= (2, 2):
-            frame = (rows["subframe"] - header.subframe_offset) // header.subframe_divisions
-            return frame, np.clip(rows["time_us"], -MAX_TIME_US, MAX_TIME_US) * 1000
+            time_ns = np.clip(rows["time_us"], -MAX_TIME_US, MAX_TIME_US) * 1000
+            if header.subframe_divisions:
+                return (rows["subframe"] - header.subframe_offset) // header.subframe_divisions, time_ns
+            return time_ns // max(1, round(header.geometry.sample_period_s * 1e9)), time_ns
         elapsed_us = rows["time_ms"].astype(np.int64) * 1000
         if header.version == (2, 1):
             elapsed_us += rows["ticks"].astype(np.int64) * 4
