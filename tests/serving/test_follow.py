@@ -147,10 +147,14 @@ def test_jitter_and_missed_windows_are_not_loss(monkeypatch):
     for second in range(30):
         clock[0] += 1
         headers = np.zeros(np.count_nonzero(inside := true_ns // 10**9 == second), HEADER)
-        headers["time_ns"] = true_ns[inside] + rng.integers(-(10**6), 10**6, len(headers))
+        headers["time_ns"] = true_ns[inside] + rng.integers(-27, 28) * 10**6
         loss.received(clock[0], headers)
         if second not in (10, 11):
-            loss.counted(TriggerCounts((second + 1) * 10**9, 10**9, np.array([len(headers)])))
+            loss.counted(
+                TriggerCounts(
+                    (second + 1) * 10**9 + int(rng.integers(-27, 28)) * 10**6, 10**9, np.array([len(headers)])
+                )
+            )
         loss.settle(clock[0])
         assert loss.lost(np.array([0])) == 0
     assert loss.triggers[0] > 24_000
@@ -172,3 +176,9 @@ def test_data_drops_and_a_stopped_source_are_named(sim, follow):
         lambda: (s := service.status())["dastard"]["running"] is False and " ".join(s["warnings"])
     )
     assert "dropped data 3 times" in warnings and "is stopped" in warnings and "not named" not in warnings
+
+
+def test_with_group_triggers_loss_is_unknown(sim, follow):
+    _, _, service, _ = follow(sim.path, ("GROUPTRIGGER", {"Connections": {"0": [1]}}))
+    wait_for(lambda: any("it is unknown" in warning for warning in service.status()["warnings"]))
+    assert service.status()["upstream"] is None

@@ -91,8 +91,9 @@ def _send(options: Options, endpoint: str) -> dict[str, Any]:
             return Control(endpoint, keys=options.keys, timeout=options.timeout or _RELOAD_TIMEOUT_S).reload(
                 path
             )
-        replies = [control.request(options.request, channel=channel) for channel in options.channels]
-        return replies[-1] if replies else {"ok": False, "error": "no channels were given"}
+        if not options.channels:
+            return {"ok": False, "error": "no channels were given"}
+        return control.request(options.request, channel=options.channels[0], channels=options.channels)
     except ControlError as error:
         return {"ok": False, "error": str(error)}
 

@@ -46,6 +46,7 @@ STATUS_TOPICS = (
     "STATELABEL",
     "WRITING",
     "DATADROP",
+    "GROUPTRIGGER",
     "NEWDASTARD",
 )
 
@@ -172,6 +173,8 @@ def _status_value(topic: str, value: Any) -> Any:
             return _typed(value["Active"], bool), _label(value.get("ExperimentStateLabel", ""))
         case "STATUS" | "ALIVE":
             return _typed(value["Running"], bool)
+        case "GROUPTRIGGER":
+            return any((value["Connections"] or {}).values())
         case "DATADROP":
             return int(np.int64(_typed(value["TotalObserved"], int)))
     return None

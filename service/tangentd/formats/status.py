@@ -29,6 +29,7 @@ class DastardStatus(TypedDict):
     writing: bool | None
     names: int
     names_confirmed: bool
+    group_triggers: bool
     state_certain: bool  # false if we joined during a run, and were given two labels
     restarts: int
     data_drops: int
@@ -70,6 +71,7 @@ class ChannelStatus(TypedDict):
     baseline: float | None
     residual_ratio: float | None  # the median residual over the build's
     stale: bool
+    silent: bool  # lately, while the other channels count
     doubts: list[str]  # the build's
     gain: float  # that tracking applies, at the middle of its lines
     line_shift: float  # in eV, of the line that has moved most from the bank's scale, if that matters

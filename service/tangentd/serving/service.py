@@ -200,6 +200,7 @@ class Service:
         self._readiness.mark_all()
         self._pipeline.ledger.tick(now)
         self._pipeline.health.tick(now)
+        self._upstream.set_blind(self._follower.group_triggers)
         self._upstream.settle(now)
         self._heartbeat()
         systemd.notify("WATCHDOG=1")
@@ -266,11 +267,15 @@ class Service:
             task.add_done_callback(self._background.discard)
 
     def _switch(self, request: dict[str, Any], on: bool) -> Reply:
-        channel = messages.field(request, "channel", int)
-        if channel not in self._pipeline.bank.stored_indices:
-            raise TangentdError(f"the bank has no channel {channel}")
-        self._pipeline.switch((channel,), on)
-        log.info("channel %d is switched %s", channel, "on" if on else "off")
+        """All of the channels, or none."""
+        channels = messages.field(request, "channels", list, None) or [
+            messages.field(request, "channel", int)
+        ]
+        for channel in channels:
+            if type(channel) is not int or channel not in self._pipeline.bank.stored_indices:
+                raise TangentdError(f"the bank has no channel {channel!r:.40}")
+        self._pipeline.switch(tuple(channels), on)
+        log.info("channel %s is switched %s", format_channels(channels), "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 
     async def _scrape(self) -> Status:

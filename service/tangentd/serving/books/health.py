@@ -33,6 +33,7 @@ STALE_RATIO = 1.25
 _STALE_PULSES = 50
 _MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
 _WINDOW_S = 10.0
+_MISSED_EVENTS = 25
 _RATIO_BINS, _LOWEST_RATIO, _RATIO_STEP = 96, 0.5, 1.04
 _FOLD_EVENTS = 20_000
 
@@ -191,6 +192,8 @@ class ChannelHealth:
     def columns(self, now: float) -> dict[str, list[Any]]:
         ratio, stale = self.residual_ratios()
         then, events_then = self._history[0]
+        lately = self.events - events_then
+        others = int(self.events[lately > 0].sum())  # a channel is judged by its usual share beside these
         with np.errstate(invalid="ignore"):
             share, baseline = self._recent[1:] / self._recent[0]
         columns: dict[str, Array] = {
@@ -200,7 +203,8 @@ class ChannelHealth:
             "good": self.good,
             "rejected": self.rejected,
             "dropped": self.dropped,
-            "rate": (self.events - events_then) / max(now - then, 1.0),
+            "silent": (lately == 0) & (events_then * lately.sum() > _MISSED_EVENTS * max(others, 1)),
+            "rate": lately / max(now - then, 1.0),
             "stale": stale,
         }
         unknown_until_seen = {"flagged_share": share, "baseline": baseline, "residual_ratio": ratio}

@@ -87,6 +87,10 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
             f"the state {status['state']!r} may be out of date, since the service joined during a run; set "
             "it again"
         )
+    if dastard and dastard["group_triggers"]:
+        warnings.append(
+            "with group triggers, it is unknown whether records are lost before they reach the service"
+        )
     if dastard and dastard["data_drops"]:
         warnings.append(
             f"Dastard's hardware has dropped data {dastard['data_drops']} times, and filled in the samples"
@@ -108,6 +112,7 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
             "stale"
         ],
         "records were lost before reaching the service on channels {}": lambda c: c["upstream_lost"],
+        "channels {} have fallen silent while the others count": lambda c: c["silent"] and c["enabled"],
         "channels {} of the bank are not among the source's channels": lambda c: c["index"] is None,
     }
     for message, applies in by_channel.items():

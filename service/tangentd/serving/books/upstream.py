@@ -10,7 +10,7 @@ from tangentd.records import Array
 
 _SETTLE_S = 0.5  # a window's last records may trail its count
 _KEEP_S = 15.0
-_JITTER_NS = 20_000_000
+_JITTER_NS = 60_000_000  # between two of Dastard's times, each of which may be 27 ms out
 _SAME_CLOCK_NS = 3600 * 10**9
 
 
@@ -23,6 +23,7 @@ class UpstreamLoss:
         self._arrivals: collections.deque[tuple[float, Array, Array]] = collections.deque()
         self._seen: collections.deque[int] = collections.deque(maxlen=64)
         self._end_ns: int | None = None
+        self.blind = False  # secondary records are received but not counted, so they would hide any loss
         self._listening_since = self._last_heard = time.monotonic()
 
     def restart(self) -> None:
@@ -35,12 +36,17 @@ class UpstreamLoss:
         self._windows.clear()
         self.restart()
 
+    def set_blind(self, blind: bool) -> None:
+        if blind != self.blind:
+            self.blind = blind
+            self.forget()
+
     def received(self, now: float, headers: Array) -> None:
         self._arrivals.append((now, headers["index"].copy(), headers["time_ns"].copy()))
 
     def counted(self, window: TriggerCounts) -> None:
         now = time.monotonic()
-        if window.end_ns not in self._seen:
+        if window.end_ns not in self._seen and not self.blind:
             self._seen.append(window.end_ns)
             # A window opened when the one before it closed; in a sped-up replay its duration is no guide.
             opened, self._last_heard = max(now - window.duration_ns * 1e-9, self._last_heard), now
@@ -64,13 +70,12 @@ class UpstreamLoss:
         else:
             later = time_ns > window.end_ns
             # After a gap, err toward "received": jitter at the edge must not look like a loss for ever.
-            inside = ~later & (follows | (time_ns > start_ns - _JITTER_NS // 4))
+            inside = ~later & (follows | (time_ns > start_ns - _JITTER_NS))
         self._arrivals = collections.deque([(heard, index[later], time_ns[later])])
         self.triggers[: len(window.counts)] += window.counts
         self._received += np.bincount(index[inside], minlength=INDICES)
 
     def lost(self, indices: Array) -> Array:
-        """A lower bound: secondary records are received but not counted by Dastard."""
         _, index, time_ns = self._arrivals[0] if self._arrivals else (0, np.zeros(0, np.uint16), np.zeros(0))
-        straddling = np.bincount(index[time_ns <= (self._end_ns or 0) + _JITTER_NS // 4], minlength=INDICES)
+        straddling = np.bincount(index[time_ns <= (self._end_ns or 0) + _JITTER_NS], minlength=INDICES)
         return np.maximum(self.triggers[indices] - self._received[indices] - straddling[indices], 0)

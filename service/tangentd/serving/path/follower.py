@@ -61,6 +61,7 @@ class Follower:
     ) -> None:
         self.naming, self._states = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ExperimentState()
         self._address, self._on_counts = address, on_counts
+        self.group_triggers = False
         self._running: bool | None = None
         self._writing: bool | None = None
         self._heard: float | None = None
@@ -127,6 +128,8 @@ class Follower:
                 if topic == "STATUS":  # a repeated ALIVE can be seconds old
                     self._states.hear_source(value)
                 self._running = value
+            case "GROUPTRIGGER":
+                self.group_triggers = value
             case "DATADROP":
                 self._data_drops = value
             case "NEWDASTARD" if not self._repeating:
@@ -191,6 +194,7 @@ class Follower:
             "names": len(self.naming.names or ()),
             "names_confirmed": self.naming.names is not None and not self.naming.doubtful,
             "state_certain": self._states.certain,
+            "group_triggers": self.group_triggers,
             "restarts": self._restarts,
             "data_drops": self._data_drops,
             "malformed": self._malformed,

@@ -1,0 +1,25 @@
+"""The books' verdicts on channels."""
+
+import numpy as np
+
+from tangentd.filtering.engine import Engine
+from tangentd.serving.books.health import ChannelHealth
+
+
+def test_a_channel_is_silent_only_if_its_usual_share_is_missed(sim):
+    health = ChannelHealth(Engine(list(sim.bank.channels.values())))
+    for second in range(40):
+        health.events += np.array([50, 50 * (second < 20), second == 0, 0])
+        health.tick(second)
+    assert health.columns(40)["silent"] == [False, True, False, False]
+    for second in range(40, 60):  # the beam is off
+        health.tick(second)
+    assert not any(health.columns(60)["silent"])
+
+
+def test_channels_are_switched_all_together_or_not_at_all(attach, cli, sim):
+    _, service, _ = attach(sim.path)
+    assert "no channel 9" in cli("ctl", "--control", service.control.endpoint, "disable", "1,9,2").err
+    assert cli("ctl", "--control", service.control.endpoint, "disable", "3 4", "--json").json()[
+        "disabled"
+    ] == [3, 4]
