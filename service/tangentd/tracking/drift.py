@@ -78,6 +78,7 @@ class Drift:
             if lines
             else None
         )
+        self._allowed_ev = _MOVED_FWHM * FWHM_PER_SIGMA * self._sigmas + [line.uncertainty for line in lines]
         self._scales = np.array(
             [c.channel << 32 | zlib.crc32(c.by_size.energy.tobytes()) for c in channels], np.uint64
         )
@@ -121,7 +122,7 @@ class Drift:
             return DriftReport(np.ones(len(counts)), 0 * counts, outside, outside & False)
         gains = self._tracker.gains
         shifts, errors = gains.shifts()
-        shifts *= gains.trusted & (np.abs(shifts) > _MOVED_FWHM * FWHM_PER_SIGMA * self._sigmas + 2 * errors)
+        shifts *= gains.trusted & (np.abs(shifts) > self._allowed_ev + 2 * errors)
         worst = shifts[np.arange(len(shifts)), np.abs(shifts).argmax(axis=1)]
         unseen_s = self._tracker.now_s - np.maximum(gains.confirmed, self._started)
         holding = (counts > _BASELINE_EVENTS) & (
