@@ -123,6 +123,8 @@ def test_spectra_regions_and_fits_as_json(viewer):
         assert viewer.get(bad)["status"] == 400
     assert viewer.get("regions", data=b'{"name": "a", "low": 5, "high": 1}')["status"] == 400
     assert viewer.get("clear", data=b"", headers={"Origin": "http://elsewhere.invalid"})["status"] == 403
+    assert viewer.get("clear", data=b"", headers={"Host": "elsewhere.invalid"})["status"] == 403
+    assert "status" not in viewer.get("regions", headers={"Host": "localhost:1"})
     assert viewer.process.end(signal.SIGTERM) == 0
 
 

@@ -94,6 +94,13 @@ def add_commands(commands: Commands) -> None:
     add("--events", action="append", metavar="EP", help=events)
     add("--http", default=DEFAULT_HTTP, metavar="HOST:PORT", help="where to serve it (default: %(default)s)")
     add(
+        "--allow-host",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="another name that the page is reached by; repeatable",
+    )
+    add(
         "--region",
         type=_region,
         action="append",
@@ -189,7 +196,12 @@ def _view(options: Options) -> None:
         catalogue = read_catalogue(options.line_file)
         marked = catalogue.parse_list(options.lines)
         async with viewing(
-            _streams(options), *split_address(options.http), regions, catalogue, marked
+            _streams(options),
+            *split_address(options.http),
+            regions,
+            catalogue,
+            marked,
+            arguments.items(*options.allow_host),
         ) as url:
             log.info("the live spectrum is at %s", url)
             systemd.notify("READY=1")

@@ -4,6 +4,9 @@ import asyncio
 import contextlib
 import dataclasses
 import importlib.util
+import ipaddress
+import re
+import socket
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from pathlib import Path
@@ -12,6 +15,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 from aiohttp import web
+from aiohttp.typedefs import Middleware
 
 from tangentd.consumers.client import Subscriber
 from tangentd.consumers.counting.regions import HISTORY_S, Region
@@ -21,7 +25,7 @@ from tangentd.errors import FitError, TangentdError
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.linefit import fit_histogram, fit_window
 from tangentd.spectra.lines import Line
-from tangentd.transport.sockets import tcp
+from tangentd.transport.sockets import is_local, tcp
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
@@ -40,6 +44,25 @@ def _plotly_script() -> Path:
     return Path(spec.origin or "" if spec else "").parent / "package_data" / "plotly.min.js"
 
 
+def _host_check(names: Sequence[str]) -> Middleware:
+    """Another site can point its own name at our address, but it cannot make a browser send ours."""
+    known = {"localhost", socket.gethostname().lower(), *(name.lower() for name in names)}
+
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        name = re.sub(r":[0-9]*$", "", request.host).strip("[]").rstrip(".").lower()
+        try:
+            ipaddress.ip_address(name)
+        except ValueError:
+            if name not in known:
+                return web.json_response(
+                    {"error": "this host name is unknown; see view --allow-host"}, status=403
+                )
+        return await handler(request)
+
+    return check
+
+
 @web.middleware
 async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     if (
@@ -52,7 +75,12 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     except TangentdError as error:
         response = web.json_response({"error": str(error)}, status=400)
     response.headers.update(
-        {"Content-Security-Policy": _POLICY, "X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
+        {
+            "Content-Security-Policy": _POLICY,
+            "X-Frame-Options": "SAMEORIGIN",
+            "X-Content-Type-Options": "nosniff",
+            "Cache-Control": "no-cache",
+        }
     )
     return response
 
@@ -203,10 +231,14 @@ async def viewing(
     regions: Sequence[Region] = (),
     catalogue: Catalogue = BUILT_IN,
     marked: Sequence[Line] = (),
+    hosts: Sequence[str] = (),
 ) -> AsyncIterator[str]:
     """Serve the page for as long as the context lasts; it gives the page's URL."""
     board = Board(regions)
-    runner = web.AppRunner(make_app(board, catalogue, marked), access_log=None, shutdown_timeout=1)
+    app = make_app(board, catalogue, marked)
+    if hosts or is_local(tcp(host, port)):
+        app.middlewares.insert(0, _host_check([host, *hosts]))
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     with Subscriber(endpoints) as subscriber:
         follower = threading.Thread(target=board.follow, args=(subscriber,))
         follower.start()
