@@ -1,7 +1,10 @@
 """The books' verdicts on channels."""
 
+import resource
+
 import numpy as np
 
+import harness
 from tangentd.filtering.engine import Engine
 from tangentd.serving.books.health import ChannelHealth
 
@@ -23,3 +26,16 @@ def test_channels_are_switched_all_together_or_not_at_all(attach, cli, sim):
     assert cli("ctl", "--control", service.control.endpoint, "disable", "3 4", "--json").json()[
         "disabled"
     ] == [3, 4]
+
+
+def test_too_few_open_files_are_fitted_within_or_refused_by_name(own, sim):
+    def limited():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+
+    feed = own(harness.Feed(harness.free_port(), 0))
+    refused = own(harness.Service(sim.path, "--source", feed.endpoint, "--sockets", 125, preexec_fn=limited))
+    assert refused.popen.wait(harness.PATIENCE_S) == 1 and "ulimit -n" in refused.log
+    service = own(harness.Service(sim.path, "--source", feed.endpoint, preexec_fn=limited))
+    feed.await_indices(range(4))
+    feed.send(harness.messages(sim.file(4), 10))
+    assert service.settled(10)["source"]["sockets"] == 10

@@ -22,13 +22,13 @@ from tangentd.learning.renewal import Renewal
 from tangentd.records import HEADER, Array
 from tangentd.serving.path.follower import Follower
 from tangentd.serving.path.routing import WATCHED_INDICES
-from tangentd.serving.path.source import Source
+from tangentd.serving.path.source import Source, affordable
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
 
 log = logging.getLogger(__name__)
 
-_SOCKETS = 64
+_USUAL_CHANNELS = 500  # to choose the sockets by, before any are named
 _TICK_S = 0.2
 _LEAST_DISK_LEFT = 0.5  # of what is free: the recorder may share the disk
 
@@ -63,7 +63,9 @@ class Learner:
         self._readiness = stack.enter_context(contextlib.closing(Readiness()))
         self._follower = Follower(context, self._readiness, plan.dastard, lambda counts: None)
         stack.callback(self._follower.close)
-        self._source = Source(context, self._readiness, plan.source, _SOCKETS, HEADER.itemsize, 4096)
+        self._source = Source(
+            context, self._readiness, plan.source, affordable(None, _USUAL_CHANNELS), HEADER.itemsize, 4096
+        )
         self._source.expect(2 * MAX_BUILD_SAMPLES)
         self._source.connect()
         self._stored: dict[int, int | None] = {}

@@ -24,7 +24,7 @@ from tangentd.serving.path.follower import Follower
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import Routing
-from tangentd.serving.path.source import Source, socket_count
+from tangentd.serving.path.source import Source, affordable, socket_count
 from tangentd.serving.reloading import Reloader
 from tangentd.serving.resuming import LastBank
 from tangentd.transport import systemd
@@ -81,12 +81,18 @@ class Service:
         self._follower = Follower(context, readiness, config.dastard, self._upstream.counted)
         stack.callback(self._follower.close)
         own, count = len(bank.engine.numbers), config.sockets
+        sources = 2 if config.needs_summaries else 1
         self._source = Source(
-            context, readiness, config.source, count or socket_count(own), HEADER.itemsize, bank.record_bytes
+            context,
+            readiness,
+            config.source,
+            affordable(count, own, sources),
+            HEADER.itemsize,
+            bank.record_bytes,
         )
         self._summaries = None
         if config.needs_summaries and config.summaries:
-            sockets = count or socket_count(len(bank.stored_indices) - own)
+            sockets = affordable(count, len(bank.stored_indices) - own, sources)
             self._summaries = Source(
                 context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 256
             )

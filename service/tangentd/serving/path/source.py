@@ -6,18 +6,24 @@ loses most of a large array's records. Here each socket takes the prefixes of a 
 
 import collections
 import functools
+import logging
 import math
+import resource
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import zmq
 
+from tangentd.errors import TangentdError
 from tangentd.records import Array
 from tangentd.serving.config import MAX_SOCKETS
 from tangentd.transport.sockets import Context, Link, Readiness, Socket, connect
 
+log = logging.getLogger(__name__)
+
 BATCH = 8192
+_FILES_A_SOCKET, _OTHER_FILES = 2, 80
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 32 << 20
 _DRAIN_BYTES = 32 << 20
@@ -26,6 +32,25 @@ _DRAIN_BYTES = 32 << 20
 def socket_count(channels: int) -> int:
     """Enough that a block's burst stays under half of the high-water mark at 100 pulses/s a channel."""
     return min(MAX_SOCKETS, max(16, min(channels, 64), math.ceil(channels / 8)))
+
+
+def affordable(wanted: int | None, channels: int, sources: int = 1) -> int:
+    """Sockets for each source, within the limit on open files.
+
+    Past it, ZeroMQ would connect none, in silence.
+    """
+    limit, count = resource.getrlimit(resource.RLIMIT_NOFILE)[0], wanted or socket_count(channels)
+    most = (limit - _OTHER_FILES) // (_FILES_A_SOCKET * sources) if limit >= 0 else count
+    if most >= count:
+        return count
+    needed = (
+        f"{count} sockets need {count * _FILES_A_SOCKET * sources + _OTHER_FILES} open files, and the limit "
+        f"(ulimit -n) is {limit}"
+    )
+    if wanted or most < 1:
+        raise TangentdError(f"{needed}: raise it, or ask for fewer --sockets")
+    log.warning("%s: using %d, so records may be lost upstream", needed, most)
+    return most
 
 
 class Drained(NamedTuple):
