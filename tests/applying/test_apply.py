@@ -29,3 +29,16 @@ def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
     assert "geometry" in cli("apply", sim.path, nsls2.pulses, "-o", tmp_path / "e.npy").err
     assert ".npy, .csv, .parquet" in cli("apply", sim.path, sim.pulses, "-o", tmp_path / "e.txt").err
     assert not list(tmp_path.iterdir())
+
+
+def test_only_the_chosen_states_are_written(cli, sim, tmp_path):
+    run, times = tmp_path / "run_chan1.ljh", sim.events["time_ns"]
+    run.write_bytes(sim.file(1).read_bytes())
+    (tmp_path / "run_experiment_state.txt").write_text(
+        f"{times[100]},A,,\n{times[300]},B,,\n{2 * 10**18},LATE\n"
+    )
+    assert cli("apply", sim.path, run, "--states", "A", "-o", tmp_path / "e.npy").code == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "e.npy")["frame"], sim.events["frame"][100:300])
+    assert (
+        "state file's times" in cli("apply", sim.path, run, "--states", "LATE", "-o", tmp_path / "e.npy").err
+    )

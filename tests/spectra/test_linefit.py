@@ -5,7 +5,7 @@ import pytest
 
 from accuracy import coverage, drawn
 from tangentd import EVENT_DTYPE, FitError, fit_line
-from tangentd.formats.eventfiles import write_events
+from tangentd.formats.eventfiles import write_events, write_parquet
 from tangentd.spectra.catalogue import parse_line
 from tangentd.spectra.lines import LINES
 
@@ -120,3 +120,14 @@ def test_a_csv_saved_again_by_a_spreadsheet(cli, tmp_path, events, encoding):
     text = path.read_text().replace(",", ";").replace(".", ",").replace("\n", "\r\n")
     path.write_bytes(f"Run 7\r\n{text};;;\r\n".encode(encoding))
     assert cli("fit", path, "--line", "MnKAlpha", "--json").json() == before
+
+
+def test_recorded_events_are_fitted_by_state(cli, tmp_path, events):
+    moved = events.copy()
+    moved["energy"] += 3
+    with (tmp_path / "e.parquet").open("wb") as file:
+        write_parquet(file, [(events, {"state": "A"}), (moved, {"state": "B"})], {"state": "string"}, {})
+    a, b = (
+        cli("fit", tmp_path, "--line", "MnKa", "--states", state, "--json").json()["peak"] for state in "AB"
+    )
+    assert b - a == pytest.approx(3, abs=0.1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.applying.drift import RunDrift
-from tangentd.applying.files import check_files, cut_crosstalk, filter_files
+from tangentd.applying.files import check_files, cut_crosstalk, filter_files, in_states
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError
@@ -44,6 +44,13 @@ def add_commands(commands: Commands) -> None:
         help="channels that are neighbours, as in 1-8,12; repeatable (default: all)",
     )
     add("--track", action="append", default=[], metavar="L1,L2,...", help="follow drift on these lines")
+    add(
+        "--states",
+        action="append",
+        default=[],
+        metavar="S1,S2,...",
+        help="write only these experiment states",
+    )
     arguments.add_line_file(parser)
 
     about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
@@ -52,6 +59,13 @@ def add_commands(commands: Commands) -> None:
     arguments.add_line_file(parser)
     add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add("--line", required=True, metavar="NAME", help="a line's name, or the energy in eV of a narrow line")
+    add(
+        "--states",
+        action="append",
+        default=[],
+        metavar="S1,S2,...",
+        help="use only recorded events of these states",
+    )
     add("--column", default="energy", metavar="NAME", help="the column to fit (default: energy)")
     arguments.add_channels(parser, "only these channels (default: all, summed)")
     add(
@@ -88,6 +102,7 @@ def _apply(options: Options) -> None:
     for warning in warnings:
         display.warn(warning)
     total, counts = sum(file.count for file in files), collections.Counter[str]()
+    within, written = in_states(files, arguments.items(*options.states)) if options.states else (None, total)
 
     photons: list[float] = []
     grades = np.zeros(len(GRADES), int)
@@ -107,17 +122,19 @@ def _apply(options: Options) -> None:
     with display.progress("Filtering records") as advance:
         pieces = drift.follow(watched(filter_files(bank, files, photons.append)))
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
-        eventfiles.write_events(options.output, tallied(pieces), total, bank.id)
+        if within:  # last, since the other records bear on these
+            pieces = (events[within(events["time_ns"])] for events in pieces)
+        eventfiles.write_events(options.output, tallied(pieces), written, bank.id)
     for warning in drift.warnings():
         display.warn(warning)
         warnings.append(warning)
     good = counts.pop("good")
-    live = min(1.0, good / sum(photons)) if sum(photons) else None
+    live = min(1.0, good / sum(photons)) if sum(photons) and not within else None
     if options.json:
         display.print_json(
             {
                 "bank": bank.id,
-                "events": total,
+                "events": written,
                 "good": good,
                 "flags": counts,
                 "grades": grades.tolist(),
@@ -129,7 +146,7 @@ def _apply(options: Options) -> None:
         flagged = (
             "; flagged " + ", ".join(f"{name} {count}" for name, count in counts.items()) if counts else ""
         )
-        display.say(f"{options.output}: {total} events, {good} good{flagged}")
+        display.say(f"{options.output}: {written} events, {good} good{flagged}")
         if live:
             kinds = ", ".join(f"{count} {name}" for name, count in zip(GRADES, grades, strict=True) if count)
             display.say(f"The good events are {live:.1%} of the photons that arrived: {kinds}")
@@ -140,9 +157,13 @@ def _fit(options: Options) -> None:
 
     catalogue = read_catalogue(options.line_file)
     line = catalogue.parse(options.line)
-    columns = eventfiles.read_columns(
-        options.events, [options.column, *["channel"] * bool(options.channels)], ["flags"]
-    )
+    needed = [options.column, *["channel"] * bool(options.channels)]
+    if options.states:
+        columns = eventfiles.read_made_by(
+            options.events, [*needed, "flags"], None, arguments.items(*options.states)
+        )
+    else:
+        columns = eventfiles.read_columns(options.events, needed, ["flags"])
     chosen = eventfiles.good_events(columns)
     if options.channels:
         chosen &= np.isin(columns["channel"], options.channels)

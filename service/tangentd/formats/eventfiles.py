@@ -97,21 +97,25 @@ def _files(path: Path) -> list[Path]:
 
 
 def read_made_by(
-    path: Path, needed: Sequence[str], bank_id: str, states: Sequence[str] = ()
+    path: Path, needed: Sequence[str], bank_id: str | None, states: Sequence[str] = ()
 ) -> dict[str, Array]:
-    """Columns of the events that one bank made, in any of `states`. Only Parquet files say which bank did."""
+    """Columns of the events that a bank, or any, made in `states`. Only Parquet files say which did."""
     parts, banks, seen = [], set(), set()
     for file in _files(path):
         columns, labels = read_columns(file, needed), _labels(file) if _suffix(file) == ".parquet" else {}
         if states and "state" not in labels:
-            raise TangentdError(f"{file} holds no experiment states: only events from record do")
-        chosen = np.ones(len(columns[needed[0]]), bool) & (labels.get("bank", bank_id) == bank_id)
-        banks |= set(np.unique(labels.get("bank", bank_id)).tolist())
+            raise TangentdError(
+                f"{file} holds no experiment states: only events from record do; give --states to apply"
+            )
+        chosen = np.ones(len(columns[needed[0]]), bool) & (
+            bank_id is None or labels.get("bank", bank_id) == bank_id
+        )
+        banks |= set(np.unique(labels.get("bank", bank_id or "")).tolist())
         if states:
             seen |= set(np.unique(labels["state"][chosen]).tolist())
             chosen &= np.isin(labels["state"], states)
         parts.append({name: values[chosen] for name, values in columns.items()})
-    if bank_id not in banks:
+    if bank_id and bank_id not in banks:
         raise TangentdError(
             f"{path} holds no events from bank {bank_id}, only from {', '.join(sorted(banks))}"
         )

@@ -151,6 +151,6 @@ def states_beside(file: Path) -> States | None:
             time, comma, label = (part.strip() for part in line.partition(","))
             if not (comma and time.isascii() and time.isdigit() and len(time) < 20 and int(time) < 1 << 63):
                 raise FormatError(f"{path}, line {number}: expected 'time in ns, label', found {line[:60]!r}")
-            rows.append((int(time), label))
+            rows.append((int(time), label.rstrip(", \t")))  # a spreadsheet adds commas for its empty columns
     rows.sort(key=lambda row: row[0])
     return States(tuple(time for time, _ in rows), tuple(label for _, label in rows))
