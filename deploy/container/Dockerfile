@@ -1,4 +1,4 @@
-# From the top of the checkout: docker build -f deploy/container/Dockerfile -t tangentd:0.1.0 .
+# From the top of the checkout: docker build -f deploy/container/Dockerfile -t tangentd:0.2.0 .
 FROM python:3.12-slim AS build
 COPY pyproject.toml README.md /source/
 COPY service /source/service

@@ -21,12 +21,16 @@ def read_catalogue(paths: Iterable[Path]) -> Catalogue:
     return Catalogue(line for path in paths for line in _read(path))
 
 
+def own_lines(provenance: dict[str, Any]) -> dict[str, Line]:
+    """The lines that came from a user's files, in a build and in those that it kept channels of."""
+    earlier = own_lines(provenance["previous"]) if "previous" in provenance else {}
+    return earlier | {
+        name: parse_entry(name, entry) for name, entry in provenance.get("own_lines", {}).items()
+    }
+
+
 def catalogue_of(provenance: dict[str, Any]) -> Catalogue:
-    """With any lines that a bank's build took from line files."""
-    own = provenance.get("own_lines")
-    return (
-        Catalogue(parse_entry(*item) for item in own.items()) if isinstance(own, dict) and own else BUILT_IN
-    )
+    return Catalogue(own.values()) if (own := own_lines(provenance)) else BUILT_IN
 
 
 def _read(path: Path) -> list[Line]:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.errors import FitError
 from tangentd.events import GRADES, Flag, count_flags
-from tangentd.formats.linefile import parse_entry
+from tangentd.formats.linefile import own_lines
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.reports import figures
@@ -27,14 +27,6 @@ EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags", "grade")
 
 def _image(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def _own_lines(provenance: dict[str, Any]) -> dict[str, Line]:
-    """The lines that came from a user's files, in this build and in those that it kept channels of."""
-    earlier = _own_lines(provenance["previous"]) if "previous" in provenance else {}
-    return earlier | {
-        name: parse_entry(name, entry) for name, entry in provenance.get("own_lines", {}).items()
-    }
 
 
 def _grades(
@@ -126,7 +118,7 @@ def make_report(
             (call[0], {name: column[own] for name, column in events.items()})
             for call, own in zip(calls, rows, strict=True)
         ]
-    pages, known = {}, LINES | _own_lines(bank.provenance)
+    pages, known = {}, LINES | own_lines(bank.provenance)
     with local_workers(min(jobs, len(calls) // 3)) as run:
         for number, page in run(_channel_page, [(*call, known) for call in calls]):
             pages[number] = page
