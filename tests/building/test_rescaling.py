@@ -28,6 +28,18 @@ def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffi
     assert cli("report", new, "--channels", 1, "-o", tmp_path / "report.html").code == 0
 
 
+def test_a_gain_that_had_clean_pulses_flagged_is_mended_and_pileup_is_still_caught(cli, sim, tmp_path):
+    warmer = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + (s - 9000) * 1.01)
+    cli("apply", sim.path, warmer, "-o", events := tmp_path / "events.npy")
+    cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-o", new := tmp_path / "new.bank")
+    after, truth = apply_bank(load_bank(new), warmer), sim.simulation.truth(1)
+    good, error = after["flags"] == 0, after["energy"] - truth["energy"]
+    assert np.mean(np.load(events)["flags"] == 0) < 0.3 and good.mean() > 0.9
+    assert (
+        abs(np.median(error[good])) < 0.5 and np.mean((abs(error) > 4 * after["energy_sigma"])[good]) < 0.02
+    )
+
+
 def test_what_cannot_be_calibrated_is_refused(cli, sim, tmp_path, bessy):
     cli("apply", sim.path, sim.file(1), "-o", events := tmp_path / "events.parquet")
     lines, new = ("--lines", ",".join(LINES)), ("-o", tmp_path / "new.bank")

@@ -25,13 +25,25 @@ from tangentd.filtering.surfaces import Surfaces
 from tangentd.filtering.tables import correction_terms
 from tangentd.formats.linefile import entry_of
 from tangentd.pulse_model.assembly import GRID, height_table
-from tangentd.pulse_model.pulses import MIN_PULSES
+from tangentd.pulse_model.pulses import MIN_PULSES, Envelope
 from tangentd.records import Array
 from tangentd.version import __version__
 from tangentd.workers import local_workers
 
-COLUMNS = ("channel", "time_ns", "energy", "energy_optimal", "arrival", "baseline", "flags", "gain")
+COLUMNS = (
+    "channel",
+    "time_ns",
+    "energy",
+    "energy_optimal",
+    "baseline",
+    "residual_rms",
+    "flags",
+    "grade",
+    "gain",
+)
 _MOST_EVENTS = 50_000  # of a channel: its latest
+_MISFIT_SHARE = 0.05  # of lone pulses: from here, the model may no longer fit them
+_DOUBTFUL_MISFIT, _MOST_MISFIT = 1.6, 6.0  # times the build's residual
 _Events = Mapping[str, Array]
 
 
@@ -64,9 +76,40 @@ def _sizes(channel: ChannelFilter, events: _Events) -> tuple[Array, Array]:
     return np.interp(energy, channel.by_size.energy, GRID, right=np.inf), rival
 
 
+def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> tuple[ChannelFilter, Array]:
+    """The filter with residual limits that suit these events, and which of them it would accept.
+
+    A changed gain makes every clean pulse of one size miss the model by the same amount. Pile-up misses it by
+    any amount, and so does not move the limits.
+    """
+    table, residual = channel.by_size, events["residual_rms"].astype(float)
+    flagged = events["flags"].astype(np.uint32) & Flag.PILEUP.value != 0
+    near = (
+        (size > 0)
+        & (size <= 1)
+        & (events["grade"] == 0)
+        & (residual < _MOST_MISFIT * np.interp(size, GRID, table.residual_typical))
+    )
+    if near.sum() < MIN_PULSES or flagged[near].mean() < _MISFIT_SHARE:
+        return channel, ~flagged
+    envelope = Envelope.of(size[near], residual[near])
+    if np.mean(np.abs(np.log(residual / envelope.typical(size)))[near & flagged] < 0.1) < 0.6:
+        return channel, ~flagged
+    misfit = np.sqrt(np.maximum(envelope.typical(GRID) ** 2 - table.residual_typical**2, 0))
+    misfit *= np.maximum(GRID / envelope.sizes[-1], 1) ** 2
+    typical, limit = np.hypot([table.residual_typical, table.residual_limit], [misfit, 1.15 * misfit]).astype(
+        np.float32
+    )
+    table = table._replace(residual_typical=typical, residual_limit=limit)
+    return dataclasses.replace(channel, by_size=table, steering=None), near & (
+        residual < np.interp(size, GRID, limit)
+    )
+
+
 def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> ChannelFilter:
-    size, rival = _sizes(channel, events)
-    inside = (size > 0) & (size <= 1)
+    before, (size, rival) = channel, _sizes(channel, events)
+    channel, inside = _allowing_for_gain(channel, events, size)
+    inside &= (size > 0) & (size <= 1)
     if inside.sum() < MIN_PULSES:
         raise BuildError(
             f"too few events: {inside.sum()} are usable, and {MIN_PULSES} are needed; if most are flagged, "
@@ -114,7 +157,7 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
     followed = np.ones(len(size), bool)
     return _described(
         rescaled,
-        channel,
+        before,
         ScaleFindings(measures, identity, found, followed, found.energies, history, len(size)),
         settings,
     )
@@ -130,12 +173,23 @@ def _described(
     )
     factor = np.interp(before.by_size.energy, at, [line["geometric_factor"] for line in lines])
     present = {anchor.line for anchor in found.calibration.anchors}
+    misfit = float(
+        np.interp(
+            max(a.size for a in found.calibration.anchors),
+            GRID,
+            channel.by_size.residual_typical / before.by_size.residual_typical,
+        )
+    )
+    changed = (
+        f"clean pulses miss the model by {misfit:.1f} times as much as they did, so small pile-up may pass "
+        "as good and overlapping pulses may be off: build again"
+    )
     summary = before.summary | {
         "scale_error": worst_error(channel, found),
         "lines": line_summaries(found, fits, np.array([worse * fwhm, fwhm]), factor),
         "companions": [anchor.line.name for anchor in found.calibration.anchors if not anchor.listed],
         "gain_change": float(np.ptp(found.gain_history())),
-        "doubts": doubts(channel, found, fits),
+        "doubts": doubts(channel, found, fits) + [changed] * (misfit > _DOUBTFUL_MISFIT),
         "notes": [
             f"the scale is from {len(found.unseen)} events, and the pulse model from the earlier bank",
             *(
@@ -176,9 +230,9 @@ def rescale_bank(
 
     A channel that cannot be calibrated keeps its scale, and the provenance says why.
     """
-    usable = (events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE) == 0) & np.isfinite(
-        events["energy"]
-    )
+    usable = (
+        events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE | Flag.PILEUP) == 0
+    ) & np.isfinite(events["energy"])
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
     numbers, work = events["channel"][rows], []
