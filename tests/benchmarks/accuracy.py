@@ -248,7 +248,7 @@ def held_out(pulses, noise, lines, folder, folds=10):
         (folder / pulses.name).write_bytes(head + rows[~tested].tobytes())
         bank = build_bank(folder / pulses.name, noise, lines)
         events, found = apply_bank(bank, pulses), describe_bank(bank)["channels"][0]["lines"]
-        good = events["flags"] == 0
+        good = (events["flags"] == 0) & (events["grade"] == 0)  # pulse rms can take only lone pulses
         # Pulse rms gets a smooth scale through the lines, and the same chance of a drift correction.
         by_rms = PchipInterpolator(
             [0, *(line["pulse_rms"] for line in found)], [0, *(line["energy"] for line in found)]

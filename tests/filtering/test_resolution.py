@@ -193,3 +193,12 @@ def test_tangents_narrow_real_copper_on_held_out_pulses(nsls2, tmp_path):
     assert energies.shape[1] > 0.95 * len(read_samples(nsls2.pulses))
     _, (_, optimal, tangent), _ = accuracy.widths(energies, 929.68)
     assert tangent < 0.75 * optimal
+
+
+def test_cross_talk_in_the_calibration_run_costs_clean_pulses_nothing(tmp_path):
+    Simulation(4, 12_000, rate_hz=25, drift=1e-3, crosstalk=2e-3, tail=0.2).write(tmp_path)
+    bank = build_bank(tmp_path / "pulses", tmp_path / "noise", accuracy.LINES, channels=[1])
+    truth, events = accuracy.unseen(bank, Simulation(1, 2000, continuum=0, seed=3))
+    assert (events["energy"] - truth["energy"])[events["flags"] == 0].std() < 1.06 * events[
+        "energy_sigma"
+    ].mean()

@@ -28,9 +28,11 @@ from tangentd.pulse_model.pulses import require_enough
 from tangentd.pulse_model.screening import Fault
 from tangentd.pulse_model.unseen import held_out_shifts
 from tangentd.records import Array, Records
+from tangentd.robust import robust_sigma
 
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
 _STEERING_COUNTS = 25  # with fewer sharp counts, a departure's effect could show only if it were false
+_USUAL_DEPARTURE = 3.0  # robust standard deviations
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
 
 
@@ -77,6 +79,13 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     terms = correction_terms(scale.energy_at(size), arrival, events["baseline"], limits)
     if not (settings.drift and bounds.baseline_drifts(events["baseline"], pulses, noise.noise, channel)):
         terms *= ~_DRIFT_TERMS
+    # A few far departures, as from cross-talk, must not set weights that would add noise to every other
+    # pulse.
+    spread = np.array([robust_sigma(column) for column in departures.T])
+    departures *= (np.abs(departures - np.median(departures, axis=0)) < _USUAL_DEPARTURE * spread).all(
+        axis=1
+    )[:, None]
+    departures[:, 1:] *= not prepared.whole_records  # there, the noise model already weighs the coefficients
     sharp = sharp_counts(
         sightings(identity.anchors, settings.catalogue, scale, measures), scale.energy_at(size)
     )
