@@ -33,6 +33,7 @@ from tangentd.robust import robust_sigma
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
 _STEERING_COUNTS = 25  # with fewer sharp counts, a departure's effect could show only if it were false
 _USUAL_DEPARTURE = 3.0  # robust standard deviations
+_SLOPE_SPAN = 0.2  # in size: lines that lie closer cannot show how that effect changes with it
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
 
 
@@ -92,6 +93,7 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     steering = steering_terms(size, departures).reshape(len(size), -1).T * (
         sharp > _STEERING_COUNTS and not settings.low_pass_hz
     )
+    steering[1::2] *= np.ptp([a.size for a in identity.anchors if a.listed]) > _SLOPE_SPAN
     own_terms = terms * _DRIFT_TERMS if model.first_order else np.vstack([terms, steering])
     tangent = calibrate(
         identity.anchors,

@@ -22,6 +22,7 @@ _SIGMAS = 4.5
 _LEAST_CHANGE = 0.15  # of a variance; less would cost a filter nothing
 _OUTLIER = 30.0  # times the variance
 _ROUNDS, _SIZES = 4, 33
+_OTHER_NOISE = 0.7  # in log variance, before the pulse
 _TESTED = 100
 _BRIEF = 65  # samples
 
@@ -124,6 +125,10 @@ def learn_pulse_noise(model: PulseModel, pulses: Pulses, noise: Noise) -> PulseN
         found = PulseNoise(usual, _shrunk(found.level + np.log(mean), error), slope)
         if np.abs(found.level).max() < max(_LEAST_CHANGE, _SIGMAS * error / 2):
             return None
+    if (
+        np.median(found.level[: pulses.quiet]) > _OTHER_NOISE
+    ):  # the noise run is at fault, and the checks say so
+        return None
     # A hum is not quietened by a pulse, and a filter that expected it to be would let it through.
     near = np.argsort(np.abs(size - usual))[:_TESTED]
     raw = noise.colour((left * spread)[near].astype(float))
