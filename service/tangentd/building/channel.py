@@ -17,7 +17,7 @@ from tangentd.calibration.anchors import scale_through, sharp_counts, sightings,
 from tangentd.calibration.identify import identify
 from tangentd.calibration.matching import Pattern
 from tangentd.calibration.procedure import calibrate, calibrate_rival
-from tangentd.filtering.engine import Engine
+from tangentd.filtering.engine import MOST_STEERING, Engine
 from tangentd.filtering.onsets import Aligner
 from tangentd.filtering.tables import correction_terms, steering_terms
 from tangentd.pulse_model.assembly import GRID, Response, respond, tables, uncalibrated_filter
@@ -33,6 +33,7 @@ from tangentd.robust import robust_sigma
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
 _STEERING_COUNTS = 25  # with fewer sharp counts, a departure's effect could show only if it were false
 _USUAL_DEPARTURE = 3.0  # robust standard deviations
+_MOST_BOUNDED = 0.01  # of the pulses
 _SLOPE_SPAN = 0.2  # in size: lines that lie closer cannot show how that effect changes with it
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
 
@@ -94,16 +95,23 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
         sharp > _STEERING_COUNTS and not settings.low_pass_hz
     )
     steering[1::2] *= np.ptp([a.size for a in identity.anchors if a.listed]) > _SLOPE_SPAN
-    own_terms = terms * _DRIFT_TERMS if model.first_order else np.vstack([terms, steering])
-    tangent = calibrate(
-        identity.anchors,
-        measures,
-        settings.catalogue,
-        (places, size),
-        own_terms,
-        prepared.history,
-        gain_reach(settings),
-    )
+    sigma = np.interp(size, GRID, measures.sigma) * scale.slope_at(size)
+    for own in (steering, 0 * steering):
+        own_terms = terms * _DRIFT_TERMS if model.first_order else np.vstack([terms, own])
+        tangent = calibrate(
+            identity.anchors,
+            measures,
+            settings.catalogue,
+            (places, size),
+            own_terms,
+            prepared.history,
+            gain_reach(settings),
+        )
+        # More than filtering would apply must not be taken out here, or it would hide a fault from the
+        # checks.
+        pull = tangent.energies * (tangent.corrections[CORRECTION_TERMS:] @ own_terms[CORRECTION_TERMS:])
+        if not noise.level_known or np.mean(np.abs(pull) > MOST_STEERING * sigma) < _MOST_BOUNDED:
+            break
     optimal_scale, optimal_corrections = calibrate_rival(tangent, measures, events["energy_optimal"], terms)
     if not noise.level_known:
         rival = (

@@ -21,7 +21,7 @@ from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Arra
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
-_MOST_STEERING = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
+MOST_STEERING = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
 
 
 class Engine:
@@ -150,7 +150,7 @@ class Engine:
             pull = np.einsum(
                 "nij,nij->n", steering_terms(size, departures), self._steering.take(slots, axis=0)
             )
-            most = _MOST_STEERING * read.within.sigma
+            most = MOST_STEERING * read.within.sigma
             energy = energy + np.where(misfit, 0, np.clip(energy * pull, -most, most))
         measured = Measured(
             energy=energy,
