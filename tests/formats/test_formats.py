@@ -198,7 +198,6 @@ def wire():
     context, readiness, feed = zmq.Context(), Readiness(), Feed(free_port())
     source = Source(context, readiness, feed.endpoint, 1, 36, 80)
     source.subscribe({0: dastard.prefix(0)}, [0])
-    source.connect()
     feed.await_indices([0])
     yield feed, source, readiness
     feed.close()
@@ -230,7 +229,17 @@ def test_no_message_costs_a_sound_record(wire, odd):
 
     wait_for(receive)
     assert [frame for frame in frames if 777 <= frame < 790] == [777 + number for number in range(len(odd))]
-    assert counted >= 2 * len(odd) + 1
+    assert counted == 2 * len(odd) + 1
+
+
+def test_a_message_of_four_frames_is_no_pair_of_records(wire):
+    feed, source, readiness = wire
+    feed.send([SOUND, SOUND, SOUND + SOUND, SOUND[:1], [b"\0\0" + SOUND[1][2:]], SOUND])
+    drains = []
+    wait_for(
+        lambda: readiness.poll() or drains.append(source.drain()) or sum(d.messages for d in drains) >= 6
+    )
+    assert sum(len(d.headers) for d in drains) == 3 == sum(d.faults["frame_count"] for d in drains)
 
 
 @given(st.data())

@@ -30,7 +30,7 @@ def test_channels_are_switched_all_together_or_not_at_all(attach, cli, sim):
 
 def test_too_few_open_files_are_fitted_within_or_refused_by_name(own, sim):
     def limited():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (120, 120))
 
     feed = own(harness.Feed(harness.free_port(), 0))
     refused = own(harness.Service(sim.path, "--source", feed.endpoint, "--sockets", 125, preexec_fn=limited))

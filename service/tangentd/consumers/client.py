@@ -1,6 +1,7 @@
 """Talking to a running service: its events, and its control socket."""
 
 import dataclasses
+import math
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -14,7 +15,15 @@ from tangentd.formats import messages
 from tangentd.formats.messages import EventBatch, Heartbeat, LiveCounts
 from tangentd.formats.status import Status
 from tangentd.transport.keys import secure_client
+from tangentd.transport.links import Link, Lookup
 from tangentd.transport.sockets import DEFAULT_CONTROL, DEFAULT_PUBLISH, Context, connect, endpoint
+
+_LINK_S = 0.05
+_LOOKUP_S = 5.0
+
+
+def _ms_until(deadline: float) -> int:
+    return max(0, round(1000 * (deadline - time.monotonic())))
 
 
 @dataclasses.dataclass
@@ -46,12 +55,15 @@ class Subscriber:
         self._streams: dict[Any, _Stream] = {}
         self._by_address: dict[str, _Stream] = {}
         self._ready: list[Any] = []
+        self._links: dict[str, Link] = {}
+        self._links_due = 0.0
         for address in addresses:
             sock = self._context.socket(zmq.SUB)
             sock.rcvhwm = 4000
             sock.subscribe(messages.EVENTS_TOPIC)
             sock.subscribe(messages.HEARTBEAT_TOPIC)
-            connect(sock, address)
+            sock.maxmsgsize = 2 * messages.MAX_MESSAGE_BYTES
+            self._links[address] = Link([sock], address, wait_s=_LOOKUP_S)
             self._poller.register(sock, zmq.POLLIN)
             self._streams[sock] = self._by_address[address] = _Stream()
 
@@ -67,12 +79,17 @@ class Subscriber:
 
     def receive(self, timeout: float | None = None) -> EventBatch | None:
         """The next batch, or None after `timeout` seconds."""
-        deadline = None if timeout is None else time.monotonic() + timeout
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
         while True:
-            if not self._ready:
-                wait_ms = None if deadline is None else max(0, round(1000 * (deadline - time.monotonic())))
-                self._ready = [sock for sock, _ in self._poller.poll(wait_ms)]
-                if not self._ready:
+            while not self._ready:
+                if (now := time.monotonic()) >= self._links_due:
+                    self._links_due = now + _LINK_S
+                    for link in self._links.values():
+                        link.changes()
+                self._ready = [
+                    sock for sock, _ in self._poller.poll(_ms_until(min(deadline, now + 4 * _LINK_S)))
+                ]
+                if not self._ready and not _ms_until(min(deadline, now + 1)):
                     return None
             sock = self._ready.pop()
             try:
@@ -145,12 +162,19 @@ class Control:
         context: Context = zmq.Context.instance()
         with context.socket(zmq.REQ) as sock:
             sock.maxmsgsize = messages.MAX_MESSAGE_BYTES
-            sock.sndtimeo = sock.rcvtimeo = round(1000 * self._timeout)
             if self._keys is not None:
                 secure_client(sock, Path(self._keys))
-            connect(sock, self.endpoint)
+            deadline, lookup = time.monotonic() + self._timeout, Lookup(self.endpoint)
+            lookup.refresh(self._timeout)
+            if lookup.problem:
+                raise ControlError(f"no answer from {self.endpoint}: {lookup.problem}")
+            sock.immediate = True  # the request goes to whichever of the name's addresses answers
+            for address in lookup.endpoints:
+                connect(sock, address)
             try:
+                sock.sndtimeo = _ms_until(deadline)
                 sock.send(messages.pack({"command": command, **arguments}))
+                sock.rcvtimeo = _ms_until(deadline)
                 reply = messages.unpack(sock.recv(), "reply")
             except zmq.Again:
                 raise ControlError(

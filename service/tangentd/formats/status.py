@@ -17,6 +17,9 @@ class SourceStatus(TypedDict):
     endpoint: str
     connected: bool
     sockets: int
+    sockets_connected: int
+    breaks: int  # connections that were cut and restored while the source stayed
+    problem: str | None  # with its name
     silent_s: float | None  # None until the first record
     frame_resets: int
     summaries_connected: bool | None  # None unless the cross-talk cut needs them

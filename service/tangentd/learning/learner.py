@@ -67,7 +67,6 @@ class Learner:
             context, self._readiness, plan.source, affordable(None, _USUAL_CHANNELS), HEADER.itemsize, 4096
         )
         self._source.expect(2 * MAX_BUILD_SAMPLES)
-        self._source.connect()
         self._stored: dict[int, int | None] = {}
         self._located = self._numbers()
         self._unbuilt: list[Capture] = []

@@ -10,8 +10,9 @@ import zmq
 
 from tangentd.errors import FormatError, TangentdError, suggestion
 from tangentd.formats.messages import MAX_REQUEST_BYTES, decode_request, pack
-from tangentd.transport.keys import secure_server
-from tangentd.transport.sockets import Context, Inbox, Readiness, bind
+from tangentd.transport.keys import Gate
+from tangentd.transport.sockets import MAX_FRAMES, Context, Inbox, Readiness, bind, monitor
+from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +20,7 @@ Reply = dict[str, Any]
 Handler = Callable[[dict[str, Any]], Reply | Coroutine[Any, Any, Reply]]
 
 MAX_PENDING = 32
+_ADDRESS_BYTES = 255
 _REQUESTS_PER_STEP = 4  # a flood of requests must not starve the records
 
 
@@ -35,8 +37,9 @@ class ControlServer:
     ) -> None:
         sock = context.socket(zmq.ROUTER)
         sock.maxmsgsize = 16 * MAX_REQUEST_BYTES  # past this the connection is cut; below it, we explain
-        sock.sndhwm = sock.rcvhwm = 64
-        self._authenticator = secure_server(context, sock, keys) if keys else None
+        sock.sndhwm, sock.rcvhwm = 64, 4
+        self._gate, self._throttle = Gate(context, sock, keys) if keys else None, Throttle(log)
+        self._strangers = Inbox(monitor(sock, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL), readiness)
         self._inbox, self._handlers, self._wake = Inbox(sock, readiness), handlers, readiness.wake
         self._pending: set[asyncio.Task[None]] = set()
         try:
@@ -50,9 +53,23 @@ class ControlServer:
         return self._inbox.ready
 
     def poll(self) -> None:
-        for frames in self._inbox.take(_REQUESTS_PER_STEP):
+        if strangers := len(self._strangers.take()):
+            self._throttle.warn(
+                "handshake",
+                strangers,
+                "refused a control client: it and the service do not have the same use of keys",
+            )
+        for message in self._inbox.take(_REQUESTS_PER_STEP):
+            frames = [frame.bytes for frame in message]
             body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+            if any(len(frame) > _ADDRESS_BYTES for frame in frames[:body]):
+                self._throttle.warn("envelope", 1, "dropped a control request whose envelope is oversized")
+                continue
             try:
+                if self._gate and not self._gate.admits(message[-1]):
+                    raise TangentdError("this client's key has been removed")
+                if len(frames) > MAX_FRAMES:
+                    raise FormatError("a request must be one frame")
                 result = self._dispatch(frames[body:])
             except Exception as error:
                 self._refuse(frames[:body], error)
@@ -93,9 +110,13 @@ class ControlServer:
         self._inbox.mark()
         self._wake()
 
+    def reload_keys(self) -> None:
+        if self._gate:
+            self._gate.reload()
+
     def close(self) -> None:
         for task in self._pending:
             task.cancel()
-        if self._authenticator:
-            self._authenticator.stop()
-            self._authenticator = None
+        if self._gate:
+            self._gate.close()
+            self._gate = None

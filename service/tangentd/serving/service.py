@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import signal
 import time
 from pathlib import Path
@@ -49,7 +50,7 @@ class Service:
         bank = self._last_bank.first()
         self._config, self._started, self._stopping = config, time.monotonic(), False
         context: Context = zmq.Context()
-        context.set(zmq.MAX_SOCKETS, 2048)
+        context.set(zmq.MAX_SOCKETS, 4096)
         stack.callback(context.destroy, linger=0)
         self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
         self._publisher = Publisher(context, config.publish)
@@ -98,8 +99,7 @@ class Service:
             )
         self._subscribed: Routing | None = None
         self._subscribe()
-        for source in filter(None, (self._source, self._summaries)):
-            source.connect()
+        self._breaks = 0
 
     async def run(self) -> None:
         log.info("bank %s: %d channels", self._pipeline.bank.id, len(self._pipeline.enabled))
@@ -155,6 +155,9 @@ class Service:
         for connected in self._source.link.changes():
             log.info("the source %s %s", self._config.source, "is connected" if connected else "has gone")
             self._upstream.restart()
+        if self._source.link.breaks > self._breaks:
+            self._pipeline.ledger.cut(self._source.link.breaks - self._breaks)
+            self._breaks = self._source.link.breaks
         for _ in range(_DRAINS_PER_BATCH):
             if not self._source.ready:
                 break
@@ -177,9 +180,10 @@ class Service:
         if self._source.ready or self._control.ready or (self._summaries and self._summaries.ready):
             return 0
         waiting, holding = self._pipeline.backlog.oldest, self._pipeline.holding
-        if waiting:
-            return waiting.naming.due(waiting.arrived)
-        return holding.due if holding else float("inf")
+        work = waiting.naming.due(waiting.arrived) if waiting else holding.due if holding else math.inf
+        return min(
+            work, self._follower.due, (self._summaries or self._source).link.due, self._source.link.due
+        )
 
     def _subscribe(self) -> None:
         routing, before = self._pipeline.routing(self._follower.naming.names), self._subscribed
@@ -263,6 +267,9 @@ class Service:
             return {"bank": bank.id, "sequence": self._publisher.next_sequence}
 
     def reload_in_background(self) -> None:
+        """The keys, and the bank."""
+        self._control.reload_keys()
+
         async def quietly() -> None:
             with contextlib.suppress(TangentdError):  # it has been logged
                 await self.reload()
@@ -305,6 +312,9 @@ class Service:
                 "endpoint": config.source,
                 "connected": self._source.link.connected,
                 "sockets": self._source.socket_count,
+                "sockets_connected": self._source.link.up,
+                "breaks": self._breaks,
+                "problem": self._source.link.lookup.problem or None,
                 "silent_s": None if last is None else now - last,
                 "frame_resets": pipeline.frame_resets,
                 "summaries_connected": self._summaries.link.connected if self._summaries else None,
@@ -318,7 +328,7 @@ class Service:
 
 
 async def serve(config: Config) -> None:
-    """Run until SIGTERM or SIGINT. SIGHUP reloads the bank."""
+    """Run until SIGTERM or SIGINT. SIGHUP reloads the bank and the keys."""
     loop = asyncio.get_running_loop()
     with contextlib.ExitStack() as stack:
         service: Service

@@ -1,10 +1,14 @@
 """Endpoints, and waiting on many ZeroMQ sockets from asyncio without an await for each message."""
 
 import asyncio
+import ctypes
+import functools
 import ipaddress
 import re
+import secrets
 import selectors
 import socket
+import sys
 from collections.abc import Callable
 
 import zmq
@@ -17,6 +21,8 @@ Context = zmq.Context[Socket]
 DEFAULT_SOURCE = "tcp://127.0.0.1:5502"
 DEFAULT_PUBLISH = "tcp://127.0.0.1:5600"
 DEFAULT_CONTROL = "tcp://127.0.0.1:5601"
+
+MAX_FRAMES = 16
 
 _HOST_PORT = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[^\s:/]*):([0-9]{1,5}|\*)")
 
@@ -69,6 +75,7 @@ def bind(sock: Socket, address: str, purpose: str, linger_s: float = 0) -> str:
 
 
 def connect(sock: Socket, address: str) -> None:
+    """Once, to a numeric address. `links` looks names up, and keeps sockets connected."""
     address = endpoint(address)
     sock.ipv6, sock.linger = "[" in address, 0
     # A peer that loses power sends no goodbye; without keep-alives we would never reconnect.
@@ -77,6 +84,39 @@ def connect(sock: Socket, address: str) -> None:
         sock.connect(address)
     except zmq.ZMQError as error:
         raise TangentdError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+def monitor(sock: Socket, events: int) -> Socket:
+    """A socket that gets these events of another. Its queue has no end, or ZeroMQ's thread could block."""
+    address = f"inproc://monitor-{secrets.token_hex(8)}"
+    sock.monitor(address, events)
+    watcher: Socket = sock.context.socket(zmq.PAIR)
+    watcher.rcvhwm = watcher.linger = 0
+    watcher.connect(address)
+    return watcher
+
+
+def more_probe(sock: Socket) -> tuple[Callable[[], object], ctypes.c_int]:
+    """A call that finds whether more frames follow, and where it puts the answer.
+
+    pyzmq takes twice as long to ask that as to receive a whole record, so libzmq is asked directly.
+    """
+    more = ctypes.c_int()
+    try:
+        ask = ctypes.PyDLL(sys.modules[zmq.backend.Socket.__module__].__file__).zmq_getsockopt
+    except (OSError, AttributeError):
+        return lambda: setattr(more, "value", sock.get(zmq.RCVMORE)), more
+    handle, size = ctypes.c_void_p.from_param(sock.underlying), ctypes.c_size_t(ctypes.sizeof(more))
+    return functools.partial(ask, handle, int(zmq.RCVMORE), ctypes.byref(more), ctypes.byref(size)), more
+
+
+def receive_frames(sock: Socket) -> list[zmq.Frame]:
+    """A waiting message, or `zmq.Again`. Of one with over `MAX_FRAMES`, only one more than that is kept."""
+    frames = [frame := sock.recv(zmq.NOBLOCK, copy=False)]
+    while frame.more:
+        frame = sock.recv(copy=False)
+        frames += [frame] * (len(frames) <= MAX_FRAMES)
+    return frames
 
 
 class Readiness:
@@ -131,31 +171,11 @@ class Inbox:
     def mark(self) -> None:
         self.ready = True
 
-    def take(self, most: int = 64) -> list[list[bytes]]:
-        messages: list[list[bytes]] = []
+    def take(self, most: int = 64) -> list[list[zmq.Frame]]:
+        messages: list[list[zmq.Frame]] = []
         while self.ready and len(messages) < most:
             try:
-                messages.append(self.socket.recv_multipart(zmq.NOBLOCK))
+                messages.append(receive_frames(self.socket))
             except zmq.Again:
                 self.ready = False
         return messages
-
-
-class Link:
-    """Whether a connecting socket has its peer. Make it before connecting."""
-
-    def __init__(self, sock: Socket, readiness: Readiness) -> None:
-        self.connected = False
-        self._inbox = Inbox(
-            sock.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED), readiness
-        )
-
-    def changes(self) -> list[bool]:
-        """Each connection (True) and disconnection (False) since the last call."""
-        changes = []
-        for event, _ in self._inbox.take():
-            connected = int.from_bytes(event[:2], "little") == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            if connected != self.connected:
-                self.connected = connected
-                changes.append(connected)
-        return changes

@@ -29,6 +29,7 @@ REASONS = {
     "geometry": "the record length, presamples or sample period are not the filter's",
     "internal_error": "filtering failed",
 }
+CUT = "a connection to the source was cut, as by an oversized frame, and lost records until it was restored"
 STALE_RATIO = 1.25
 _STALE_PULSES = 50
 _MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
@@ -64,6 +65,10 @@ class Ledger:
         self._throttle.warn(
             "dropped", count, "overloaded: the queue is full, and its oldest records are dropped"
         )
+
+    def cut(self, count: int) -> None:
+        self.last_trouble["cut"] = time.monotonic()
+        self._throttle.warn("cut", count, CUT)
 
     def publish(self, count: int, arrived: float) -> None:
         now = time.monotonic()

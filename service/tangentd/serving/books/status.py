@@ -12,7 +12,7 @@ from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
-from tangentd.serving.books.health import REASONS, ChannelHealth
+from tangentd.serving.books.health import CUT, REASONS, ChannelHealth
 from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.tracking.drift import DriftReport
 
@@ -75,11 +75,18 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
     recent = [kind for kind, when in last_trouble.items() if time.monotonic() - when < _RECENT_S]
     warnings = []
     if not source["connected"]:
-        warnings.append(f"the source {source['endpoint']} is not connected")
+        warnings.append(
+            f"the source {source['endpoint']} is not connected"
+            + (f": {source['problem']}" if source["problem"] else "")
+        )
     elif (
         silence := source["silent_s"] if source["silent_s"] is not None else status["uptime_s"]
     ) > _SILENCE_S:
         warnings.append(f"no records for {silence:.0f} s")
+    if 0 < source["sockets_connected"] < source["sockets"] and status["uptime_s"] > _SILENCE_S:
+        warnings.append(f"only {source['sockets_connected']} of {source['sockets']} sockets reach the source")
+    if "cut" in recent:
+        warnings.append(CUT)
     if source["summaries_connected"] is False:
         warnings.append("Dastard's summaries are not connected: the cross-talk cut does not see other shards")
     if dastard and not dastard["state_certain"]:

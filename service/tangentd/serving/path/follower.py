@@ -19,7 +19,8 @@ from tangentd.errors import FormatError
 from tangentd.formats import dastard
 from tangentd.formats.status import DastardStatus
 from tangentd.serving.path.states import ExperimentState
-from tangentd.transport.sockets import Context, Inbox, Link, Readiness, connect, tcp
+from tangentd.transport.links import Link
+from tangentd.transport.sockets import Context, Inbox, Readiness, tcp
 from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
@@ -73,8 +74,13 @@ class Follower:
             sock = context.socket(zmq.SUB)
             for topic in dastard.STATUS_TOPICS:
                 sock.subscribe(topic)
-            self._link, self._inbox = Link(sock, readiness), Inbox(sock, readiness)
-            connect(sock, tcp(address[0], address[1] + dastard.STATUS_PORT))
+            sock.maxmsgsize = 4 * dastard.MAX_STATUS_BYTES
+            self._inbox = Inbox(sock, readiness)
+            self._link = Link([sock], tcp(address[0], address[1] + dastard.STATUS_PORT), readiness)
+
+    @property
+    def due(self) -> float:
+        return self._link.due if self._address else math.inf
 
     @property
     def state(self) -> str:
@@ -99,7 +105,8 @@ class Follower:
         self._read()
 
     def _read(self) -> None:
-        for frames in self._inbox.take(1024):
+        for message in self._inbox.take(1024):
+            frames = [frame.bytes for frame in message]
             topic = frames[0].decode(errors="replace")
             try:
                 if len(frames) != 2:
@@ -168,7 +175,9 @@ class Follower:
             self._asked = time.monotonic()
         try:
             async with asyncio.timeout(_RPC_TIMEOUT_S):
-                reader, writer = await asyncio.open_connection(host, base_port + dastard.RPC_PORT)
+                reader, writer = await asyncio.open_connection(
+                    self._link.host or host, base_port + dastard.RPC_PORT
+                )
                 with contextlib.closing(writer):
                     writer.write(dastard.STATUS_REQUEST)
                     await reader.read(1 << 16)

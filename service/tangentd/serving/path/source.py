@@ -18,12 +18,14 @@ import zmq
 from tangentd.errors import TangentdError
 from tangentd.records import Array
 from tangentd.serving.config import MAX_SOCKETS
-from tangentd.transport.sockets import Context, Link, Readiness, Socket, connect
+from tangentd.transport.links import Link
+from tangentd.transport.sockets import Context, Readiness, Socket, more_probe
 
 log = logging.getLogger(__name__)
 
 BATCH = 8192
-_FILES_A_SOCKET, _OTHER_FILES = 2, 80
+MAX_RECEIVED_BYTES = 16 << 20  # a larger frame cuts its connection; a smaller one is counted
+_FILES_A_SOCKET, _OTHER_FILES = 4, 80  # itself, its connection, and the two ends of its monitor
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 32 << 20
 _DRAIN_BYTES = 32 << 20
@@ -75,7 +77,7 @@ class Source:
         header_bytes: int,
         message_bytes: int,
     ) -> None:
-        self._header_bytes, self._usual_bytes = header_bytes, -1
+        self._header_bytes = header_bytes
         self._faults: collections.Counter[str] = collections.Counter()
         self._payloads = np.empty((0, 0), "<u2")
         self.expect(message_bytes)
@@ -83,13 +85,13 @@ class Source:
         self._sockets = [context.socket(zmq.SUB) for _ in range(count)]
         self._home: dict[int, Socket] = {}
         self._prefixes: Mapping[int, bytes] = {}
-        self.link = Link(self._sockets[0], readiness)
+        self._probes = {sock: more_probe(sock) for sock in self._sockets}
         for sock in self._sockets:
             sock.sndhwm = 0  # subscriptions travel this way, and none may be dropped
-            sock.rcvtimeo = 0
+            sock.rcvtimeo, sock.maxmsgsize = 0, MAX_RECEIVED_BYTES
             sock.rcvhwm = max(100, _ZMQ_QUEUE_BYTES // (count * message_bytes))
             readiness.watch(sock, functools.partial(self._ready.setdefault, sock))
-        self._address = address
+        self.link = Link(self._sockets, address, readiness)
 
     def expect(self, payload_bytes: int) -> None:
         """Make room for second frames of up to this size. Frames are received straight into these rows."""
@@ -103,10 +105,6 @@ class Source:
             self._header_rows = [row.data for row in self._headers]
             self._payload_rows = [row.data for row in self._payloads.view(np.uint8)]
             self._lengths = [0] * rows
-
-    def connect(self) -> None:
-        for sock in self._sockets:
-            connect(sock, self._address)
 
     @property
     def socket_count(self) -> int:
@@ -150,68 +148,28 @@ class Source:
         )
 
     def _turn(self, sock: Socket, row: int, end: int) -> int:
-        """Fill rows from one socket, and return the next free one.
-
-        Asking a socket whether more frames follow costs three times as much as receiving one. So two frames
-        of the usual sizes are taken on trust, and the socket is asked only when a size is unusual.
-        """
-        receive, headers, payloads, lengths = (
-            sock.recv_into,
-            self._header_rows,
-            self._payload_rows,
-            self._lengths,
-        )
-        header_bytes, usual = self._header_bytes, self._usual_bytes
-        trusted, size = False, -1
+        """Fill rows from one socket, and return the next free one."""
+        receive, (ask, more) = sock.recv_into, self._probes[sock]
+        headers, payloads, lengths = self._header_rows, self._payload_rows, self._lengths
+        header_bytes = self._header_bytes
         try:
             for _ in range(end - row):
                 size = receive(headers[row])
-                if size != header_bytes:
-                    if trusted and not self._is_subscribed(bytes(headers[row][:size])):
-                        row -= 1  # no message starts like that, so it is the last one's third frame
-                        self._skip_rest(sock)
-                        self._faults["frame_count"] += 1
-                    else:
-                        self._faults["header_size" if self._skip_rest(sock) == 1 else "frame_count"] += 1
-                    trusted = False
-                else:
-                    lengths[row] = size = receive(payloads[row])
-                    trusted = size == usual
-                    if trusted:
-                        row += 1
-                    elif self._ends_well(sock, row):
-                        usual = lengths[row] if lengths[row] != header_bytes else usual
-                        row += 1
-                size = -1
-            if trusted and self._skip_rest(sock):
-                row -= 1
+                ask()
+                if more:
+                    lengths[row] = receive(payloads[row])
+                    ask()
+                    if not more:
+                        if size == header_bytes:
+                            row += 1
+                        else:
+                            self._faults["header_size"] += 1
+                        continue
+                while more:
+                    receive(headers[row])
+                    ask()
                 self._faults["frame_count"] += 1
             self._ready[sock] = None
         except zmq.Again:
-            if size >= 0:  # a header came alone
-                self._faults["frame_count"] += 1
-        self._usual_bytes = usual
+            pass
         return row
-
-    def _ends_well(self, sock: Socket, row: int) -> bool:
-        """After a second frame of an unusual size: whether `row` now holds a message of two frames."""
-        while self._lengths[row] == self._header_bytes and sock.get(zmq.RCVMORE):
-            self._faults["frame_count"] += 1  # a header came alone, and this is the next message's
-            self._header_rows[row][:] = self._payload_rows[row][: self._header_bytes]
-            self._lengths[row] = sock.recv_into(self._payload_rows[row])
-        extra = self._skip_rest(sock)
-        self._faults["frame_count"] += extra > 0
-        return not extra
-
-    def _is_subscribed(self, frame: bytes) -> bool:
-        prefix = self._prefixes.get(int.from_bytes(frame[:2], "little"))
-        return prefix is not None and frame.startswith(prefix)
-
-    @staticmethod
-    def _skip_rest(sock: Socket) -> int:
-        """Discard the rest of a message, and return how many frames that was."""
-        count = 0
-        while sock.get(zmq.RCVMORE):
-            sock.recv(copy=False)
-            count += 1
-        return count
