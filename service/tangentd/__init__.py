@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tangentd.bank import Bank as Bank
     from tangentd.building.array import build_bank as build_bank
     from tangentd.consumers.client import Control as Control
-    from tangentd.consumers.client import Subscriber as Subscriber
+    from tangentd.consumers.subscriber import Subscriber as Subscriber
     from tangentd.errors import BuildError as BuildError
     from tangentd.errors import ControlError as ControlError
     from tangentd.errors import FitError as FitError
@@ -45,7 +45,8 @@ _MODULES = {
     "formats.bankfile": ("load_bank", "save_bank"),
     "formats.ljh": ("read_samples",),
     "formats.messages": ("EventBatch",),
-    "consumers.client": ("Control", "Subscriber"),
+    "consumers.client": ("Control",),
+    "consumers.subscriber": ("Subscriber",),
     "building.array": ("build_bank",),
     "pulse_model.filters": (
         "TangentFilter",

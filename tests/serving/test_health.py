@@ -1,11 +1,16 @@
 """The books' verdicts on channels."""
 
 import resource
+import shutil
+import time
 
 import numpy as np
 
 import harness
+from interface import STORED
+from tangentd import load_bank, save_bank
 from tangentd.filtering.engine import Engine
+from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
 from tangentd.serving.books.health import ChannelHealth
 
 
@@ -39,3 +44,42 @@ def test_too_few_open_files_are_fitted_within_or_refused_by_name(own, sim):
     feed.await_indices(range(4))
     feed.send(harness.messages(sim.file(4), 10))
     assert service.settled(10)["source"]["sockets"] == 10
+
+
+def test_a_reload_that_would_reject_the_live_stream_says_so(attach, cli, sim, tmp_path):
+    feed, service, _ = attach(shutil.copy(sim.path, tmp_path / "bank"))
+    feed.send(frames for channel in (1, 2, 3) for frames in harness.messages(sim.file(channel), 5))
+    service.settled(15)
+    assert service.control.reload()["warnings"] == []
+    save_bank(harness.cloned(load_bank(STORED / "version1.bank"), 4), tmp_path / "short")
+    assert (
+        "does not fit the live records"
+        in cli("ctl", "--control", service.control.endpoint, "reload", "short").err
+    )
+    save_bank(harness.cloned(sim.bank, 1), tmp_path / "few")
+    assert "no filter for 2 of the 3 channels" in service.control.reload("few")["warnings"][0]
+
+
+def test_a_path_cannot_steer_the_terminal_or_forge_a_line_of_the_log(attach, cli, sim):
+    _, service, _ = attach(sim.path)
+    said = cli("ctl", "--control", service.control.endpoint, "reload", "a\x1b[2J\nINFO all is well").err
+    for text in (said, service.log):
+        assert "a\\x1b[2J\\nINFO" in text and "\x1b" not in text
+
+
+def test_health_and_progress_are_published(attach, own, sim):
+    feed, service, listener = attach(sim.path, "--disabled-channels", 2)
+    listener.also(HEALTH_TOPIC, PROGRESS_TOPIC)
+    feed.send([*harness.messages(sim.file(1), 30), *harness.messages(sim.file(3), 30), [b"\0\0\0"]])
+    service.settled(61)
+
+    def next_of(kind):
+        while not isinstance(message := listener.listen(time.monotonic() + 30)[1], kind):
+            pass
+        return message
+
+    health = harness.wait_for(lambda: (heard := next_of(Health)).dead and heard)
+    assert (health.disabled, health.dead, health.bank) == ([2], [4], sim.bank.id)
+    assert health.warnings == service.status()["warnings"] != []
+    progress = next_of(Progress)
+    assert (progress.next_offset, progress.lost_records, progress.source_connected) == (60, 1, True)

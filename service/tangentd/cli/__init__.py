@@ -7,6 +7,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from tangentd.cli import display
 from tangentd.errors import TangentdError
 from tangentd.version import __version__
 
@@ -34,9 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    logging.basicConfig(
-        level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S"
-    )
+    handler = logging.StreamHandler()
+    handler.setFormatter(display.LogFormat("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("tangentd").setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind, so that no partial file is left
     try:
@@ -45,17 +46,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return int(status)
     except TangentdError as error:
-        print(f"tangentd: {error}", file=sys.stderr)
+        display.complain(error)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        print(
-            f"tangentd: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}",
-            file=sys.stderr,
-        )
+        display.complain(f"{f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
     except MemoryError:
-        print("tangentd: out of memory", file=sys.stderr)
+        display.complain("out of memory")
     except KeyboardInterrupt:
-        print("tangentd: interrupted", file=sys.stderr)
+        display.complain("interrupted")
         return 130
     return 1

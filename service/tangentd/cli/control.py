@@ -145,13 +145,15 @@ def _ctl(options: Options) -> int:
         for endpoint, reply in answered.items():
             if options.request == "reload":
                 display.say(f"{endpoint}: bank {reply['bank']} makes message {reply['sequence']} onward")
+                for warning in reply.get("warnings", ()):
+                    display.warn(warning)
             else:
                 display.say(
                     f"{endpoint}: channels switched off: {', '.join(map(str, reply['disabled'])) or 'none'}"
                 )
     for endpoint, reply in replies.items():
         if not reply["ok"]:
-            print(f"tangentd: {f'{endpoint}: ' if len(replies) > 1 else ''}{reply['error']}", file=sys.stderr)
+            display.complain(f"{f'{endpoint}: ' if len(replies) > 1 else ''}{reply['error']}")
     return int(len(answered) < len(replies))
 
 

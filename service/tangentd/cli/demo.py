@@ -16,7 +16,7 @@ import numpy as np
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.cli.services import DEFAULT_HTTP, allow_many_sockets
-from tangentd.consumers.client import Subscriber
+from tangentd.consumers.subscriber import Subscriber
 from tangentd.errors import FitError, TangentdError, installed, require_extra
 from tangentd.events import EVENT_DTYPE
 from tangentd.formats.bankfile import save_bank

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -26,8 +27,25 @@ def say(text: str, style: str = "") -> None:
     console().print(plain(text, style), soft_wrap=True)
 
 
+def escaped(text: str) -> str:
+    """Text that can neither steer a terminal nor forge a line: only an indented one may follow."""
+    return "\n  ".join(
+        "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
+        for line in text.split("\n  ")
+    )
+
+
+class LogFormat(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return escaped(super().formatMessage(record))
+
+
+def complain(text: object) -> None:
+    print(escaped(f"tangentd: {text}"), file=sys.stderr)
+
+
 def warn(text: str) -> None:
-    print(f"tangentd: warning: {text}", file=sys.stderr)
+    complain(f"warning: {text}")
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)) -> Table:

@@ -212,8 +212,8 @@ def _view(options: Options) -> None:
 
 def _record(options: Options) -> None:
     require_extra("parquet", "pyarrow")
-    from tangentd.consumers.client import Subscriber
     from tangentd.consumers.recorder import Recorder
+    from tangentd.consumers.subscriber import Subscriber
 
     with Subscriber(_streams(options)) as subscriber:
         recorder = Recorder(options.output, options.rotate)

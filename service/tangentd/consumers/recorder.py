@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import BinaryIO
 
-from tangentd.consumers.client import Subscriber
+from tangentd.consumers.subscriber import Subscriber
 from tangentd.errors import TangentdError
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.eventfiles import write_parquet

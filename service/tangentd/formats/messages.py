@@ -16,7 +16,18 @@ HEARTBEAT_TOPIC = b"heartbeat"
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_REQUEST_BYTES = 64 << 10
 
+RUNNING, STOPPING, STOPPED = "running", "stopping", "stopped"
+
 _MAX_ITEMS = 1 << 17
+_KINDS = {
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    str: "text",
+    list: "a list",
+    dict: "a map",
+    bytes: "binary",
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,7 @@ class EventBatch:
 
     offset: how many events this session had published before these.
     missed: messages that a `Subscriber` missed just before this one.
+    waited_s: how long the oldest of these records was in the service.
     """
 
     events: Array
@@ -34,6 +46,7 @@ class EventBatch:
     state: str = ""
     offset: int | None = None
     missed: int = 0
+    waited_s: float | None = None
 
 
 def pack(message: dict[str, Any]) -> bytes:
@@ -60,8 +73,7 @@ def field(message: dict[str, Any], name: str, kind: type, *default: Any) -> Any:
     if value is None and default:
         return default[0]
     if type(value) is not kind or (isinstance(value, int) and not 0 <= value < 1 << 63):
-        wanted = {int: "a whole number", str: "text", dict: "a map", bytes: "binary"}[kind]
-        raise FormatError(f"'{name}' must be {wanted}")
+        raise FormatError(f"'{name}' must be {_KINDS[kind]}")
     return value
 
 
@@ -74,6 +86,7 @@ def encode_events(batch: EventBatch) -> bytes:
             "bank": batch.bank,
             "state": batch.state,
             "offset": batch.offset,
+            "waited_s": batch.waited_s,
             "count": len(batch.events),
             "columns": {
                 name: {"dtype": EVENT_DTYPE[name].str, "data": batch.events[name].tobytes()}
@@ -83,7 +96,7 @@ def encode_events(batch: EventBatch) -> bytes:
     )
 
 
-def _envelope(data: bytes, what: str) -> dict[str, Any]:
+def envelope(data: bytes, what: str) -> dict[str, Any]:
     message = unpack(data, what)
     if field(message, "version", int) != VERSION:
         raise FormatError(
@@ -101,7 +114,7 @@ def _column(columns: dict[str, Any], name: str, dtype: np.dtype, count: int) -> 
 
 def decode_events(data: bytes) -> EventBatch:
     """Columns and fields that this version does not know are passed over."""
-    message = _envelope(data, "event message")
+    message = envelope(data, "event message")
     count, columns = field(message, "count", int), field(message, "columns", dict)
     arrays = {
         name: _column(columns, name, EVENT_DTYPE[name], count)
@@ -118,6 +131,7 @@ def decode_events(data: bytes) -> EventBatch:
         field(message, "bank", str),
         field(message, "state", str, ""),
         field(message, "offset", int, None),
+        waited_s=field(message, "waited_s", float, None),
     )
 
 
@@ -147,6 +161,7 @@ class Heartbeat:
     next_sequence: int  # of the next event message
     next_offset: int
     live: LiveCounts | None = None
+    phase: str = RUNNING  # STOPPED marks the service's last word
 
     def encode(self) -> bytes:
         message = {"version": VERSION, **vars(self), "live_fraction": self.live and self.live.fraction}
@@ -160,16 +175,18 @@ class Heartbeat:
 
     @classmethod
     def decode(cls, data: bytes) -> "Heartbeat":
-        message, live = _envelope(data, "heartbeat"), None
+        message, live = envelope(data, "heartbeat"), None
         if columns := field(message, "live", dict, None):
             count = len(field(field(columns, "channel", dict), "data", bytes)) // 4
             live = LiveCounts(
                 *(_column(columns, name, np.dtype(dtype), count) for name, dtype in _LIVE_DTYPES.items())
             )
         plain = {
-            name: field(message, name, kind) for name, kind in cls.__annotations__.items() if name != "live"
+            name: field(message, name, kind)
+            for name, kind in cls.__annotations__.items()
+            if name not in ("live", "phase")
         }
-        return cls(**plain, live=live)
+        return cls(**plain, live=live, phase=field(message, "phase", str, RUNNING))
 
 
 def decode_request(data: bytes) -> dict[str, Any]:

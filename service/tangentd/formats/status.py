@@ -44,6 +44,10 @@ class QueueStatus(TypedDict):
     limit_bytes: int
 
 
+class ReserveStatus(QueueStatus):
+    oldest: int  # the sequence of the oldest message kept
+
+
 class UpstreamStatus(TypedDict):
     triggers: int
     lost: int
@@ -117,6 +121,7 @@ class Status(PathStatus):
     publish: str
     sequence: int  # of the next event message
     state: str
+    reserve: ReserveStatus
     reloads: dict[str, int]  # succeeded and failed
     source: SourceStatus
     dastard: DastardStatus | None  # None unless one is followed

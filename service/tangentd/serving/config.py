@@ -135,6 +135,12 @@ class Config:
     queue_mb: float = _setting(
         128.0, _number(float, 0.01, 1 << 20), "MB", "the most that waiting records may take (default: 128)"
     )
+    reserve_mb: float = _setting(
+        160.0,
+        _number(float, 0, 1 << 20),
+        "MB",
+        "the latest events that are kept for record --control (default: 160)",
+    )
     crosstalk_window: int | None = _setting(
         None,
         _number(int, 0, MAX_WINDOW_FRAMES),

@@ -16,6 +16,7 @@ from tangentd.formats import dastard, messages
 from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
 from tangentd.records import HEADER
+from tangentd.serving.announcing import Announcer
 from tangentd.serving.books.status import warnings_for
 from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.serving.config import Config
@@ -53,18 +54,20 @@ class Service:
         context.set(zmq.MAX_SOCKETS, 4096)
         stack.callback(context.destroy, linger=0)
         self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
-        self._publisher = Publisher(context, config.publish)
+        self._publisher = Publisher(config.publish, round(config.reserve_mb * 2**20))
         stack.callback(self._publisher.close)
         self._pipeline, self._reloader, self._upstream = (
             Pipeline(config, bank, self._publisher),
             Reloader(config),
             UpstreamLoss(),
         )
+        self._announcer, self._drained_at = Announcer(self._publisher, self._pipeline), time.monotonic()
         self._reloads = {"succeeded": 0, "failed": 0}
         self._background: set[asyncio.Task[Any]] = set()
         handlers: dict[str, Handler] = {
             "status": lambda request: dict(self.status()),
             "reload": lambda request: self.reload(messages.field(request, "path", str, None)),
+            "fetch": self._fetch,
             "enable": lambda request: self._switch(request, on=True),
             "disable": lambda request: self._switch(request, on=False),
         }
@@ -99,7 +102,6 @@ class Service:
             )
         self._subscribed: Routing | None = None
         self._subscribe()
-        self._breaks = 0
 
     async def run(self) -> None:
         log.info("bank %s: %d channels", self._pipeline.bank.id, len(self._pipeline.enabled))
@@ -145,19 +147,21 @@ class Service:
             if waiting.naming is self._follower.naming:
                 self._follower.give_up_waiting()
             self._pipeline.filter_batch()
-        self._pipeline.release(time.monotonic(), received_until)
+        self._pipeline.release(now := time.monotonic(), received_until)
+        if now >= self._announcer.due:
+            self._announcer.progress(self._follower.state, self._drained_at, self._source.link.connected)
         return due
 
     def _receive(self) -> None:
+        began = time.monotonic()
         self._readiness.poll()
         self._follower.poll()
         self._subscribe()
         for connected in self._source.link.changes():
             log.info("the source %s %s", self._config.source, "is connected" if connected else "has gone")
             self._upstream.restart()
-        if self._source.link.breaks > self._breaks:
-            self._pipeline.ledger.cut(self._source.link.breaks - self._breaks)
-            self._breaks = self._source.link.breaks
+        if cuts := self._source.link.breaks - self._pipeline.ledger.cuts:
+            self._pipeline.ledger.cut(cuts)
         for _ in range(_DRAINS_PER_BATCH):
             if not self._source.ready:
                 break
@@ -170,6 +174,8 @@ class Service:
                     self._upstream.received(now, records.headers)
             if not drained.full:
                 break
+        if not self._source.ready:
+            self._drained_at = began
         if self._summaries:
             self._summaries.link.changes()
             for _ in range(_SUMMARY_DRAINS):
@@ -182,7 +188,7 @@ class Service:
         waiting, holding = self._pipeline.backlog.oldest, self._pipeline.holding
         work = waiting.naming.due(waiting.arrived) if waiting else holding.due if holding else math.inf
         return min(
-            work, self._follower.due, (self._summaries or self._source).link.due, self._source.link.due
+            work, self._announcer.due, self._follower.due, (self._summaries or self._source).link.due, self._source.link.due
         )
 
     def _subscribe(self) -> None:
@@ -213,16 +219,21 @@ class Service:
         self._upstream.set_blind(self._follower.group_triggers)
         self._upstream.settle(now)
         self._heartbeat()
+        self._announcer.health(self.status())
         systemd.notify("WATCHDOG=1")
         if self._pipeline.backlog.has_recovered():
             asyncio.get_running_loop().run_in_executor(None, release_freed)
 
     def _heartbeat(self) -> None:
-        self._pipeline.heartbeat(self._follower.naming.names, self._follower.state, self._upstream)
+        self._announcer.heartbeat(
+            self._follower.state, self._pipeline.live_counts(self._follower.naming.names, self._upstream)
+        )
 
     def _finish(self) -> None:
         """Publish everything that has reached us."""
         systemd.notify("STOPPING=1")
+        self._announcer.phase = messages.STOPPING
+        self._heartbeat()
         pipeline, deadline = self._pipeline, time.monotonic() + _LAST_DRAIN_S
         while True:
             received = pipeline.ledger.received
@@ -232,6 +243,7 @@ class Service:
             if pipeline.ledger.received == received or time.monotonic() > deadline:
                 break
         pipeline.flush()
+        self._announcer.phase = messages.STOPPED
         self._heartbeat()
         log.info(
             "stopped: %s", ", ".join(f"{count} {fate}" for fate, count in self.status()["records"].items())
@@ -247,6 +259,7 @@ class Service:
                 log.error("reload refused, and bank %s stays: %s", self._pipeline.bank.id, error)
                 raise
             await asyncio.to_thread(self._last_bank.loaded, bank)
+            warnings = self._pipeline.mismatches(bank, self._follower.naming.names)
             self._pipeline.use(bank)
             self._source.expect(bank.record_bytes)
             self._subscribe()
@@ -259,12 +272,14 @@ class Service:
                 self._config.sockets is None
                 and socket_count(len(bank.engine.numbers)) > 2 * self._source.socket_count
             ):
-                log.warning(
+                warnings.append(
                     "this bank has far more channels than the first: restart the service to get more sockets"
                 )
+            for warning in warnings:
+                log.warning("%s", warning)
             self._readiness.wake()
             asyncio.get_running_loop().run_in_executor(None, release_freed)
-            return {"bank": bank.id, "sequence": self._publisher.next_sequence}
+            return {"bank": bank.id, "sequence": self._publisher.next_sequence, "warnings": warnings}
 
     def reload_in_background(self) -> None:
         """The keys, and the bank."""
@@ -291,12 +306,19 @@ class Service:
         log.info("channel %s is switched %s", format_channels(channels), "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 
+    def _fetch(self, request: dict[str, Any]) -> Reply:
+        if messages.field(request, "session", str) != self._publisher.session:
+            raise TangentdError("that session is not this service's")
+        return self._publisher.reserve.fetch(
+            messages.field(request, "sequence", int), messages.field(request, "end", int, None)
+        )
+
     async def _scrape(self) -> Status:
         return self.status()
 
     def status(self) -> Status:
         now, pipeline, config = time.monotonic(), self._pipeline, self._config
-        last = pipeline.ledger.last_received
+        last, reserve = pipeline.ledger.last_received, self._publisher.reserve
         status: Status = {
             "version": __version__,
             "session": self._publisher.session,
@@ -307,13 +329,14 @@ class Service:
             "publish": self._publisher.endpoint,
             "sequence": self._publisher.next_sequence,
             "state": self._follower.state,
+            "reserve": {"bytes": reserve.bytes, "limit_bytes": reserve.limit_bytes, "oldest": reserve.first},
             "reloads": dict(self._reloads),
             "source": {
                 "endpoint": config.source,
                 "connected": self._source.link.connected,
                 "sockets": self._source.socket_count,
                 "sockets_connected": self._source.link.up,
-                "breaks": self._breaks,
+                "breaks": pipeline.ledger.cuts,
                 "problem": self._source.link.lookup.problem or None,
                 "silent_s": None if last is None else now - last,
                 "frame_resets": pipeline.frame_resets,

@@ -9,6 +9,7 @@ import secrets
 import selectors
 import socket
 import sys
+import time
 from collections.abc import Callable
 
 import zmq
@@ -84,6 +85,10 @@ def connect(sock: Socket, address: str) -> None:
         sock.connect(address)
     except zmq.ZMQError as error:
         raise TangentdError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+def ms_until(deadline: float) -> int:
+    return max(0, round(1000 * (deadline - time.monotonic())))
 
 
 def monitor(sock: Socket, events: int) -> Socket:

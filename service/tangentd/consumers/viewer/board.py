@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tangentd.consumers.client import Subscriber
 from tangentd.consumers.counting.regions import MAX_REGIONS, Region
 from tangentd.consumers.counting.spectra import Selection, Spectra
+from tangentd.consumers.subscriber import Subscriber
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, GRADES, count_grades
 from tangentd.formats.messages import EventBatch

@@ -17,9 +17,9 @@ import numpy as np
 from aiohttp import web
 from aiohttp.typedefs import Middleware
 
-from tangentd.consumers.client import Subscriber
 from tangentd.consumers.counting.regions import HISTORY_S, Region
 from tangentd.consumers.counting.spectra import ESTIMATORS, Selection
+from tangentd.consumers.subscriber import Subscriber
 from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue

@@ -30,6 +30,7 @@ REASONS = {
     "internal_error": "filtering failed",
 }
 CUT = "a connection to the source was cut, as by an oversized frame, and lost records until it was restored"
+_UNWANTED = ("no_filter", "other_shard", "disabled")
 STALE_RATIO = 1.25
 _STALE_PULSES = 50
 _MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
@@ -43,13 +44,22 @@ class Ledger:
     """received = published + rejected + dropped + queued, where the service knows what is queued."""
 
     def __init__(self) -> None:
-        self.received = self.published = self.dropped = 0
+        self.received = self.published = self.dropped = self.cuts = 0
         self.rejected: collections.Counter[str] = collections.Counter()
         self.last_received: float | None = None
         self.last_trouble: dict[str, float] = {}
         self._latencies: collections.deque[tuple[float, float, int]] = collections.deque(maxlen=20_000)
         self._totals = collections.deque([(time.monotonic(), 0, 0)], maxlen=6)
         self._throttle = Throttle(log)
+
+    @property
+    def lost(self) -> int:
+        """Records that should have become events, and did not; a cut connection counts as one."""
+        return (
+            self.dropped
+            + self.cuts
+            + sum(n for reason, n in self.rejected.items() if reason not in _UNWANTED)
+        )
 
     def reject(self, faults: dict[str, int], detail: str = "") -> None:
         for reason, count in faults.items():
@@ -67,6 +77,7 @@ class Ledger:
         )
 
     def cut(self, count: int) -> None:
+        self.cuts += count
         self.last_trouble["cut"] = time.monotonic()
         self._throttle.warn("cut", count, CUT)
 
@@ -182,6 +193,12 @@ class ChannelHealth:
     def tick(self, now: float) -> None:
         self.fold()
         self._history.append((now, self.events.copy()))
+
+    def counting(self) -> list[int]:
+        """The channels that have had an event lately; or if none has, at all."""
+        self.fold()
+        lately = self.events > self._history[0][1]
+        return self.numbers[lately if lately.any() else self.events > 0].tolist()
 
     def residual_ratios(self) -> tuple[Array, Array]:
         """The median residual over the build's, which pile-up hardly moves; and which are stale."""

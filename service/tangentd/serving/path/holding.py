@@ -60,8 +60,12 @@ class Holding:
             self._fresh.append(triggers)
 
     @property
+    def since(self) -> float:
+        return self._held[0].arrived if self._held else float("inf")
+
+    @property
     def due(self) -> float:
-        return max(self._held[0].arrived + self.hold_s, self._next_release) if self._held else float("inf")
+        return max(self.since + self.hold_s, self._next_release)
 
     def release(self, now: float, complete_until: float) -> list[Held]:
         """Flag and hand over what has waited long enough; all that came by `complete_until` has been seen."""

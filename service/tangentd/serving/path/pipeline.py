@@ -2,6 +2,7 @@
 
 import collections
 import logging
+import math
 import time
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from tangentd.events import Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.formats import dastard
-from tangentd.formats.messages import EventBatch
+from tangentd.formats.messages import EventBatch, LiveCounts
 from tangentd.formats.status import PathStatus
-from tangentd.records import Array, Geometry, Records
+from tangentd.formats.text import format_channels
+from tangentd.records import HEADER, Array, Geometry, Records
 from tangentd.serving.books.health import ChannelHealth, Ledger
 from tangentd.serving.books.status import channel_rows, live_counts, unfiltered_rows
 from tangentd.serving.books.upstream import UpstreamLoss
@@ -28,6 +30,10 @@ log = logging.getLogger(__name__)
 _NO_FRAME = np.iinfo(np.int64).min // 2
 
 
+def _geometry(header: Array) -> Geometry:
+    return Geometry(int(header["samples"]), int(header["presamples"]), float(header["sample_period_s"]))
+
+
 class Pipeline:
     def __init__(self, config: Config, bank: LoadedBank, publisher: Publisher) -> None:
         self.ledger, self.backlog = Ledger(), Backlog(round(config.queue_mb * 2**20))
@@ -41,6 +47,7 @@ class Pipeline:
             )
         self._publisher, self._shard = publisher, config.shard
         self._logged_failure = False
+        self._latest: collections.deque[Array] = collections.deque(maxlen=8)  # the headers of the last drains
         self.bank, self.health = bank, ChannelHealth(bank.engine)
         self.use(bank)
 
@@ -70,12 +77,37 @@ class Pipeline:
     def queued(self) -> int:
         return self.backlog.count + (self.holding.count if self.holding else 0)
 
+    @property
+    def waiting_since(self) -> float:
+        """When the oldest record that is not yet published came."""
+        queued = self.backlog.oldest
+        return min(queued.arrived if queued else math.inf, self.holding.since if self.holding else math.inf)
+
+    def mismatches(self, bank: LoadedBank, names: tuple[str, ...] | None) -> list[str]:
+        """What of the live stream another bank would not filter."""
+        warnings, live = [], self.health.counting()
+        if 2 * len(lacking := set(live).difference(bank.stored_indices)) > len(live):
+            warnings.append(
+                f"bank {bank.id} has no filter for {len(lacking)} of the {len(live)} channels that are "
+                f"counting ({format_channels(lacking)}): their records are rejected"
+            )
+        headers = np.concatenate([np.empty(0, HEADER), *self._latest])
+        slots = Routing(bank, names, self._shard).slot_of.take(headers["index"])
+        headers, slots = headers[slots >= 0], slots[slots >= 0]
+        if 2 * np.count_nonzero(bank.engine.fits(slots, headers)) < len(slots):
+            warnings.append(
+                f"bank {bank.id} does not fit the live records, which are rejected: they have "
+                f"{_geometry(headers[headers['samples'].argmax()])}"
+            )
+        return warnings
+
     def receive(self, drained: Drained, now: float, naming: Naming, state: str) -> Records:
         records, faults = dastard.parse_records(drained.headers, drained.payloads, drained.payload_bytes)
         self.ledger.received += drained.messages
         self.ledger.last_received = now
         self.ledger.reject(faults | drained.faults)
         if len(records):
+            self._latest.append(records.headers)
             for lost in self.backlog.add(Parcel(records, now, naming, state)):
                 self.ledger.drop(len(lost))
                 self.health.count(
@@ -139,10 +171,7 @@ class Pipeline:
         self.health.count(self.health.rejected, slots[~(checks["disabled"] & checks["geometry"])])
         for reason, count in faults.items():
             example = headers[np.argmin(checks[reason] | (reason == "geometry") & (slots < 0))]
-            geometry = Geometry(
-                int(example["samples"]), int(example["presamples"]), float(example["sample_period_s"])
-            )
-            self.ledger.reject({reason: count}, f", as at index {example['index']} with {geometry}")
+            self.ledger.reject({reason: count}, f", as at index {example['index']} with {_geometry(example)}")
         return records, slot_of.take(records.headers["index"])
 
     def _watch_frames(self, slots: Array, frames: Array) -> None:
@@ -170,14 +199,12 @@ class Pipeline:
             self._send(batch, arrived)
 
     def _send(self, batch: EventBatch, arrived: float) -> None:
-        self._publisher.send(batch)
+        self._publisher.send(batch, time.monotonic() - arrived)
         self.health.published(batch.events)
         self.ledger.publish(len(batch.events), arrived)
 
-    def heartbeat(self, names: tuple[str, ...] | None, state: str, upstream: UpstreamLoss) -> None:
-        self._publisher.heartbeat(
-            self.bank.id, state, live_counts(self.health, self.routing(names).index_of, upstream)
-        )
+    def live_counts(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> LiveCounts:
+        return live_counts(self.health, self.routing(names).index_of, upstream)
 
     def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
         ledger = self.ledger

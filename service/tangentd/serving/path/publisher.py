@@ -1,37 +1,45 @@
 """The event stream's sending end."""
 
+import collections
+import dataclasses
+import logging
 import secrets
+import time
 
 import zmq
 
-from tangentd.formats.messages import (
-    EVENTS_TOPIC,
-    HEARTBEAT_TOPIC,
-    EventBatch,
-    Heartbeat,
-    LiveCounts,
-    encode_events,
-)
+from tangentd.errors import TangentdError
+from tangentd.formats.messages import EVENTS_TOPIC, EventBatch, Heartbeat, encode_events
+from tangentd.formats.notices import Health, Progress
 from tangentd.records import Array
+from tangentd.serving.path.reserve import Reserve
 from tangentd.transport.sockets import Context, bind
+
+log = logging.getLogger(__name__)
 
 EVENTS_PER_MESSAGE = 1024
 # A stalled subscriber can pin this many messages, about 100 MB at most; then it alone misses some.
 HIGH_WATER_MARK = 2000
-_LINGER_S = 2.0
+_LINGER_S = 5.0
 
 
 class Publisher:
     """Messages are numbered when they are made, so a reload can name its first while older ones are held."""
 
-    def __init__(self, context: Context, address: str) -> None:
-        self.session = secrets.token_hex(8)
-        self.next_sequence = self._next_offset = self._heartbeats = 0
-        self._sent = (0, 0)
-        self._socket = context.socket(zmq.PUB)
+    def __init__(self, address: str, reserve_bytes: int) -> None:
+        self.session, self.reserve = secrets.token_hex(8), Reserve(reserve_bytes)
+        self.next_sequence = self._next_offset = 0
+        self.sent = (0, 0)  # the sequence and offset of the next event message to leave
+        self._notices: collections.Counter[bytes] = collections.Counter()
+        self._context: Context = zmq.Context()  # its own, so that `close` can time the linger
+        self._socket = self._context.socket(zmq.PUB)
         self._socket.sndhwm = HIGH_WATER_MARK
         self._socket.maxmsgsize = 4096  # subscriptions are all that can come in
-        self.endpoint = bind(self._socket, address, "publish", _LINGER_S)
+        try:
+            self.endpoint = bind(self._socket, address, "publish", _LINGER_S)
+        except TangentdError:
+            self._context.destroy(linger=0)
+            raise
 
     def number(self, events: Array, bank: str, state: str) -> list[EventBatch]:
         batches = []
@@ -44,14 +52,27 @@ class Publisher:
             self._next_offset += len(piece)
         return batches
 
-    def send(self, batch: EventBatch) -> None:
-        self._socket.send_multipart((EVENTS_TOPIC, encode_events(batch)))
-        self._sent = batch.sequence + 1, self._sent[1] + len(batch.events)
+    def send(self, batch: EventBatch, waited_s: float) -> None:
+        message = encode_events(dataclasses.replace(batch, waited_s=waited_s))
+        self._send(EVENTS_TOPIC, message)
+        self.reserve.add(batch.sequence, message)
+        self.sent = batch.sequence + 1, self.sent[1] + len(batch.events)
 
-    def heartbeat(self, bank: str, state: str, live: LiveCounts) -> None:
-        beat = Heartbeat(self.session, self._heartbeats, bank, state, *self._sent, live)
-        self._socket.send_multipart((HEARTBEAT_TOPIC, beat.encode()))
-        self._heartbeats += 1
+    def envelope(self, topic: bytes, bank: str, state: str) -> tuple[str, int, str, str]:
+        """The fields that the next notice of a topic begins with."""
+        return self.session, self._notices[topic], bank, state
+
+    def tell(self, topic: bytes, notice: Heartbeat | Health | Progress) -> None:
+        self._send(topic, notice.encode())
+        self._notices[topic] += 1
+
+    def _send(self, topic: bytes, message: bytes) -> None:
+        self._socket.send(topic, zmq.SNDMORE)
+        self._socket.send(message)
 
     def close(self) -> None:
+        began = time.monotonic()
         self._socket.close()
+        self._context.term()
+        if time.monotonic() - began > 0.98 * _LINGER_S:
+            log.warning("a subscriber did not take the last events in %g s, and has LOST them", _LINGER_S)

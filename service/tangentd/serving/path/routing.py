@@ -29,6 +29,7 @@ class LoadedBank:
     stored_indices: dict[int, int | None]  # these two cover every shard's channels
     no_pulse_rms: dict[int, float]
     doubts: dict[int, list[str]]  # of this shard's channels that have any
+    failed: list[int]  # of this shard
     kept: list[int]  # those whose last calibration failed, and that have the filter from before it
     record_bytes: int
     frames_per_s: float
@@ -50,6 +51,7 @@ def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None)
         path=path,
         engine=Engine(own, pause),
         drift=Drift(own, tracked, catalogue),
+        failed=[number for number in share if number not in bank.channels],
         kept=[c.channel for c in own if str(c.channel) in bank.provenance.get("not_rebuilt", ())],
         stored_indices={number: channel.index for number, channel in bank.channels.items()},
         no_pulse_rms={number: channel.limits.no_pulse_rms for number, channel in bank.channels.items()},

@@ -1,0 +1,64 @@
+"""What subscribers are told besides events."""
+
+import time
+
+from tangentd.formats.messages import HEARTBEAT_TOPIC, RUNNING, Heartbeat, LiveCounts
+from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
+from tangentd.formats.status import Status
+from tangentd.serving.path.pipeline import Pipeline
+from tangentd.serving.path.publisher import Publisher
+
+_PROGRESS_S, _IDLE_PROGRESS_S = 0.02, 0.06
+_STALL_S = 0.15
+_LISTED_DOUBTS = 20
+_DEAD_EVENTS = 25  # that most channels have had, when one with none is called dead
+
+
+class Announcer:
+    def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
+        self._publisher, self._pipeline = publisher, pipeline
+        self.due, self.phase = 0.0, RUNNING
+        self._upstream_lost = 0
+
+    def heartbeat(self, state: str, live: LiveCounts) -> None:
+        envelope = self._publisher.envelope(HEARTBEAT_TOPIC, self._pipeline.bank.id, state)
+        self._publisher.tell(HEARTBEAT_TOPIC, Heartbeat(*envelope, *self._publisher.sent, live, self.phase))
+
+    def health(self, status: Status) -> None:
+        bank, rows = self._pipeline.bank, status["channels"]
+        self._upstream_lost = status["upstream"]["lost"] if status["upstream"] else 0
+        counting = 2 * sum(row["events"] >= _DEAD_EVENTS for row in rows) >= len(rows)
+        doubts = [f"channel {number}: {text}" for number, texts in bank.doubts.items() for text in texts]
+        notice = Health(
+            *self._publisher.envelope(HEALTH_TOPIC, bank.id, status["state"]),
+            warnings=status["warnings"],
+            doubts=doubts[:_LISTED_DOUBTS],
+            tracking=status["tracking"],
+            shard=status["shard"],
+            failed=bank.failed,
+            disabled=[row["channel"] for row in rows if not row["enabled"]],
+            absent=[row["channel"] for row in rows if row["index"] is None],
+            dead=[
+                row["channel"]
+                for row in rows
+                if row["enabled"] and (row["silent"] or (counting and not row["events"]))
+            ],
+            stale=[row["channel"] for row in rows if row["stale"]],
+            doubted=list(bank.doubts),
+        )
+        self._publisher.tell(HEALTH_TOPIC, notice)
+
+    def progress(self, state: str, drained_at: float, connected: bool) -> None:
+        """`drained_at` is when the sockets were last found empty."""
+        now, ledger = time.monotonic(), self._pipeline.ledger
+        if now > self.due + _STALL_S:  # ZeroMQ's thread may have stalled too, and have records yet to pass on
+            drained_at = min(drained_at, self.due or now)
+        self.due = now + (_PROGRESS_S if now - (ledger.last_received or 0) < 1 else _IDLE_PROGRESS_S)
+        notice = Progress(
+            *self._publisher.envelope(PROGRESS_TOPIC, self._pipeline.bank.id, state),
+            *self._publisher.sent,
+            now - min(drained_at, self._pipeline.waiting_since),
+            ledger.lost + self._upstream_lost,
+            connected,
+        )
+        self._publisher.tell(PROGRESS_TOPIC, notice)
