@@ -102,3 +102,10 @@ def test_the_manuals_subscriber_works(sim, attach, tmp_path):
         finally:
             subscriber.kill()
     assert f"[{int(sim.events['energy'][0])}." in (tmp_path / "out").read_text()
+
+
+def test_the_recorder_is_stopped_last():
+    services = yaml.safe_load((DEPLOY / "container/compose.yaml").read_text())["services"]
+    assert services["serve"]["depends_on"] == ["record"] and "depends_on" not in services["record"]
+    assert "Before=tangentd-serve.service" in (DEPLOY / "systemd/tangentd-record.service").read_text()
+    assert "After=tangentd-record.service" in (DEPLOY / "systemd/tangentd-shard@.service").read_text()

@@ -8,7 +8,7 @@ RUN python -m venv /opt/tangentd \
 FROM python:3.12-slim
 COPY --from=build /opt/tangentd /opt/tangentd
 RUN useradd --uid 10001 --no-create-home tangentd \
-    && install -d -o tangentd /events
+    && install -d -o tangentd /events /state
 ENV PATH="/opt/tangentd/bin:${PATH}"
 USER 10001
 EXPOSE 5600 5602 5603

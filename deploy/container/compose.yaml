@@ -16,12 +16,15 @@ services:
     build:
       context: ../..
       dockerfile: deploy/container/Dockerfile
-    # The control socket stays on the container's own loopback.
+    depends_on: [record]  # so that the recorder is stopped last
+    # The control socket is open to these containers alone: its port is not published.
     command:
       - serve
       - --bank=/banks/current.bank
       - --dastard=${DASTARD:?set DASTARD to the readout host}
       - --publish=tcp://0.0.0.0:5600
+      - --control=tcp://0.0.0.0:5601
+      - --control-open
       - --metrics=0.0.0.0:5603
     volumes: ["${BANKS:?set BANKS to the folder of banks}:/banks:ro"]
     ports: ["127.0.0.1:5600:5600", "127.0.0.1:5603:5603"]
@@ -30,19 +33,22 @@ services:
       interval: 30s
       timeout: 10s
       start_period: 15s
+    stop_grace_period: 30s
 
   view:
     <<: *common
     depends_on: [serve]
     command: [view, "--events=tcp://serve:5600", "--http=0.0.0.0:5602"]
     ports: ["127.0.0.1:5602:5602"]
+    environment: {STATE_DIRECTORY: /state}
+    volumes: ["view:/state"]
 
   record:
     <<: *common
-    depends_on: [serve]
-    command: [record, "--events=tcp://serve:5600", --output=/events]
+    command: [record, "--events=tcp://serve:5600", "--control=tcp://serve:5601", --output=/events]
     volumes: ["events:/events"]
     stop_grace_period: 1m
 
 volumes:
   events:
+  view:

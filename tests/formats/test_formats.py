@@ -20,7 +20,7 @@ from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, 
 from tangentd.filtering.engine import Engine
 from tangentd.formats import bankfile, dastard, journal, ljh, messages
 from tangentd.formats.atomic import atomic_write
-from tangentd.formats.eventfiles import read_columns
+from tangentd.formats.event_reading import EventSource
 from tangentd.formats.runs import open_run
 from tangentd.formats.text import parse_channels
 from tangentd.records import Geometry, Records
@@ -317,4 +317,18 @@ def test_roach_files_take_their_frames_from_the_time(data):
 )
 def test_decimal_commas_keep_their_decimals(tmp_path, text):
     (tmp_path / "e.csv").write_text(text)
-    assert read_columns(tmp_path / "e.csv", ["energy"])["energy"].tolist() == [5898.75]
+    assert EventSource(tmp_path / "e.csv").read(["energy"])["energy"].tolist() == [5898.75]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("title\nenergy;flags\n1,5;0\n\n2,5;none\n", "line 5, column 'flags': 'none' is not a number"),
+        ("energy,flags\n1.5,0\n2.5\n", "line 3: 1 columns, where the header has 2"),
+        ("energy,flags\n1,5,0\n", "line 2: 3 columns, where the header has 2; are its decimal commas"),
+    ],
+)
+def test_a_fault_in_a_csv_is_placed_by_line_and_column(tmp_path, text, said):
+    (tmp_path / "e.csv").write_text(text)
+    with pytest.raises(FormatError, match=said):
+        EventSource(tmp_path / "e.csv").read(["energy", "flags"])

@@ -15,7 +15,7 @@ from accuracy import LINES
 from altering import assert_same_energies
 from interface import STORED
 from tangentd import apply_bank, describe_bank, load_bank, save_bank
-from tangentd.formats.eventfiles import read_columns
+from tangentd.formats.event_reading import EventSource
 from tangentd.formats.journal import read_entries
 from tangentd.records import Geometry
 from tangentd.serving.config import make_config
@@ -68,7 +68,7 @@ def test_a_version_1_bank_works_in_into_and_in_a_report(cli, tmp_path):
 
 def test_recorded_parquet_opens_whole():
     names = ["channel", "channel_index", "frame", "time_ns", "energy", "energy_optimal", "flags", "sequence"]
-    columns, table = read_columns(FIRST, names), pd.read_parquet(FIRST / "recorded.parquet")
+    columns, table = EventSource(FIRST).read(names), pd.read_parquet(FIRST / "recorded.parquet")
     assert len(table) == 96 and set(table["bank"]) == {load_bank(FIRST / "array.bank").id}
     assert all((columns[name] == table[name]).all() for name in names)
 

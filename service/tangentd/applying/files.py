@@ -1,6 +1,5 @@
 """Events for the records in a run's files."""
 
-import functools
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,7 +18,7 @@ from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.off import OffFile
-from tangentd.formats.runs import open_run, states_beside
+from tangentd.formats.runs import open_run
 from tangentd.records import Array
 
 _BLOCK = 1 << 18
@@ -84,22 +83,6 @@ def filter_files(
             missed += int(np.count_nonzero(~fits))
             yield events
         counted(float(counter.photons()[0] + missed * counter.factors[0]))
-
-
-def in_states(files: Sequence[RecordFile], chosen: Sequence[str]) -> tuple[Callable[[Array], Array], int]:
-    """What tells which times lie in the `chosen` states, and how many of the files' records do."""
-    if (states := states_beside(files[0].path)) is None:
-        raise TangentdError(
-            f"states were chosen, but there is no *_experiment_state.txt beside {files[0].path}"
-        )
-    states.check(chosen)
-    within = functools.partial(states.within, chosen)
-    count = sum(int(within(headers["time_ns"]).sum()) for file in files for headers, _ in file.chunks())
-    if not count:
-        raise TangentdError(
-            f"no record lies in {', '.join(chosen)}: do the state file's times belong to this run?"
-        )
-    return within, count
 
 
 def _unfiltered(file: RecordFile, headers: Array) -> Array:

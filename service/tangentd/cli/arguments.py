@@ -57,6 +57,15 @@ def add_channels(parser: argparse.ArgumentParser, about: str) -> None:
     parser.add_argument("--channels", type=channels, action="extend", metavar="LIST", help=about)
 
 
+def add_list(parser: argparse.ArgumentParser, flag: str, metavar: str, about: str) -> None:
+    """An option whose comma-separated items add up when it is repeated."""
+    parser.add_argument(flag, type=items, action="extend", default=[], metavar=metavar, help=about)
+
+
+def add_states(parser: argparse.ArgumentParser, verb: str) -> None:
+    add_list(parser, "--states", "S1,S2,...", f"{verb} only these experiment states")
+
+
 def add_command(
     commands: Commands, name: str, run: Callable[[Options], int | None], about: str, *, json: bool = False
 ) -> argparse.ArgumentParser:

@@ -3,6 +3,8 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
+
 from tangentd.bank import Bank
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
@@ -38,13 +40,7 @@ def add_commands(commands: Commands) -> None:
         help="the calibration run; repeatable",
     )
     add("-o", "--output", type=Path, required=True, metavar="BANK", help="the bank to write")
-    add(
-        "--states",
-        action="append",
-        default=[],
-        metavar="S1,S2,...",
-        help="use only records from these experiment states",
-    )
+    arguments.add_states(parser, "use")
     add_build_options(parser)
 
     about = "Make a new energy scale from a bank's events, keeping its pulse models."
@@ -55,13 +51,7 @@ def add_commands(commands: Commands) -> None:
     add(
         "-o", "--output", type=Path, required=True, metavar="NEW", help="the bank to write; it must not exist"
     )
-    add(
-        "--states",
-        action="append",
-        default=[],
-        metavar="S1,S2,...",
-        help="use only recorded events of these states",
-    )
+    arguments.add_states(parser, "use")
     add_scale_options(parser)
 
     parser = add_command(
@@ -103,7 +93,7 @@ def _build(options: Options) -> None:
             jobs=options.jobs,
             scheduler=options.scheduler,
             progress=advance,
-            states=tuple(arguments.items(*options.states)),
+            states=tuple(options.states),
             **build_settings(options),
         )
     _save(bank, options)
@@ -112,7 +102,7 @@ def _build(options: Options) -> None:
 def _calibrate(options: Options) -> None:
     from tangentd.building.rescaling import COLUMNS, rescale_bank
     from tangentd.building.settings import Settings
-    from tangentd.formats.eventfiles import read_made_by
+    from tangentd.formats.event_reading import EventSource
 
     check_writable(options.output)
     if options.output.exists():
@@ -126,7 +116,9 @@ def _calibrate(options: Options) -> None:
         peaks=peaks_of(options),
         catalogue=catalogue,
     )
-    events = read_made_by(options.events, COLUMNS, bank.id, arguments.items(*options.states))
+    source = EventSource(options.events)
+    events = source.read(COLUMNS, bank_id=bank.id, states=options.states)
+    display.warn(*source.warnings())
     with display.progress("Calibrating channels") as advance:
         bank = rescale_bank(bank, events, settings, options.jobs, advance)
     _save(bank, options)
@@ -172,15 +164,31 @@ def _show(bank: Bank, path: Path, as_json: bool, most_channels: int) -> None:
 
 def _report(options: Options) -> None:
     require_extra("report", "matplotlib", "jinja2")
-    from tangentd.formats.eventfiles import read_columns
+    from tangentd.formats.event_reading import EventSource
     from tangentd.reports.report import EVENT_COLUMNS, make_report
 
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.bank, options.events)
     bank = load_bank(options.bank)
-    events = read_columns(options.events, EVENT_COLUMNS) if options.events else None
+    events, warnings = None, []
+    if options.events:
+        events = (source := EventSource(options.events)).read(EVENT_COLUMNS)
+        warnings = source.warnings()
+        if others := sorted(source.banks - {bank.id}):
+            warnings.append(
+                f"{options.events} holds events that another bank made ({', '.join(others[:4])}), "
+                f"which say nothing of bank {bank.id}"
+            )
+        elif strays := set(np.unique(events["channel"][events["flags"] == 0]).astype(int).tolist()) - set(
+            bank.channels
+        ):
+            warnings.append(
+                f"{options.events} must be another bank's: this one has no filter for channels "
+                f"{format_channels(strays)}"
+            )
+        display.warn(*warnings)
     with display.progress("Plotting channels") as advance:
-        page = make_report(bank, events, _chosen(bank, options.channels), core_count(), advance)
+        page = make_report(bank, events, _chosen(bank, options.channels), core_count(), advance, warnings)
     with atomic_write(options.output) as file:
         file.write(page.encode(errors="replace"))
     display.say(f"Wrote {options.output}")

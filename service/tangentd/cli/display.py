@@ -44,8 +44,9 @@ def complain(text: object) -> None:
     print(escaped(f"tangentd: {text}"), file=sys.stderr)
 
 
-def warn(text: str) -> None:
-    complain(f"warning: {text}")
+def warn(*texts: str) -> None:
+    for text in texts:
+        complain(f"warning: {text}")
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)) -> Table:

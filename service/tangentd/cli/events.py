@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.applying.drift import RunDrift
-from tangentd.applying.files import check_files, cut_crosstalk, filter_files, in_states
+from tangentd.applying.files import check_files, cut_crosstalk, filter_files
+from tangentd.applying.states import in_states, states_of
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError
@@ -15,8 +16,10 @@ from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
+from tangentd.formats.event_reading import EventSource, good_events
 from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.formats.runs import open_run
+from tangentd.formats.text import format_channels
 from tangentd.records import Array
 
 _TAILS = {"auto": None, "yes": True, "no": False}
@@ -44,13 +47,7 @@ def add_commands(commands: Commands) -> None:
         help="channels that are neighbours, as in 1-8,12; repeatable (default: all)",
     )
     add("--track", action="append", default=[], metavar="L1,L2,...", help="follow drift on these lines")
-    add(
-        "--states",
-        action="append",
-        default=[],
-        metavar="S1,S2,...",
-        help="write only these experiment states",
-    )
+    arguments.add_states(parser, "write")
     arguments.add_line_file(parser)
 
     about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
@@ -59,13 +56,7 @@ def add_commands(commands: Commands) -> None:
     arguments.add_line_file(parser)
     add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add("--line", required=True, metavar="NAME", help="a line's name, or the energy in eV of a narrow line")
-    add(
-        "--states",
-        action="append",
-        default=[],
-        metavar="S1,S2,...",
-        help="use only recorded events of these states",
-    )
+    arguments.add_states(parser, "use")
     add("--column", default="energy", metavar="NAME", help="the column to fit (default: energy)")
     arguments.add_channels(parser, "only these channels (default: all, summed)")
     add(
@@ -99,10 +90,11 @@ def _apply(options: Options) -> None:
     drift = RunDrift(bank, catalogue.parse_list(options.track), options.output.parent)
     files, warnings = open_run(options.path)
     warnings += check_files(bank, files)
+    states = states_of(files, warnings.append, required=bool(options.states))
     for warning in warnings:
         display.warn(warning)
     total, counts = sum(file.count for file in files), collections.Counter[str]()
-    within, written = in_states(files, arguments.items(*options.states)) if options.states else (None, total)
+    within, written = in_states(files, states, options.states) if states and options.states else (None, total)
 
     photons: list[float] = []
     grades = np.zeros(len(GRADES), int)
@@ -124,7 +116,7 @@ def _apply(options: Options) -> None:
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         if within:  # last, since the other records bear on these
             pieces = (events[within(events["time_ns"])] for events in pieces)
-        eventfiles.write_events(options.output, tallied(pieces), written, bank.id)
+        eventfiles.write_events(options.output, tallied(pieces), written, bank.id, states)
     for warning in drift.warnings():
         display.warn(warning)
         warnings.append(warning)
@@ -157,16 +149,13 @@ def _fit(options: Options) -> None:
 
     catalogue = read_catalogue(options.line_file)
     line = catalogue.parse(options.line)
-    needed = [options.column, *["channel"] * bool(options.channels)]
-    if options.states:
-        columns = eventfiles.read_made_by(
-            options.events, [*needed, "flags"], None, arguments.items(*options.states)
-        )
-    else:
-        columns = eventfiles.read_columns(options.events, needed, ["flags"])
-    chosen = eventfiles.good_events(columns)
-    if options.channels:
-        chosen &= np.isin(columns["channel"], options.channels)
+    source = EventSource(options.events)
+    columns = source.read([options.column], ["flags"], states=options.states, channels=options.channels)
+    warnings = source.warnings()
+    if absent := set(options.channels or ()) - source.channels:
+        warnings.append(f"{options.events} has no events from channels {format_channels(absent)}")
+    display.warn(*warnings)
+    chosen = good_events(columns)
     fit = fit_line(
         columns[options.column][chosen],
         line,
@@ -178,7 +167,7 @@ def _fit(options: Options) -> None:
     )
     figures = fit.figures()
     if options.json:
-        display.print_json(figures)
+        display.print_json(figures | {"warnings": warnings})
         return
     display.say(f"{fit.line} in {options.column}, from {fit.edges[0]:.1f} to {fit.edges[-1]:.1f} eV", "bold")
     labels = {

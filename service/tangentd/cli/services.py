@@ -112,7 +112,10 @@ def add_commands(commands: Commands) -> None:
     about = (
         "Save the event stream as Parquet files. Nothing is overwritten, and a restart recovers from a crash."
     )
-    add = add_command(commands, "record", _record, about).add_argument
+    parser = add_command(commands, "record", _record, about)
+    add = parser.add_argument
+    arguments.add_list(parser, "--control", "EP", "fetch whatever was missed from this service; repeatable")
+    add("--keys", type=Path, metavar="DIR", help="the folder with client.key_secret and server.key")
     add("--events", action="append", metavar="EP", help=events)
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
     add(
@@ -212,10 +215,10 @@ def _view(options: Options) -> None:
 
 def _record(options: Options) -> None:
     require_extra("parquet", "pyarrow")
-    from tangentd.consumers.recorder import Recorder
+    from tangentd.consumers.recording.recorder import Recorder
     from tangentd.consumers.subscriber import Subscriber
 
     with Subscriber(_streams(options)) as subscriber:
-        recorder = Recorder(options.output, options.rotate)
+        recorder = Recorder(subscriber, options.output, options.rotate, options.control, options.keys)
         on_stop_signals(recorder.stop.set)
-        recorder.run(subscriber)
+        recorder.run()

@@ -8,12 +8,19 @@ import mmap
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import BinaryIO
 
 from tangentd.formats.messages import MAX_MESSAGE_BYTES, EventBatch, decode_events, encode_events
 
+PATTERN = ".events-*.journal"
+
 _ENTRY = struct.Struct("<II")
 _FIRST_KEY = b"\xa7version"  # of every message, after one byte that opens the map
+
+
+def parquet_of(journal: Path) -> Path:
+    return journal.with_name(f"{journal.stem[1:]}.parquet")
 
 
 def encode_entry(batch: EventBatch) -> bytes:

@@ -46,6 +46,8 @@ class QueueStatus(TypedDict):
 
 class ReserveStatus(QueueStatus):
     oldest: int  # the sequence of the oldest message kept
+    next_sequence: int  # of the next to leave
+    next_offset: int
 
 
 class UpstreamStatus(TypedDict):

@@ -105,6 +105,7 @@ def make_report(
     detailed: Collection[int],
     jobs: int = 1,
     progress: Callable[[int, int], object] = lambda done, total: None,
+    warnings: Sequence[str] = (),
 ) -> str:
     """`events` holds `EVENT_COLUMNS`; the `detailed` channels get a section of plots each."""
     description = describe_bank(bank)
@@ -128,6 +129,7 @@ def make_report(
     templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.reports", "."), autoescape=True)
     return templates.get_template("report.html").render(
         bank=description,
+        warnings=warnings,
         medians=medians,
         verdict=verdict(medians),
         doubtful=format_channels(channel["channel"] for channel in channels if channel["warnings"]),

@@ -188,7 +188,11 @@ class Service:
         waiting, holding = self._pipeline.backlog.oldest, self._pipeline.holding
         work = waiting.naming.due(waiting.arrived) if waiting else holding.due if holding else math.inf
         return min(
-            work, self._announcer.due, self._follower.due, (self._summaries or self._source).link.due, self._source.link.due
+            work,
+            self._announcer.due,
+            self._follower.due,
+            (self._summaries or self._source).link.due,
+            self._source.link.due,
         )
 
     def _subscribe(self) -> None:
@@ -329,7 +333,13 @@ class Service:
             "publish": self._publisher.endpoint,
             "sequence": self._publisher.next_sequence,
             "state": self._follower.state,
-            "reserve": {"bytes": reserve.bytes, "limit_bytes": reserve.limit_bytes, "oldest": reserve.first},
+            "reserve": {
+                "bytes": reserve.bytes,
+                "limit_bytes": reserve.limit_bytes,
+                "oldest": reserve.first,
+                "next_sequence": self._publisher.sent[0],
+                "next_offset": self._publisher.sent[1],
+            },
             "reloads": dict(self._reloads),
             "source": {
                 "endpoint": config.source,
