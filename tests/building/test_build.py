@@ -1,6 +1,7 @@
 """Whole arrays, and refusals."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from altering import altered
 from tangentd import Flag, build_bank, describe_bank, load_bank
 from tangentd.building import inputs
 from tangentd.simulation.runs import Simulation
+from tangentd.workers import _unfit_workers
 
 SIX = "CKAlpha,NKAlpha,OKAlpha,FeLAlpha,NiLAlpha,CuLAlpha"
 
@@ -184,8 +186,8 @@ def test_neighbours_settle_a_channel_that_is_unsure_alone(nsls2, tmp_path):
     assert together.channels[4].summary["lines"][-1]["pulse_rms"] == pytest.approx(3605, rel=0.01)
 
 
-def test_processes_and_a_dask_cluster_give_the_same_bank(cli, sim, tmp_path):
-    from distributed import LocalCluster
+def test_processes_and_a_dask_cluster_give_the_same_bank(sim, tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
 
     command = "build", "--pulses", sim.pulses, "--noise", sim.noise, "--lines", ",".join(sim.lines), "-o"
     assert harness.run(*command, tmp_path / "cores", "-j", 2).returncode == 0
@@ -196,6 +198,14 @@ def test_processes_and_a_dask_cluster_give_the_same_bank(cli, sim, tmp_path):
             harness.run(*command, tmp_path / "dask", "--scheduler", cluster.scheduler_address).returncode == 0
         )
         assert sum(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()) == 4
+        with Client(cluster) as client:
+            first, second = client.nthreads()
+            client.run(lambda: setattr(__import__("tangentd"), "__version__", "0.0.1"), workers=[first])
+            command = *command, tmp_path / "one", "--scheduler", cluster.scheduler_address, "--channels", 1
+            result = harness.run(*command)
+            assert result.returncode == 0 and "not used: it has tangentd 0.0.1" in result.stderr
+            monkeypatch.chdir(tmp_path)  # so that only this process can read the file by this name
+            assert "cannot read dask" in _unfit_workers(client, [Path("dask")])[second]
     assert (tmp_path / "dask").read_bytes() == (tmp_path / "cores").read_bytes() == sim.path.read_bytes()
 
 

@@ -67,7 +67,8 @@ def build_bank(
         noise_runs = [Run(run.stem, dict.fromkeys(numbers, *run.files.values())) for run in noise_runs]
     work, failed = _plan(pulse_runs, noise_runs, channels, settings)
     built: dict[int, ChannelFilter] = {}
-    with cluster_workers(scheduler) if scheduler else local_workers(min(jobs, len(work))) as run:
+    paths = [path for files in work for path in (*files.pulses, *files.noise)]
+    with cluster_workers(scheduler, paths) if scheduler else local_workers(min(jobs, len(work))) as run:
         pending, pattern = work, None
         for _ in range(2):  # unsure channels get a second try, with what their neighbours saw
             unsure = set()
