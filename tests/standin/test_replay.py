@@ -15,7 +15,7 @@ def test_replay_gives_names_states_and_counts(sim, own, tmp_path):
         )
     times = np.quantile(sim.events["time_ns"][:3000], [0, 0.5]).astype(int) - 10**6
     (tmp_path / "sim_pulses_experiment_state.txt").write_text(
-        f"# time, label\n{times[0]}, CAL\n{times[1]}, SCAN\n"
+        f"# time, label\n{times[0]}, START\n{times[1]}, SCAN\n"
     )
     base = free_port()
     service = own(Service(sim.path, "--dastard", f"127.0.0.1:{base}"))
@@ -25,5 +25,5 @@ def test_replay_gives_names_states_and_counts(sim, own, tmp_path):
     assert_same_energies(
         in_file_order(np.concatenate([batch.events for batch in batches])), sim.events[:3000]
     )
-    assert (batches[1].state, batches[-1].state) == ("CAL", "SCAN") and replay.popen.wait(30) == 0
+    assert (batches[1].state, batches[-1].state) == ("START", "SCAN") and replay.popen.wait(30) == 0
     assert wait_for(lambda: service.status()["upstream"])["lost"] == 0

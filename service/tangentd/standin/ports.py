@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import random
 import socket
 import socketserver
 import threading
@@ -55,8 +56,8 @@ class StatusPorts:
         self._socket.send_multipart((topic.encode(), self._latest[topic]))
 
     def answer(self) -> None:
-        """Repeat the last message of each topic, if anyone has asked."""
+        """Repeat the last message of each topic, in any order as Dastard does, if anyone has asked."""
         if self._asked.is_set():
             self._asked.clear()
-            for topic, body in self._latest.items():
+            for topic, body in random.sample(list(self._latest.items()), len(self._latest)):
                 self._socket.send_multipart((topic.encode(), body))

@@ -112,18 +112,33 @@ class Replay:
         if self._status:
             self._status.publish(topic, body)
 
-    def _announce(self, running: bool) -> None:
-        geometry, names = (
-            self._files[0].geometry,
-            [f"unused{index}" for index in range(max(self._indices) + 1)],
-        )
+    def _announce(self) -> None:
+        names = [f"unused{index}" for index in range(max(self._indices) + 1)]
         for file, index in zip(self._files, self._indices, strict=True):
             names[index] = f"chan{file.channel}"
-        if running:
-            self._tell("CHANNELNAMES", names)
-        self._tell("WRITING", {"Active": running and self._states is not None, "ExperimentStateLabel": ""})
-        sizes = {"Nchannels": len(names), "Nsamples": geometry.samples, "Npresamp": geometry.presamples}
+        self._tell("CHANNELNAMES", names)
+        self._tell_source(running=True)
+        self._tell("WRITING", {"Active": self._states is not None, "ExperimentStateLabel": ""})
+
+    def _tell_source(self, running: bool) -> None:
+        geometry = self._files[0].geometry
+        sizes = {
+            "Nchannels": max(self._indices) + 1,
+            "Nsamples": geometry.samples,
+            "Npresamp": geometry.presamples,
+        }
         self._tell("STATUS", {"Running": running, "SourceName": "tangentd replay", **sizes})
+
+    def _tell_state(self, label: str, time_ns: int) -> None:
+        """Dastard tells of a run's start and end only by `WRITING`, and of others only by `STATELABEL`."""
+        if label in ("START", "STOP", ""):
+            label, active = label.replace("STOP", ""), label != "STOP"
+            self._tell(
+                "WRITING",
+                {"Active": active, "ExperimentStateLabel": label, "ExperimentStateLabelUnixNano": time_ns},
+            )
+        else:
+            self._tell("STATELABEL", label)
 
     def _await_subscribers(self) -> None:
         last = None
@@ -162,24 +177,29 @@ class Replay:
 
     def run(self, pace: Pace, progress: Callable[[int], object] = lambda count: None) -> int:
         """Publish until the files end or `stop` is set. Returns how many records were sent."""
-        self._announce(running=True)
+        self._announce()
         if pace.wait:
             self._await_subscribers()
         cursors = [_Cursor(file, index) for file, index in zip(self._files, self._indices, strict=True)]
         first_ns, last_ns = min(int(t[0]) for t in self._times), max(int(t[-1]) for t in self._times)
         counts, window_ns = np.zeros(max(self._indices) + 1, np.int64), first_ns - 1000
         due = reported = time.monotonic()
-        total, state = 0, None
+        total, state = 0, ""
+        block_ns = round(BLOCK_S * (pace.speed or 1) * 1e9)
+        lap_ns = (
+            max(1, -((first_ns - last_ns) // block_ns)) + 2
+        ) * block_ns  # its blocks, and a pause of two
         for lap in itertools.count() if pace.loop else [0]:
             # Each lap follows on from the last, so that time and frames never step back.
-            shift_ns, shift_frames = lap * (last_ns - first_ns + 10**8), lap * (self._frame_span + 10**5)
+            shift_ns, shift_frames = lap * lap_ns, lap * (self._frame_span + 10**5)
+            due += 2 * BLOCK_S * (lap > 0)
             before = np.zeros(len(cursors), np.intp)
             for end_ns, after in self._blocks(pace):
                 if self.stop.wait(max(0, due - time.monotonic())):
                     return total
                 due = max(due + BLOCK_S, time.monotonic() - 1)
                 if self._states and (label := self._states.label_at(end_ns)) != state:
-                    self._tell("STATELABEL", state := label)
+                    self._tell_state(state := label, end_ns + shift_ns)
                 for number in np.flatnonzero(after > before):
                     headers, samples = cursors[number].take(before[number], after[number] - before[number])
                     headers["time_ns"] += shift_ns
@@ -202,7 +222,7 @@ class Replay:
                     counts[:], window_ns, reported = 0, end_ns + shift_ns, time.monotonic()
         # Status overtakes records, so leave the last of them time to arrive under this run's state.
         self.stop.wait(_SETTLE_S)
-        self._announce(running=False)
+        self._tell_source(running=False)
         return total
 
     def _send(self, headers: Array, samples: Array) -> None:
