@@ -15,6 +15,7 @@ from harness import Feed, Process, free_port, wait_for
 from tangentd import EVENT_DTYPE, EventBatch
 from tangentd.consumers.counting.histograms import SparseSpectra
 from tangentd.formats.messages import encode_events
+from tangentd.formats.notices import HEALTH_TOPIC, Health
 from tangentd.spectra.lines import LINES
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -217,3 +218,39 @@ def test_the_page(viewer, page):
     assert not errors and all(url.startswith((viewer.url, "data:", "blob:")) for url in requests)
     viewer.process.end(signal.SIGTERM)
     expect(page.locator("#banners")).to_contain_text("The viewer is not answering")
+
+
+def test_the_page_shows_the_services_health_and_keeps_its_choices(viewer, page, own):
+    from playwright.sync_api import expect
+
+    expect.set_options(timeout=20_000)
+    viewer.feed.await_prefixes([HEALTH_TOPIC])
+    health = Health(
+        "session", 0, "new", "", [MARKUP], ["channel 2: odd"], True, [0, 1], [11], [3], [], [12], [], [2]
+    )
+    batch = EventBatch(viewer.events[0][:5], "session", 2, "new", "CAL", 22_000)
+    viewer.feed.send([(b"events", encode_events(batch)), (HEALTH_TOPIC, health.encode())])
+    page.goto(viewer.url)
+    for text in (f"Service: {MARKUP}", "12 are dead", "11 failed", "3 are switched off", "spans 2 banks"):
+        expect(page.locator("#banners")).to_contain_text(text)
+    expect(page.locator("#doubts li")).to_have_text("channel 2: odd")
+    expect(page.locator("#tracking")).to_have_text("On")
+    expect(page.locator("#grid .off")).to_have_text(["3", "11"])
+    expect(page.locator("#rate")).to_have_text("0")
+    page.select_option("#channel", "5")
+    page.select_option("#state", label=MARKUP)
+    page.select_option("#zoom", "CuKAlpha")
+    page.check("#log")
+    page.goto(page.url)
+    expect(page.locator("#events")).to_have_text("22,005")
+    assert (page.input_value("#channel"), page.input_value("#state")) == ("5", f"={MARKUP}")
+    wait_for(
+        lambda: page.evaluate("(({layout: l}) => l.yaxis.type == 'log' && l.xaxis.range[0] > 7900)(spectrum)")
+    )
+
+    viewer.get("regions", data=b'{"name": "kept", "low": 5, "high": 9}')
+    viewer.process.end(signal.SIGKILL)
+    own(Process("view", "--events", viewer.feed.endpoint, "--http", viewer.url[7:-1])).wait_for_log("is at")
+    assert [(r["name"], r["high"], r["channels"]) for r in viewer.get("regions")["regions"]] == [
+        ("kept", 9, "all")
+    ]

@@ -108,6 +108,12 @@ def add_commands(commands: Commands) -> None:
         metavar="NAME=LOW,HIGH",
         help="a region of interest in eV; repeatable",
     )
+    add(
+        "--regions-file",
+        type=Path,
+        metavar="FILE.json",
+        help="where regions set on the page are kept (default: in ~/.local/state/tangentd)",
+    )
 
     about = (
         "Save the event stream as Parquet files. Nothing is overwritten, and a restart recovers from a crash."
@@ -188,6 +194,7 @@ def _view(options: Options) -> None:
     require_extra("view", "aiohttp", "plotly")
     from tangentd.consumers.counting.regions import Region
     from tangentd.consumers.viewer.server import viewing
+    from tangentd.consumers.viewer.stored_regions import default_path
 
     async def run() -> None:
         stopped = asyncio.Event()
@@ -205,6 +212,7 @@ def _view(options: Options) -> None:
             catalogue,
             marked,
             arguments.items(*options.allow_host),
+            options.regions_file or default_path(_streams(options)),
         ) as url:
             log.info("the live spectrum is at %s", url)
             systemd.notify("READY=1")

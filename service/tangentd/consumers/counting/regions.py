@@ -1,6 +1,7 @@
 """Named regions of interest: good events between two energies, in total and by the second."""
 
 import collections
+import time
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Region:
         if not 0 <= low < high < 1e9:
             raise TangentdError(f"region {name}: its energies must be from 0 eV up, the low one first")
         self.name, self.low, self.high, self.counts = name, low, high, 0
+        self._since = time.time()
         self._marks: collections.deque[tuple[float, int]] = collections.deque(maxlen=HISTORY_S + 1)
 
     def add(self, good_energies: Array) -> None:
@@ -29,7 +31,7 @@ class Region:
         self._marks.append((unix_time, self.counts))
 
     def describe(self, history_s: int) -> dict[str, Any]:
-        """`counts` only ever rises, so scan software can take differences of it."""
+        """`counts` only ever rises from `since`, so scan software can take differences of it."""
         times, totals = np.array(self._marks, float).reshape(-1, 2).T
         rates = np.diff(totals) / np.maximum(np.diff(times), 1e-3)
         start = max(0, len(rates) - history_s)
@@ -37,6 +39,8 @@ class Region:
             "name": self.name,
             "low": self.low,
             "high": self.high,
+            "channels": "all",
+            "since": self._since,
             "counts": self.counts,
             "rate": float(rates[-_RATE_S:].mean()) if len(rates) else 0.0,
             "history": {

@@ -5,6 +5,7 @@ import itertools
 import threading
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import numpy as np
 from tangentd.consumers.counting.regions import MAX_REGIONS, Region
 from tangentd.consumers.counting.spectra import Selection, Spectra
 from tangentd.consumers.subscriber import Subscriber
+from tangentd.consumers.viewer.stored_regions import StoredRegions
+from tangentd.consumers.viewer.watch import Watch
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, GRADES, count_grades
 from tangentd.formats.messages import EventBatch
@@ -22,36 +25,31 @@ _GATHER_S = 0.1
 _RECENT_EVENTS = 200_000
 _SCATTER_POINTS = 1500
 _RATE_TICKS = 10
-_STOPPED_S = 3.0
-_GAP_SHOWN_S = 60.0
 
 
 class Board:
     """`follow` runs in one thread; any other may ask."""
 
-    def __init__(self, regions: Sequence[Region] = ()) -> None:
+    def __init__(self, regions: Sequence[Region] = (), regions_file: Path | None = None) -> None:
         self.stop = threading.Event()
         self._lock = threading.Lock()
         self._regions: dict[str, Region] = {}
         self._bank = self._state = ""
-        self._last_event: float | None = None
-        self._silence: dict[str, float | None] = {}
-        self._missed = self._missed_events = self._restarts = self._received = 0
-        self._live: collections.deque[tuple[int, float]] = collections.deque(maxlen=_RATE_TICKS)
-        self._last_gap = self._last_restart = -np.inf
+        self._watch, self._stored, self._received = Watch(), StoredRegions(regions_file), 0
         self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
         self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
             maxlen=_RATE_TICKS
         )
         self._marks.append((time.monotonic(), {}))
         self.clear()
-        for region in regions:
-            self.set_region(region)
+        for region in list((self._stored.regions | {own.name: own for own in regions}).values()):
+            self.set_region(region, store=False)
 
     def clear(self) -> None:
         """Empty the spectra. Regions keep counting, since a scan may depend on them."""
         with self._lock:
             self._spectra, self._since, self._events, self._good = Spectra(), time.time(), 0, 0
+            self._banks: set[str] = set()
             self._grades = np.zeros(len(GRADES), np.int64)
             self._recent, self._written = np.zeros(_RECENT_EVENTS, EVENT_DTYPE), 0
 
@@ -69,11 +67,12 @@ class Board:
             for state, group in itertools.groupby(batches, lambda batch: batch.state):
                 self._add(np.concatenate([batch.events for batch in group]), state)
             if batches:
-                self._bank, self._state, self._last_event = (
+                self._bank, self._state, self._watch.last_event = (
                     batches[-1].bank,
                     batches[-1].state,
                     time.monotonic(),
                 )
+            self._banks.update(batch.bank for batch in batches if len(batch.events))
 
     def _add(self, events: Array, state: str) -> None:
         good = events["flags"] == 0
@@ -97,35 +96,28 @@ class Board:
 
     def _note_stream(self, subscriber: Subscriber) -> None:
         now = time.monotonic()
-        if subscriber.missed_messages > self._missed:
-            self._last_gap = now
-        if subscriber.restarts > self._restarts:
-            self._last_restart = now
-        self._missed, self._missed_events, self._restarts = (
-            subscriber.missed_messages,
-            subscriber.missed_events,
-            subscriber.restarts,
-        )
-        self._silence = subscriber.silence()
+        self._watch.note(subscriber, now)
         if now - self._marks[-1][0] >= 1:
-            self._live.append(subscriber.live_counts())
             self._marks.append(
                 (now, {number: (totals[0], totals[1]) for number, totals in self._channels.items()})
             )
             for region in self._regions.values():
                 region.tick(time.time())
 
-    def set_region(self, region: Region) -> None:
+    def set_region(self, region: Region, store: bool = True) -> None:
         with self._lock:
             if region.name not in self._regions and len(self._regions) >= MAX_REGIONS:
                 raise TangentdError(f"there can be at most {MAX_REGIONS} regions")
             region.tick(time.time())
             self._regions[region.name] = region
+            if store:
+                self._stored.set(region.name, region)
 
     def remove_region(self, name: str) -> None:
         with self._lock:
             if self._regions.pop(name, None) is None:
                 raise TangentdError(f"there is no region {name!r}")
+            self._stored.set(name, None)
 
     def regions(self, history_s: int) -> dict[str, Any]:
         with self._lock:
@@ -133,7 +125,7 @@ class Board:
             return {
                 "time": time.time(),
                 "state": self._state,
-                "missed_events": self._missed_events,
+                "missed_events": self._watch.missed_events,
                 "regions": described,
             }
 
@@ -153,11 +145,25 @@ class Board:
     def summary(self) -> dict[str, Any]:
         with self._lock:
             now, (then, before) = time.monotonic(), self._marks[0]
-            channels = []
-            for number, (events, flagged) in sorted(self._channels.items()):
+            channels, alerts = [], self._watch.alerts(now)
+            if len(self._banks) > 1:
+                alerts.append(
+                    (
+                        "warning",
+                        f"This spectrum spans {len(self._banks)} banks: clear it to see only the present "
+                        "one's events",
+                    )
+                )
+            alerts += [("warning", self._stored.problem)] * bool(self._stored.problem)
+            unseen = {
+                number: [0, 0]
+                for numbers in self._watch.conditions().values()
+                for number in numbers[:MAX_CHANNELS]
+            }
+            for number, (events, flagged) in sorted((unseen | self._channels).items()):
                 earlier = before.get(number, (0, 0))
                 new, doubted = events - earlier[0], flagged - earlier[1]
-                rate = new / max(now - then, 1.0)
+                rate = new / max(now - then, 1.0) * self._watch.flowing(now)
                 channels.append(
                     {
                         "channel": number,
@@ -174,53 +180,10 @@ class Board:
                 "events": self._events,
                 "good": self._good,
                 "grades": dict(zip(GRADES, self._grades.tolist(), strict=True)),
-                "live_fraction": self._live_fraction(),
+                "banks": sorted(self._banks),
                 "received": self._received,
                 "rate": sum(channel["rate"] or 0 for channel in channels),
-                "missed_messages": self._missed,
-                "missed_events": self._missed_events,
-                "alerts": self._alerts(now),
+                **self._watch.summary(now),
+                "alerts": [{"level": level, "text": text} for level, text in alerts],
                 "channels": channels,
             }
-
-    def _live_fraction(self) -> float | None:
-        """Over the last few seconds."""
-        good, photons = np.subtract(self._live[-1], self._live[0]) if self._live else (0, 0)
-        return min(1.0, float(good / photons)) if photons >= 1 and good >= 0 else None
-
-    def _alerts(self, now: float) -> list[dict[str, str]]:
-        quiet_s = None if self._last_event is None else now - self._last_event
-        unheard = [
-            address for address, silence in self._silence.items() if silence is None or silence > _STOPPED_S
-        ]
-        alerts = []
-        if quiet_s is None:
-            alerts.append(
-                (
-                    "warning",
-                    f"Waiting for the service at {', '.join(unheard)}"
-                    if unheard
-                    else "Waiting for the first events",
-                )
-            )
-        elif unheard:
-            alerts.append(("danger", f"The stream has stopped: nothing from {', '.join(unheard)}"))
-        elif quiet_s > _STOPPED_S:
-            alerts.append(
-                (
-                    "danger",
-                    "The stream has stopped: the service is running, "
-                    f"but has had no events for {quiet_s:.0f} s",
-                )
-            )
-        if now - self._last_gap < _GAP_SHOWN_S:
-            alerts.append(
-                (
-                    "warning",
-                    "Gaps in the stream: "
-                    f"{self._missed} messages ({self._missed_events} events) never reached this page",
-                )
-            )
-        if now - self._last_restart < _GAP_SHOWN_S:
-            alerts.append(("warning", "The service restarted: records sent while it was down are missing"))
-        return [{"level": level, "text": text} for level, text in alerts]

@@ -22,6 +22,7 @@ from tangentd.consumers.counting.spectra import ESTIMATORS, Selection
 from tangentd.consumers.subscriber import Subscriber
 from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
+from tangentd.formats.notices import HEALTH_TOPIC
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.linefit import fit_histogram, fit_window
 from tangentd.spectra.lines import Line
@@ -30,7 +31,9 @@ from tangentd.transport.sockets import is_local, tcp
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _STATIC = Path(__file__).with_name("static")
-_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
+_POLICY = (
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; frame-ancestors 'self'"
+)
 _MAX_REQUEST_BYTES = 16 << 10
 _USUAL_LINES = (
     *(f"{element}KAlpha" for element in ("C", "N", "O")),
@@ -192,7 +195,10 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
     app.add_routes(
         [
             web.get("/", file(_STATIC / "index.html")),
-            *(web.get(f"/{name}", file(_STATIC / name)) for name in ("page.css", "page.js", "plots.js")),
+            *(
+                web.get(f"/{name}", file(_STATIC / name))
+                for name in ("page.css", "page.js", "plots.js", "address.js")
+            ),
             web.get("/plotly.min.js", file(_plotly_script())),
             web.get("/api/summary", answer(lambda request: board.summary())),
             web.get("/api/lines", answer(lambda request: {line.name: line.energy for line in marked})),
@@ -232,15 +238,16 @@ async def viewing(
     catalogue: Catalogue = BUILT_IN,
     marked: Sequence[Line] = (),
     hosts: Sequence[str] = (),
+    regions_file: Path | None = None,
 ) -> AsyncIterator[str]:
     """Serve the page for as long as the context lasts; it gives the page's URL."""
-    board = Board(regions)
+    board = Board(regions, regions_file)
     app = make_app(board, catalogue, marked)
     if hosts or is_local(tcp(host, port)):
         app.middlewares.insert(0, _host_check([host, *hosts]))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     with Subscriber(endpoints) as subscriber:
-        follower = threading.Thread(target=board.follow, args=(subscriber,))
+        follower = threading.Thread(target=board.follow, args=(subscriber.also(HEALTH_TOPIC),))
         follower.start()
         try:
             await runner.setup()

@@ -1,12 +1,13 @@
 // The page's state, and keeping it in step with the server. Users' text is only ever set as textContent.
 
+import { CONTROLS, restoreChoices, saveChoices } from "./address.js";
 import { drawRates, drawResiduals, drawSpectrum, lineLabel, regionColour } from "./plots.js";
 
 const REFRESH_MS = 1000;
 const DOUBTFUL_SHARE = 0.3;
 const $ = (id) => document.getElementById(id);
 const whole = (value) => Math.round(value).toLocaleString("en-US");
-const view = { range: null, paused: false, dragging: false, lines: {}, request: 0 };
+const view = { range: restoreChoices(), paused: false, dragging: false, lines: {}, request: 0 };
 
 function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
@@ -32,7 +33,7 @@ function offer(select, choices) {
 function showAlerts(alerts) {
   const shown = view.paused ? [...alerts, { level: "warning", text: "Paused: events are still being counted" }] : alerts;
   $("banners").replaceChildren(...shown.map(({ level, text }) => element("div", text, level)));
-  $("light").className = alerts[0]?.level ?? "";
+  $("light").className = ["danger", "warning"].find((level) => alerts.some((alert) => alert.level === level)) ?? "";
 }
 
 function showSummary(summary) {
@@ -43,15 +44,19 @@ function showSummary(summary) {
   const grades = Object.values(summary.grades).map((count) => Math.round((100 * count) / summary.good));
   $("grades").textContent = summary.good ? `${grades.join(" / ")}%` : "–";
   $("live").textContent = summary.live_fraction === null ? "–" : `${(100 * summary.live_fraction).toFixed(1)}%`;
+  $("tracking").textContent = summary.tracking === null ? "–" : summary.tracking ? "On" : "Off";
+  $("doubts").hidden = !summary.doubts.length;
+  $("doubts").lastChild.replaceChildren(...summary.doubts.map((doubt) => element("li", doubt)));
   $("missed").textContent = whole(summary.missed_events);
   $("current-state").textContent = summary.state || "–";
   $("bank").textContent = summary.bank.slice(0, 8) || "–";
   offer($("channel"), summary.channels.map(({ channel }) => [`Channel ${channel}`, String(channel)]));
   offer($("state"), summary.states.map((state) => [state || "(no state)", `=${state}`]));
-  showGrid(summary.channels);
+  showGrid(summary.channels, summary.conditions);
 }
 
-function showGrid(channels) {
+function showGrid(channels, conditions) {
+  const named = Object.entries(conditions).map(([name, numbers]) => [name, new Set(numbers)]);
   const grid = $("grid");
   const top = Math.max(1e-9, ...channels.map(({ rate }) => rate));
   const columns = Math.max(4, Math.ceil(Math.sqrt((channels.length * grid.clientWidth) / Math.max(grid.clientHeight, 1))));
@@ -63,11 +68,13 @@ function showGrid(channels) {
   while (grid.children.length > channels.length) grid.lastChild.remove();
   channels.forEach(({ channel, rate, flagged_share: share }, i) => {
     const cell = grid.children[i];
-    const health = rate === 0 ? "silent" : share > DOUBTFUL_SHARE ? "doubtful" : "";
+    const own = named.filter(([, numbers]) => numbers.has(channel)).map(([name]) => name);
+    const off = own.includes("failed") || own.includes("disabled");
+    const health = off ? "off" : rate === 0 ? "silent" : own.length || share > DOUBTFUL_SHARE ? "doubtful" : "";
     cell.textContent = cell.value = channel;
     cell.className = `${health} ${$("channel").value === cell.value ? "chosen" : ""}`;
     cell.style.background = health ? "" : `hsl(205 70% ${16 + (32 * rate) / top}%)`;
-    cell.title = `Channel ${channel}: ${rate.toFixed(1)} events/s, ${Math.round(100 * (share ?? 0))}% flagged`;
+    cell.title = [`Channel ${channel}: ${rate.toFixed(1)} events/s`, `${Math.round(100 * (share ?? 0))}% flagged`, ...own].join(", ");
   });
   $("grid-scale").textContent = channels.length ? `${channels.length} seen, up to ${top.toFixed(1)} events/s; click to select` : "";
 }
@@ -101,6 +108,7 @@ function showFit(fit) {
 
 async function refresh(asked = false) {
   const request = ++view.request;
+  if (asked) saveChoices(view.range);
   try {
     const summary = await api("summary");
     showAlerts(summary.alerts);
@@ -135,7 +143,7 @@ function zoomTo(range) {
 }
 
 function listen() {
-  for (const id of ["channel", "state", "quality", "log", "optimal", "markers", "fit"]) $(id).onchange = () => refresh(true);
+  for (const id of CONTROLS) $(id).onchange = () => refresh(true);
   $("zoom").onchange = ({ target }) => {
     const energy = view.lines[target.value];
     const reach = Math.max(20, 0.005 * energy);

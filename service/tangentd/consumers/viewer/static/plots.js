@@ -19,12 +19,13 @@ function draw(id, traces, layout) {
     font: { color: colour("dim"), size: 13, family: "system-ui, sans-serif" },
     margin: { l: 60, r: 10, t: 8, b: 40 },
     showlegend: false,
+    hoverlabel: { bgcolor: colour("page"), bordercolor: colour("dim"), font: { color: colour("text"), size: 14 }, namelength: 0 },
   };
   return Plotly.react(id, traces, { ...common, ...layout }, CONFIG);
 }
 
 function histogram(bins, counts, name, line, extra) {
-  return { x0: bins.low + bins.width / 2, dx: bins.width, y: counts, name, mode: "lines", line, ...extra };
+  return { x0: bins.low + bins.width / 2, dx: bins.width, y: counts, name, mode: "lines", line, hovertemplate: `${name}: %{y:,.0f}<extra></extra>`, ...extra };
 }
 
 function band(x0, x1, extra) {
