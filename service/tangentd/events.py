@@ -50,6 +50,8 @@ class Flag(enum.IntFlag):
     UNFILTERED = 256
     UNCONFIRMED_CHANNEL = 512
     DEGRADED = 1024
+    DUPLICATE = 2048
+    GAIN_CHANGED = 4096
 
 
 def count_flags(flags: np.ndarray) -> dict[str, int]:

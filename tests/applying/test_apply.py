@@ -21,7 +21,9 @@ def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
     events, truth = np.load(tmp_path / "e.npy"), np.load(sim.pulses.parent / "truth.npy")
     assert events.dtype == EVENT_DTYPE and (events == sim.events).all()
     assert (events["channel"] == truth["channel"]).all() and (events["frame"] == truth["frame"]).all()
-    assert (pd.read_parquet(tmp_path / "e.parquet", columns=events.dtype.names).to_records(index=False) == events).all()
+    assert (
+        pd.read_parquet(tmp_path / "e.parquet", columns=events.dtype.names).to_records(index=False) == events
+    ).all()
     with (tmp_path / "e.csv").open() as file:
         names, *rows = csv.reader(file)
     assert (

@@ -8,7 +8,7 @@ import numpy as np
 
 from tangentd.bank import Bank
 from tangentd.events import EVENT_DTYPE, Flag
-from tangentd.formats.drift_text import drift_warnings
+from tangentd.formats.advice import drift_warnings
 from tangentd.formats.linefile import catalogue_of
 from tangentd.records import Array
 from tangentd.spectra.lines import Line

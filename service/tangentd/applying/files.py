@@ -2,8 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.photons import PhotonCounter
+from tangentd.filtering.symptoms import Symptoms, Verdicts
+from tangentd.formats.advice import misfit_warnings
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
@@ -61,28 +64,48 @@ def check_files(bank: Bank, files: Sequence[RecordFile]) -> list[str]:
     return [f"{reason}: its rows are flagged as unfiltered" for reason in obstacles]
 
 
-def filter_files(
-    bank: Bank, files: Sequence[RecordFile], counted: Callable[[float], object] = lambda photons: None
-) -> Iterator[Array]:
-    """A row for each record, in file order and in pieces of bounded size.
+class Findings:
+    """What filtering showed at any time in a run, besides the events."""
 
-    `counted` gets each file's photons.
-    """
+    def __init__(self) -> None:
+        self.photons = 0.0
+        self._seen: dict[str, dict[int, Any]] = {name: {} for name in Verdicts._fields[1:]}
+
+    def note(self, channel: int, verdicts: Verdicts) -> None:
+        for name, by_channel in self._seen.items():
+            if value := getattr(verdicts, name)[0].item():
+                by_channel[channel] = value
+
+    def warnings(self) -> list[str]:
+        return misfit_warnings(*self._seen.values())
+
+
+def filter_files(
+    bank: Bank, files: Sequence[RecordFile], findings: Findings | None = None
+) -> Iterator[Array]:
+    """A row for each record, in file order and in pieces of bounded size."""
+    findings = findings or Findings()
     for file in files:
         if obstacle(bank, file):
             yield from (_unfiltered(file, records.headers) for records in file.batches())
             continue
         engine = Engine([bank.channels[file.channel]])
-        counter, missed = PhotonCounter(engine.samples, engine.presamples), 0
+        counter, symptoms, missed = (
+            PhotonCounter(engine.samples, engine.presamples),
+            Symptoms(engine.recovers),
+            0,
+        )
         for records in file.batches():
             events, slots = _unfiltered(file, records.headers), np.zeros(len(records), np.intp)
             if (fits := engine.fits(slots, records.headers)).any():
                 events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
                 counter.add(slots[fits], remarks)
                 counter.photons()
+                symptoms.add(slots[fits], events["flags"][fits], events["grade"][fits], remarks)
+                findings.note(file.channel, symptoms.verdicts())
             missed += int(np.count_nonzero(~fits))
             yield events
-        counted(float(counter.photons()[0] + missed * counter.factors[0]))
+        findings.photons += float(counter.photons()[0] + missed * counter.factors[0])
 
 
 def _unfiltered(file: RecordFile, headers: Array) -> Array:

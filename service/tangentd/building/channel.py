@@ -11,15 +11,15 @@ from tangentd.building.describe import describe
 from tangentd.building.findings import Findings
 from tangentd.building.inputs import ChannelFiles
 from tangentd.building.noise_sources import NoiseEstimate, estimate_noise
-from tangentd.building.preparation import Prepared, gain_reach
+from tangentd.building.preparation import Prepared
 from tangentd.building.settings import Settings
-from tangentd.calibration.anchors import scale_through, sharp_counts, sightings, width_ratio
+from tangentd.building.steering import calibrate_steered
+from tangentd.calibration.anchors import scale_through, sightings, width_ratio
 from tangentd.calibration.identify import identify
 from tangentd.calibration.matching import Pattern
-from tangentd.calibration.procedure import calibrate, calibrate_rival
-from tangentd.filtering.engine import MOST_STEERING, Engine
-from tangentd.filtering.onsets import Aligner
-from tangentd.filtering.tables import correction_terms, steering_terms
+from tangentd.calibration.procedure import calibrate_rival
+from tangentd.filtering.engine import Engine
+from tangentd.filtering.tables import correction_terms
 from tangentd.pulse_model.assembly import GRID, Response, respond, tables, uncalibrated_filter
 from tangentd.pulse_model.model import PulseModel, fit_model
 from tangentd.pulse_model.noise import Noise
@@ -27,14 +27,9 @@ from tangentd.pulse_model.pulse_noise import learn_pulse_noise
 from tangentd.pulse_model.pulses import require_enough
 from tangentd.pulse_model.screening import Fault
 from tangentd.pulse_model.unseen import held_out_shifts
-from tangentd.records import Array, Records
-from tangentd.robust import robust_sigma
+from tangentd.records import Array
 
 _DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
-_STEERING_COUNTS = 25  # with fewer sharp counts, a departure's effect could show only if it were false
-_USUAL_DEPARTURE = 3.0  # robust standard deviations
-_MOST_BOUNDED = 0.01  # of the pulses
-_SLOPE_SPAN = 0.2  # in size: lines that lie closer cannot show how that effect changes with it
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
 
 
@@ -81,37 +76,17 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     terms = correction_terms(scale.energy_at(size), arrival, events["baseline"], limits)
     if not (settings.drift and bounds.baseline_drifts(events["baseline"], pulses, noise.noise, channel)):
         terms *= ~_DRIFT_TERMS
-    # A few far departures, as from cross-talk, must not set weights that would add noise to every other
-    # pulse.
-    spread = np.array([robust_sigma(column) for column in departures.T])
-    departures *= (np.abs(departures - np.median(departures, axis=0)) < _USUAL_DEPARTURE * spread).all(
-        axis=1
-    )[:, None]
-    departures[:, 1:] *= not prepared.whole_records  # there, the noise model already weighs the coefficients
-    sharp = sharp_counts(
-        sightings(identity.anchors, settings.catalogue, scale, measures), scale.energy_at(size)
+    tangent = calibrate_steered(
+        identity.anchors,
+        measures,
+        scale,
+        (places, size),
+        terms * _DRIFT_TERMS if model.first_order else terms,
+        None if model.first_order else departures,
+        prepared,
+        settings,
+        noise.level_known,
     )
-    steering = steering_terms(size, departures).reshape(len(size), -1).T * (
-        sharp > _STEERING_COUNTS and not settings.low_pass_hz
-    )
-    steering[1::2] *= np.ptp([a.size for a in identity.anchors if a.listed]) > _SLOPE_SPAN
-    sigma = np.interp(size, GRID, measures.sigma) * scale.slope_at(size)
-    for own in (steering, 0 * steering):
-        own_terms = terms * _DRIFT_TERMS if model.first_order else np.vstack([terms, own])
-        tangent = calibrate(
-            identity.anchors,
-            measures,
-            settings.catalogue,
-            (places, size),
-            own_terms,
-            prepared.history,
-            gain_reach(settings),
-        )
-        # More than filtering would apply must not be taken out here, or it would hide a fault from the
-        # checks.
-        pull = tangent.energies * (tangent.corrections[CORRECTION_TERMS:] @ own_terms[CORRECTION_TERMS:])
-        if not noise.level_known or np.mean(np.abs(pull) > MOST_STEERING * sigma) < _MOST_BOUNDED:
-            break
     optimal_scale, optimal_corrections = calibrate_rival(tangent, measures, events["energy_optimal"], terms)
     if not noise.level_known:
         rival = (
@@ -189,19 +164,14 @@ def _respond(
 
 
 def _lone_events(channel: ChannelFilter, prepared: Prepared) -> tuple[Array, Array]:
-    """Lone pulses' events and departures, in order.
-
-    `frame` is the place in the run, and `arrival` the surface's.
-    """
-    engine, pieces, departures = Engine([channel]), [], []
-    for places, samples in prepared.lone_records():
-        if not len(places):
-            continue
-        headers, slots = channel.geometry.headers(len(places)), np.zeros(len(places), np.intp)
-        headers["frame"] = places
-        pieces.append(engine.filter(slots, Records(headers, samples))[0])
-        pieces[-1]["arrival"] += Aligner([channel.alignment]).delays(slots, samples, np.arange(len(slots)))[1]
-        departures.append(engine.departures(samples))
-    events = np.concatenate(pieces)
-    order = np.argsort(events["frame"], kind="stable")
-    return events[order], np.concatenate(departures)[order]
+    """Lone pulses' events and departures, in order. `frame` is the place in the run."""
+    engine = Engine([channel])
+    places, events, departures = (
+        np.concatenate(parts)
+        for parts in zip(
+            *((at, *engine.examine(samples)) for at, samples in prepared.lone_records() if len(at)),
+            strict=True,
+        )
+    )
+    events["frame"], order = places, np.argsort(places, kind="stable")
+    return events[order], departures[order]

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.building import limits as bounds
-from tangentd.building.array import assemble, explain
+from tangentd.building.array import NothingBuilt, assemble
 from tangentd.building.checks import doubts
 from tangentd.building.describe import line_fits, line_summaries, spectrum, worst_error
 from tangentd.building.findings import ScaleFindings
@@ -44,6 +44,7 @@ COLUMNS = (
 _MOST_EVENTS = 50_000  # of a channel: its latest
 _MISFIT_SHARE = 0.05  # of lone pulses: from here, the model may no longer fit them
 _DOUBTFUL_MISFIT, _MOST_MISFIT = 1.6, 6.0  # times the build's residual
+_MISFIT = Flag.PILEUP | Flag.GAIN_CHANGED
 _Events = Mapping[str, Array]
 
 
@@ -83,7 +84,7 @@ def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> 
     any amount, and so does not move the limits.
     """
     table, residual = channel.by_size, events["residual_rms"].astype(float)
-    flagged = events["flags"].astype(np.uint32) & Flag.PILEUP.value != 0
+    flagged = events["flags"].astype(np.uint32) & _MISFIT.value != 0
     near = (
         (size > 0)
         & (size <= 1)
@@ -230,9 +231,9 @@ def rescale_bank(
 
     A channel that cannot be calibrated keeps its scale, and the provenance says why.
     """
-    usable = (
-        events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE | Flag.PILEUP) == 0
-    ) & np.isfinite(events["energy"])
+    usable = (events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE | _MISFIT) == 0) & np.isfinite(
+        events["energy"]
+    )
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
     numbers, work = events["channel"][rows], []
@@ -250,7 +251,7 @@ def rescale_bank(
                 built[number] = result
             progress(len(built) + len(failed), len(work))
     if not built:
-        raise BuildError(explain(failed))
+        raise NothingBuilt(failed)
     provenance = {key: value for key, value in bank.provenance.items() if key != "previous"} | {
         "version": __version__,
         "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.applying.drift import RunDrift
-from tangentd.applying.files import check_files, cut_crosstalk, filter_files
+from tangentd.applying.files import Findings, check_files, cut_crosstalk, filter_files
 from tangentd.applying.states import in_states, states_of
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
@@ -96,7 +96,7 @@ def _apply(options: Options) -> None:
     total, counts = sum(file.count for file in files), collections.Counter[str]()
     within, written = in_states(files, states, options.states) if states and options.states else (None, total)
 
-    photons: list[float] = []
+    findings = Findings()
     grades = np.zeros(len(GRADES), int)
 
     def tallied(pieces: Iterator[Array]) -> Iterator[Array]:
@@ -112,16 +112,16 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = drift.follow(watched(filter_files(bank, files, photons.append)))
+        pieces = drift.follow(watched(filter_files(bank, files, findings)))
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         if within:  # last, since the other records bear on these
             pieces = (events[within(events["time_ns"])] for events in pieces)
         eventfiles.write_events(options.output, tallied(pieces), written, bank.id, states)
-    for warning in drift.warnings():
+    for warning in findings.warnings() + drift.warnings():
         display.warn(warning)
         warnings.append(warning)
     good = counts.pop("good")
-    live = min(1.0, good / sum(photons)) if sum(photons) and not within else None
+    live = min(1.0, good / findings.photons) if findings.photons and not within else None
     if options.json:
         display.print_json(
             {

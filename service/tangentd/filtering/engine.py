@@ -11,13 +11,15 @@ from tangentd.bank import ChannelFilter
 from tangentd.events import CUT_SHORT, EVENT_DTYPE, MEASURED, ON_TAIL, Flag
 from tangentd.filtering.crowded import CrowdedPass
 from tangentd.filtering.defects import diagnose, near_an_end
+from tangentd.filtering.duplicates import Duplicates
+from tangentd.filtering.lone import LoneFit, LoneFitter
 from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range
 from tangentd.filtering.onsets import Aligner
-from tangentd.filtering.projection import Projections, Projector
+from tangentd.filtering.projection import Projections
 from tangentd.filtering.stitching import Stitched, Stitcher
 from tangentd.filtering.surfaces import Surfaces, pad
 from tangentd.filtering.tables import Tables, steering_terms
-from tangentd.records import INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
+from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
@@ -35,14 +37,12 @@ class Engine:
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
-        self._project = Projector(channels, components, pause)
         self._aligner = Aligner([channel.alignment for channel in channels])
         pause()
         self.samples = np.array([channel.geometry.samples for channel in channels])
         self.presamples = np.array([channel.geometry.presamples for channel in channels])
         self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
         self._lengths = sorted(set(self.samples.tolist()))
-        self._norms = np.array([pad(channel.norms, components) for channel in channels])
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
         self._steering = np.zeros((len(channels), components + 1, 2), np.float32)
         for own, channel in zip(self._steering, channels, strict=True):
@@ -51,15 +51,20 @@ class Engine:
         self._steers = bool(self._steering.any())
         pause()
         self._tables, self._stitch = Tables(channels), Stitcher([channel.geometry for channel in channels])
-        self._recovers = np.array([channel.recovery is not None for channel in channels])
+        self._lone, self._duplicates = (
+            LoneFitter(channels, self._surfaces, self._tables, pause),
+            Duplicates(self._period_s),
+        )
+        self.recovers = np.array([channel.recovery is not None for channel in channels])
         self._crowded = (
-            CrowdedPass(channels, self._surfaces, self._tables, pause) if self._recovers.any() else None
+            CrowdedPass(channels, self._surfaces, self._tables, pause) if self.recovers.any() else None
         )
 
     def inherit(self, other: "Engine") -> None:
         """Go on from where another engine left off."""
         _, here, there = np.intersect1d(self.numbers, other.numbers, return_indices=True)
         self._stitch.inherit(other._stitch, here, there)
+        self._duplicates.inherit(other._duplicates, here, there)
         if self._crowded and other._crowded:
             self._crowded.baselines.inherit(other._crowded.baselines, here, there)
 
@@ -73,7 +78,7 @@ class Engine:
             part = (
                 (headers["samples"] < whole)
                 & (headers["presamples"] < headers["samples"])
-                & self._recovers.take(slots)
+                & self.recovers.take(slots)
             )
             fits |= (
                 part
@@ -96,7 +101,8 @@ class Engine:
                 rows = alike[start : start + _PIECE]
                 own, heads = slots.take(rows), headers.take(rows)
                 with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
-                    piece = self._measure(own, heads, self._stitch(own, heads, source, rows, length))
+                    piece = self._measure(own, heads, self._stitch(own, heads, source, rows, length))[0]
+                    self._duplicates.flag(own, heads["frame"], piece)
                 for whole, part in zip(measured, piece, strict=True):
                     whole[rows] = part
         events, remarks = np.empty(count, EVENT_DTYPE), np.empty(count, REMARK_DTYPE)
@@ -116,13 +122,23 @@ class Engine:
         extra_height = seen.height - np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
         return np.column_stack([extra_height, seen.coefficients - model])
 
-    def departures(self, samples: Array) -> Array:
-        """Those of the first channel's whole records (n, N), for a build to learn `steering` from."""
-        rows = np.arange(len(samples))
-        seen = self._project(0 * rows, samples, rows, self._aligner.delays(0 * rows, samples, rows)[0])
-        return self._departures(0 * rows, seen, self._surfaces.nearest(0 * rows, seen.coefficients).model)
+    def examine(self, samples: Array) -> tuple[Array, Array]:
+        """Events and departures of the first channel's whole records (n, N), for a build.
 
-    def _measure(self, slots: Array, headers: Array, records: Stitched) -> Measured:
+        They are only fitted as lone pulses, and `arrival` is the surface's.
+        """
+        rows = np.arange(count := len(samples))
+        slots, zeros = 0 * rows, np.zeros(count)
+        records = Stitched(samples, rows, slots, slots + samples.shape[1], zeros > 0, zeros + np.inf)
+        with np.errstate(all="ignore"):
+            measured, fit = self._measure(slots, np.zeros(count, HEADER), records)
+        events = np.zeros(count, EVENT_DTYPE)
+        for name in (*MEASURED, "flags"):
+            events[name] = getattr(measured, name)
+        events["arrival"] = fit.arrival
+        return events, self._departures(slots, fit.seen, fit.model)
+
+    def _measure(self, slots: Array, headers: Array, records: Stitched) -> tuple[Measured, LoneFit]:
         """Measure records that are in order of slot."""
         limits, signed, samples, rows = (
             self._tables.limits(slots),
@@ -131,18 +147,24 @@ class Engine:
             records.rows,
         )
         delays, early = self._aligner.delays(slots, samples, rows) if self._aligner.needed else (None, 0.0)
-        seen = self._project(slots, samples, rows, delays)
-        size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
-        inside = seen.along_basis - model * self._norms.take(slots, axis=0)
-        residual = np.sqrt((seen.outside + np.einsum("nk,nk->n", inside, inside)) / samples.shape[1])
+        seen, size, arrival, model, _, residual = fit = self._lone.fit(slots, samples, rows, delays)
+        recovers, retimed = self.recovers.take(slots), np.zeros(len(slots), np.intp)
+        low, high = span = self._surfaces.arrival_range(slots)
+        if len(some := np.flatnonzero(((arrival < low) | (arrival > high)) & recovers & ~records.short)):
+            some = some[
+                (residual[some] > self._tables.residual_limit(slots[some], size[some]))
+                & (seen.slope[some] <= limits.tail_slope[some])
+            ]
+            some, by = self._lone.retime(slots, samples, rows, delays, fit, some)
+            if len(some):
+                retimed[some] = by
+                delays, early = retimed if delays is None else delays + retimed, early + retimed
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
         departures = self._departures(slots, seen, model)
         lowest_level = np.float32(-32768) * (signed | (limits.signed > 0))
         baseline = in_range(seen.baseline, lowest_level)
-        read = self._tables.read(
-            slots, size, arrival, self._surfaces.arrival_range(slots), baseline, departures[:, 0], limits
-        )
+        read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits)
         on_tail, cut = (seen.slope > limits.tail_slope) | (records.first > 0), records.last < samples.shape[1]
         misfit = ~(residual <= read.within.residual_limit)
         energy = read.energy
@@ -160,12 +182,14 @@ class Engine:
             baseline=baseline,
             residual_rms=residual,
             flags=read.flags + on_tail * Flag.TAIL.value + cut * Flag.PILEUP.value,
-            grade=(on_tail * ON_TAIL + cut * CUT_SHORT) * self._recovers.take(slots),
+            grade=(on_tail * ON_TAIL + cut * CUT_SHORT) * recovers,
             residual_ratio=residual / read.within.residual_typical,
             gap=records.gap,
             photon=~read.no_pulse,
             watched=np.zeros(len(slots)),
             later=np.zeros(len(slots), bool),
+            retimed=retimed,
+            gain_error=np.zeros(len(slots), np.float32),
         )
         suspect = misfit | near_an_end(baseline, lowest_level, read.table.peak, residual, limits.ceiling)
         if self._crowded:
@@ -180,4 +204,13 @@ class Engine:
             whole, own = ~records.short[some], self._tables.limits(slots[some])
             measured.flags[some] |= diagnose(samples[rows[some]], misfit[some] & whole, signed[some], own)
             measured.flags[some] |= (misfit[some] & ~whole & ~on_tail[some]) * Flag.PILEUP.value
-        return measured
+        alone = (
+            recovers[suspects]
+            & (measured.grade[suspects] == 0)
+            & (measured.flags[suspects] & Flag.PILEUP.value > 0)
+        )
+        if len(some := suspects[alone]):
+            allowed = samples.shape[1] * read.within.residual_limit[some] ** 2
+            measured.gain_error[some] = errors = self._lone.gain_errors(slots, fit, some, allowed)
+            measured.flags[some[errors != 0]] ^= (Flag.PILEUP | Flag.GAIN_CHANGED).value
+        return measured, fit

@@ -15,6 +15,8 @@ REMARK_DTYPE = np.dtype(
         ("photon", "?"),  # whether a pulse rose at the trigger
         ("watched", "<f4"),  # samples after that in which another would have been seen
         ("later", "?"),  # whether one was, at the end of those
+        ("retimed", "<f4"),  # the delay, in samples, that it needed to fit
+        ("gain_error", "<f4"),  # that explains its misfit; otherwise 0
     ]
 )
 
@@ -35,6 +37,8 @@ class Measured(NamedTuple):
     photon: Array
     watched: Array
     later: Array
+    retimed: Array
+    gain_error: Array
 
 
 class Batch(NamedTuple):

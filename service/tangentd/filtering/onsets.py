@@ -52,6 +52,9 @@ class Aligner:
 
 def delay(records: Array, by: Array) -> None:
     """In place. The first samples are baseline, so they can stand in twice; the last ones are lost."""
-    for samples in np.unique(by[by > 0]).tolist():
+    for samples in np.unique(by[by != 0]).tolist():
         rows = np.flatnonzero(by == samples)
-        records[rows, samples:] = records[rows, :-samples]
+        if samples > 0:
+            records[rows, samples:] = records[rows, :-samples]
+        else:
+            records[rows, :samples] = records[rows, -samples:]

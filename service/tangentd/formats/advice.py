@@ -1,4 +1,4 @@
-"""What the operator is told of drift, in the status and at the end of `apply`."""
+"""What the operator is told of drift and of misfits, in the status and at the end of `apply`."""
 
 from collections.abc import Collection, Mapping
 
@@ -24,4 +24,37 @@ def drift_warnings(
         )
     if holding:
         warnings.append(f"no tracked line is seen on channels {format_channels(holding)}: their gain is held")
+    return warnings
+
+
+def misfit_warnings(
+    stale: Collection[int],
+    piled_up: Collection[int],
+    moved: Mapping[int, int],
+    gain_errors: Mapping[int, float],
+) -> list[str]:
+    """Each is by channel, and holds only those that it applies to."""
+    warnings = []
+    if stale:
+        warnings.append(
+            f"the bank looks stale for channels {format_channels(stale)}: residuals are well above the "
+            "build's; rebuild it"
+        )
+    if piled_up:
+        warnings.append(
+            f"over half of the pulses on channels {format_channels(piled_up)} are lost to pile-up: lower "
+            "the rate, or calibrate at this rate"
+        )
+    if moved:
+        warnings.append(
+            f"the trigger has moved on channels {format_channels(moved)}: pulses come "
+            f"{'later' if sum(moved.values()) > 0 else 'earlier'} in their records than the bank's did. "
+            "Lone ones are moved back, but restore the trigger's settings, or build again"
+        )
+    if gain_errors:
+        warnings.append(
+            f"the gain has changed on channels {format_channels(gain_errors)}, by about "
+            f"{max(gain_errors.values(), key=abs):+.1%} as the pulses' shapes show, and they are flagged: "
+            "calibrate again"
+        )
     return warnings

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tangentd.events import GRADES, Flag, count_flags, count_grades
+from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.photons import PhotonCounter
+from tangentd.filtering.symptoms import MEMORY_PULSES, Symptoms
 from tangentd.records import Array
 from tangentd.transport.throttle import Throttle
 
@@ -31,12 +32,8 @@ REASONS = {
 }
 CUT = "a connection to the source was cut, as by an oversized frame, and lost records until it was restored"
 _UNWANTED = ("no_filter", "other_shard", "disabled")
-STALE_RATIO = 1.25
-_STALE_PULSES = 50
-_MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
 _WINDOW_S = 10.0
 _MISSED_EVENTS = 25
-_RATIO_BINS, _LOWEST_RATIO, _RATIO_STEP = 96, 0.5, 1.04
 _FOLD_EVENTS = 20_000
 
 
@@ -121,7 +118,7 @@ class ChannelHealth:
         self._counts = np.zeros((5, count), np.int64)
         self.events, self.flagged, self.rejected, self.dropped, self.good = self._counts
         self._recent = np.zeros((3, count))  # decaying sums of: events, flagged ones, baselines
-        self._ratios = np.zeros((count, _RATIO_BINS))
+        self._symptoms = Symptoms(engine.recovers)
         self._pending: list[tuple[Array, Array, Array]] = []
         self._pending_events = 0
         if before:
@@ -153,9 +150,9 @@ class ChannelHealth:
             return
         slots, remarks = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
         self._counter.add(slots, remarks)
-        ratios = remarks["residual_ratio"]
-        flags, baseline = (
-            np.concatenate([part[1][name] for part in self._pending]) for name in ("flags", "baseline")
+        flags, baseline, grades = (
+            np.concatenate([part[1][name] for part in self._pending])
+            for name in ("flags", "baseline", "grade")
         )
         self._pending, self._pending_events, count = [], 0, len(self.numbers)
         new = np.array(
@@ -163,13 +160,8 @@ class ChannelHealth:
         )
         self._counts[:2] += new[:2].astype(np.int64)
         self.flags.update(count_flags(flags))
-        self._recent = self._recent * np.exp(-new[0] / _MEMORY_PULSES) + new
-        pulse = (flags & Flag.NO_PULSE.value) == 0
-        steps = np.log(np.fmax(ratios[pulse], _LOWEST_RATIO) / _LOWEST_RATIO) / np.log(_RATIO_STEP)
-        cells = slots[pulse] * _RATIO_BINS + np.fmin(steps, _RATIO_BINS - 1).astype(np.intp)
-        seen = np.bincount(cells, minlength=count * _RATIO_BINS).reshape(count, -1)
-        self._ratios *= np.exp(-seen.sum(axis=1, keepdims=True) / _MEMORY_PULSES)
-        self._ratios += seen
+        self._recent = self._recent * np.exp(-new[0] / MEMORY_PULSES) + new
+        self._symptoms.add(slots, flags, grades, remarks)
 
     def _count_good(self) -> None:
         flags, channel, grade = (
@@ -200,19 +192,10 @@ class ChannelHealth:
         lately = self.events > self._history[0][1]
         return self.numbers[lately if lately.any() else self.events > 0].tolist()
 
-    def residual_ratios(self) -> tuple[Array, Array]:
-        """The median residual over the build's, which pile-up hardly moves; and which are stale."""
-        self.fold()
-        cumulative = self._ratios.cumsum(axis=1)
-        total, rows = cumulative[:, -1], np.arange(len(cumulative))
-        middle = (cumulative < total[:, None] / 2).sum(axis=1)
-        with np.errstate(invalid="ignore"):
-            past = (cumulative[rows, middle] - total / 2) / self._ratios[rows, middle]
-        ratio = _LOWEST_RATIO * _RATIO_STEP ** (middle + 1 - past)
-        return ratio, (total >= _STALE_PULSES) & (ratio > STALE_RATIO)
-
     def columns(self, now: float) -> dict[str, list[Any]]:
-        ratio, stale = self.residual_ratios()
+        self.fold()
+        verdicts = self._symptoms.verdicts()._asdict()
+        ratio = verdicts.pop("residual_ratio")
         then, events_then = self._history[0]
         lately = self.events - events_then
         others = int(self.events[lately > 0].sum())  # a channel is judged by its usual share beside these
@@ -227,7 +210,7 @@ class ChannelHealth:
             "dropped": self.dropped,
             "silent": (lately == 0) & (events_then * lately.sum() > _MISSED_EVENTS * max(others, 1)),
             "rate": lately / max(now - then, 1.0),
-            "stale": stale,
+            **verdicts,
         }
         unknown_until_seen = {"flagged_share": share, "baseline": baseline, "residual_ratio": ratio}
         return {name: values.tolist() for name, values in columns.items()} | {

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from tangentd.formats.drift_text import drift_warnings
+from tangentd.formats.advice import drift_warnings, misfit_warnings
 from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
@@ -114,10 +114,13 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
     if "dropped" in recent:
         warnings.append(f"overloaded: {status['records']['dropped']} records dropped so far; add shards")
     warnings += [f"records are being rejected: {REASONS[kind]}" for kind in recent if kind in REASONS]
+    warnings += misfit_warnings(
+        [c["channel"] for c in channels if c["stale"]],
+        [c["channel"] for c in channels if c["piled_up"]],
+        {c["channel"]: c["trigger_moved"] for c in channels if c["trigger_moved"]},
+        {c["channel"]: c["gain_error"] for c in channels if c["gain_error"]},
+    )
     by_channel: dict[str, Callable[[ChannelStatus], object]] = {
-        "the bank looks stale for channels {}: residuals are well above the build's; rebuild it": lambda c: c[
-            "stale"
-        ],
         "records were lost before reaching the service on channels {}": lambda c: c["upstream_lost"],
         "channels {} have fallen silent while the others count": lambda c: c["silent"] and c["enabled"],
         "channels {} of the bank are not among the source's channels": lambda c: c["index"] is None,

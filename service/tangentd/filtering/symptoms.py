@@ -1,0 +1,73 @@
+"""What each channel's latest pulses say of its bank, with the causes of misfits kept apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tangentd.events import Flag
+from tangentd.records import Array
+
+STALE_RATIO = 1.25
+MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
+_LEAST_PULSES = 50
+_PILED_RATIO = 8  # more noise, or another shape, raises a residual less than another pulse does
+_RATIO_BINS, _LOWEST_RATIO, _RATIO_STEP = 96, 0.5, 1.04
+_NOTICED_SHARE, _ALL_SHARE = 0.1, 0.97
+
+
+class Verdicts(NamedTuple):
+    """By slot."""
+
+    residual_ratio: Array  # the median over the build's, of pulses that no other disturbs; NaN with none
+    stale: Array
+    piled_up: Array  # over half of the pulses are lost to it
+    trigger_moved: Array  # 1 if pulses come later in their records than the bank's did, -1 if earlier, or 0
+    gain_error: Array  # that the pulses' shapes show, if it has many of them flagged; otherwise 0
+
+
+class Symptoms:
+    def __init__(self, recovers: Array) -> None:
+        """`recovers` is which slots' filters can see other pulses in a record."""
+        self._recovers = recovers
+        self._ratios = np.zeros((len(recovers), _RATIO_BINS))
+        self._sums = np.zeros(
+            (5, len(recovers))
+        )  # decaying: pulses, piled, retimed, of another gain, that gain
+
+    def add(self, slots: Array, flags: Array, grades: Array, remarks: Array) -> None:
+        count, ratios = len(self._recovers), remarks["residual_ratio"]
+        pulse, regained = flags & Flag.NO_PULSE.value == 0, remarks["gain_error"] != 0
+        another = (
+            (flags & Flag.PILEUP.value > 0)
+            & ~(ratios < _PILED_RATIO)
+            & ((grades > 0) | ~self._recovers[slots])
+        )
+        piled = pulse & (another | (flags & Flag.TAIL.value > 0))
+        weights = pulse, piled, np.sign(remarks["retimed"]), regained, remarks["gain_error"]
+        new = np.array([np.bincount(slots, own, count) for own in weights])
+        self._sums = self._sums * np.exp(-new[0] / MEMORY_PULSES) + new
+        fair = pulse & ~piled & ~regained
+        steps = np.log(np.fmax(ratios[fair], _LOWEST_RATIO) / _LOWEST_RATIO) / np.log(_RATIO_STEP)
+        cells = slots[fair] * _RATIO_BINS + np.fmin(steps, _RATIO_BINS - 1).astype(np.intp)
+        self._ratios *= np.exp(-new[0, :, None] / MEMORY_PULSES)
+        np.add.at(self._ratios.reshape(-1), cells, 1.0)
+
+    def verdicts(self) -> Verdicts:
+        pulses, piled, retimed, regained, gain = self._sums
+        cumulative = self._ratios.cumsum(axis=1)
+        fair, rows = cumulative[:, -1], np.arange(len(cumulative))
+        middle = (cumulative < fair[:, None] / 2).sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            past = (cumulative[rows, middle] - fair / 2) / self._ratios[rows, middle]
+        ratio, enough = _LOWEST_RATIO * _RATIO_STEP ** (middle + 1 - past), pulses >= _LEAST_PULSES
+        noticed = np.maximum(_NOTICED_SHARE * (pulses - piled), _NOTICED_SHARE * _LEAST_PULSES)
+        regaining = enough & (regained > noticed)
+        stale = (fair >= _LEAST_PULSES) & (ratio > STALE_RATIO) & ~regaining
+        stale |= enough & ~self._recovers & (piled > _ALL_SHARE * pulses)
+        return Verdicts(
+            ratio,
+            stale,
+            enough & (2 * piled > pulses) & ~stale,
+            (-np.sign(retimed) * enough * (abs(retimed) > noticed)).astype(int),
+            np.where(regaining, gain / np.maximum(regained, 1), 0.0),
+        )
