@@ -22,12 +22,14 @@ def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
     assert events.dtype == EVENT_DTYPE and (events == sim.events).all()
     assert (events["channel"] == truth["channel"]).all() and (events["frame"] == truth["frame"]).all()
     assert (
-        pd.read_parquet(tmp_path / "e.parquet", columns=events.dtype.names).to_records(index=False) == events
+        pd.read_parquet(tmp_path / "e.parquet", columns=list(events.dtype.names)).to_records(index=False)
+        == events
     ).all()
     with (tmp_path / "e.csv").open() as file:
         names, *rows = csv.reader(file)
     assert (
-        tuple(names) == EVENT_DTYPE.names and (np.array(list(map(tuple, rows)), EVENT_DTYPE) == events).all()
+        names == [*EVENT_DTYPE.names, "bank", "state"]
+        and (np.array([tuple(row[:-2]) for row in rows], EVENT_DTYPE) == events).all()
     )
 
 

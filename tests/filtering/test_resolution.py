@@ -150,7 +150,7 @@ DAMAGE = {
     "inverted": (Flag.NO_PULSE, lambda records: 40_000 - records),
     "too small": (Flag.OUT_OF_RANGE, lambda records: 9000 + 0.3 * (records - 9000)),
     "too large": (Flag.OUT_OF_RANGE, lambda records: 9000 + 2 * (records - 9000)),
-    "late": (Flag.MISTIMED, lambda records: np.roll(records, 3, axis=1)),
+    "late": (Flag.MISTIMED, lambda records: np.roll(records, 7, axis=1)),
 }
 
 

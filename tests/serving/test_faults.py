@@ -77,7 +77,8 @@ def test_a_stalled_or_dead_subscriber_harms_nobody_and_can_tell(sim, attach, own
     stalled, dead = (own(zmq.Context.instance().socket(zmq.SUB)) for _ in range(2))
     for sock in (stalled, dead):
         sock.rcvhwm, sock.rcvbuf, sock.rcvtimeo = 1, 1 << 18, 30_000
-        sock.subscribe(b"")
+        sock.subscribe(b"events")
+        sock.subscribe(b"heartbeat")
         sock.connect(service.events)
         sock.recv_multipart()
     dead.close()

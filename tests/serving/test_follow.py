@@ -178,7 +178,10 @@ def test_data_drops_and_a_stopped_source_are_named(sim, follow):
     assert "dropped data 3 times" in warnings and "is stopped" in warnings and "not named" not in warnings
 
 
-def test_with_group_triggers_loss_is_unknown(sim, follow):
-    _, _, service, _ = follow(sim.path, ("GROUPTRIGGER", {"Connections": {"0": [1]}}))
+def test_with_group_triggers_loss_is_unknown_and_a_second_record_is_flagged(sim, follow):
+    _, dastard, service, listener = follow(sim.path, ("GROUPTRIGGER", {"Connections": {"0": [1]}}))
     wait_for(lambda: any("it is unknown" in warning for warning in service.status()["warnings"]))
     assert service.status()["upstream"] is None
+    dastard.records.await_indices([0])
+    dastard.records.send(messages(sim.file(1), 1) * 2)
+    assert listener.events(2)["flags"].tolist() == [0, Flag.DUPLICATE]

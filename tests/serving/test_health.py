@@ -82,4 +82,4 @@ def test_health_and_progress_are_published(attach, own, sim):
     assert (health.disabled, health.dead, health.bank) == ([2], [4], sim.bank.id)
     assert health.warnings == service.status()["warnings"] != []
     progress = next_of(Progress)
-    assert (progress.next_offset, progress.lost_records, progress.source_connected) == (60, 1, True)
+    assert (progress.next_offset, progress.lost_records, progress.source_running) == (60, 1, True)

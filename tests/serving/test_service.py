@@ -54,7 +54,8 @@ def test_the_stream_is_as_documented_and_a_lone_record_comes_out(sim, attach, ow
     feed, service, _ = attach(sim.path)
     sock = own(zmq.Context.instance().socket(zmq.SUB))
     sock.rcvtimeo = 30_000
-    sock.subscribe(b"")
+    sock.subscribe(b"events")
+    sock.subscribe(b"heartbeat")
     sock.connect(service.events)
     assert sock.recv_multipart()[0] == b"heartbeat"
     for sequence in range(2):

@@ -22,6 +22,9 @@ class Duplicates:
 
     def __init__(self, sample_period_s: Array) -> None:
         count, self._reach = len(sample_period_s), _BLOCK_S / sample_period_s
+        self.same_frame = (
+            True  # without group triggers, a record that comes again as it was is being replayed
+        )
         self._rings = np.full((count * _REMEMBERED, 4), np.nan)  # frame, arrival, energy, residual
         self._written, self._newest = np.zeros(count, np.intp), np.full(count, -np.inf)
 
@@ -79,6 +82,7 @@ class Duplicates:
             np.abs(energy) < _SAME_SIGMAS * exactness * sigma[rows]
         )
         same &= np.abs(residual) <= _SAME_RESIDUAL * exactness * own[rows, 3]
+        same &= self.same_frame | (frames != 0)
         # Where many different pulses claim nearly one frame, it is the frames that are wrong.
         alike, near = np.bincount(rows, same, len(own)), np.bincount(rows, None, len(own))
         return np.flatnonzero((alike > 0) & (2 * alike >= near))

@@ -51,7 +51,7 @@ class Engine:
         self._steers = bool(self._steering.any())
         pause()
         self._tables, self._stitch = Tables(channels), Stitcher([channel.geometry for channel in channels])
-        self._lone, self._duplicates = (
+        self._lone, self.duplicates = (
             LoneFitter(channels, self._surfaces, self._tables, pause),
             Duplicates(self._period_s),
         )
@@ -64,7 +64,7 @@ class Engine:
         """Go on from where another engine left off."""
         _, here, there = np.intersect1d(self.numbers, other.numbers, return_indices=True)
         self._stitch.inherit(other._stitch, here, there)
-        self._duplicates.inherit(other._duplicates, here, there)
+        self.duplicates.inherit(other.duplicates, here, there)
         if self._crowded and other._crowded:
             self._crowded.baselines.inherit(other._crowded.baselines, here, there)
 
@@ -102,7 +102,7 @@ class Engine:
                 own, heads = slots.take(rows), headers.take(rows)
                 with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
                     piece = self._measure(own, heads, self._stitch(own, heads, source, rows, length))[0]
-                    self._duplicates.flag(own, heads["frame"], piece)
+                    self.duplicates.flag(own, heads["frame"], piece)
                 for whole, part in zip(measured, piece, strict=True):
                     whole[rows] = part
         events, remarks = np.empty(count, EVENT_DTYPE), np.empty(count, REMARK_DTYPE)

@@ -36,7 +36,7 @@ class EventBatch:
 
     offset: how many events this session had published before these.
     missed: messages that a `Subscriber` missed just before this one.
-    waited_s: how long the oldest of these records was in the service.
+    waited_s: how long the newest of these records was in the service.
     """
 
     events: Array

@@ -58,4 +58,4 @@ class Progress(_Notice):
     next_offset: int
     waited_s: float
     lost_records: int  # so far: dropped, spoilt, or known to be lost upstream
-    source_connected: bool
+    source_running: bool  # connected, and not said by Dastard to be stopped

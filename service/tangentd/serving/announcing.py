@@ -8,7 +8,7 @@ from tangentd.formats.status import Status
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 
-_PROGRESS_S, _IDLE_PROGRESS_S = 0.02, 0.06
+_PROGRESS_S, _IDLE_PROGRESS_S, _UNASKED_S = 0.02, 0.04, 0.25
 _STALL_S = 0.15
 _LISTED_DOUBTS = 20
 _DEAD_EVENTS = 25  # that most channels have had, when one with none is called dead
@@ -48,9 +48,12 @@ class Announcer:
         )
         self._publisher.tell(HEALTH_TOPIC, notice)
 
-    def progress(self, state: str, drained_at: float, connected: bool) -> None:
+    def progress(self, state: str, drained_at: float, running: bool) -> None:
         """`drained_at` is when the sockets were last found empty."""
         now, ledger = time.monotonic(), self._pipeline.ledger
+        if not self._publisher.is_asked_for(PROGRESS_TOPIC):
+            self.due = now + _UNASKED_S
+            return
         if now > self.due + _STALL_S:  # ZeroMQ's thread may have stalled too, and have records yet to pass on
             drained_at = min(drained_at, self.due or now)
         self.due = now + (_PROGRESS_S if now - (ledger.last_received or 0) < 1 else _IDLE_PROGRESS_S)
@@ -59,6 +62,6 @@ class Announcer:
             *self._publisher.sent,
             now - min(drained_at, self._pipeline.waiting_since),
             ledger.lost + self._upstream_lost,
-            connected,
+            running,
         )
         self._publisher.tell(PROGRESS_TOPIC, notice)

@@ -146,10 +146,15 @@ class Service:
         if waiting and due:
             if waiting.naming is self._follower.naming:
                 self._follower.give_up_waiting()
+            self._pipeline.group_triggers = self._follower.group_triggers
             self._pipeline.filter_batch()
         self._pipeline.release(now := time.monotonic(), received_until)
         if now >= self._announcer.due:
-            self._announcer.progress(self._follower.state, self._drained_at, self._source.link.connected)
+            self._announcer.progress(
+                self._follower.state,
+                self._drained_at,
+                self._source.link.connected and self._follower.running is not False,
+            )
         return due
 
     def _receive(self) -> None:

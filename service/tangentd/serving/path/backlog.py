@@ -22,6 +22,7 @@ class Parcel:
     arrived: float
     naming: Naming
     state: str
+    spread_s: float = 0.0  # from `arrived` until the last of them came
 
 
 def _bytes(records: Records) -> int:
@@ -72,7 +73,9 @@ class Backlog:
             return first
         headers = np.concatenate([parcel.records.headers for parcel in parcels])
         samples = np.concatenate([parcel.records.samples for parcel in parcels])
-        return dataclasses.replace(first, records=Records(headers, samples))
+        return dataclasses.replace(
+            first, records=Records(headers, samples), spread_s=parcels[-1].arrived - first.arrived
+        )
 
     def _count_in(self, parcel: Parcel, front: bool = False) -> None:
         size = _bytes(parcel.records)

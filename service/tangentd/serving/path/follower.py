@@ -63,7 +63,7 @@ class Follower:
         self.naming, self._states = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ExperimentState()
         self._address, self._on_counts = address, on_counts
         self.group_triggers = False
-        self._running: bool | None = None
+        self.running: bool | None = None
         self._writing: bool | None = None
         self._heard: float | None = None
         self._restarts = self._data_drops = self._malformed = 0
@@ -130,11 +130,11 @@ class Follower:
                 self._writing = value[0]
                 self._states.hear_writing(self._heard, body, *value)
             case "STATUS" | "ALIVE":
-                if topic == "STATUS" and self._running and not value:
+                if topic == "STATUS" and self.running and not value:
                     self._names_expire = self._heard + _LAST_RECORDS_S
                 if topic == "STATUS":  # a repeated ALIVE can be seconds old
                     self._states.hear_source(value)
-                self._running = value
+                self.running = value
             case "GROUPTRIGGER":
                 self.group_triggers = value
             case "DATADROP":
@@ -198,7 +198,7 @@ class Follower:
         return {
             "connected": self._link.connected,
             "alive": self._link.connected and silence is not None and silence < _HEARTBEAT_S,
-            "running": self._running,
+            "running": self.running,
             "writing": self._writing,
             "names": len(self.naming.names or ()),
             "names_confirmed": self.naming.names is not None and not self.naming.doubtful,

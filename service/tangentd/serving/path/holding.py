@@ -18,6 +18,7 @@ _RELEASE_INTERVAL_S = 0.02
 class Held(NamedTuple):
     batch: EventBatch
     arrived: float
+    spread_s: float  # until its last record came
 
 
 class _History:
@@ -50,10 +51,10 @@ class Holding:
         self._triggers, self._published = _History(), _History()
         self._next_release = 0.0
 
-    def hold(self, batch: EventBatch, arrived: float) -> None:
-        self._held.append(Held(batch, arrived))
-        self.count += len(batch.events)
-        self.notice(triggers_of(batch.events))
+    def hold(self, held: Held) -> None:
+        self._held.append(held)
+        self.count += len(held.batch.events)
+        self.notice(triggers_of(held.batch.events))
 
     def notice(self, triggers: Array) -> None:
         if len(triggers):
@@ -86,7 +87,7 @@ class Holding:
                 [held.batch.events[["channel", "frame"]].astype(TRIGGER) for held in ready]
             )
             hit, start = self.cut.coincident(places, self._triggers.near(places, window)), 0
-            for batch, _ in ready:
+            for batch, *_ in ready:
                 batch.events["flags"][hit[start : start + len(batch.events)]] |= Flag.CROSSTALK.value
                 start += len(batch.events)
             self._published.add(now, places)

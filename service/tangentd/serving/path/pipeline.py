@@ -10,7 +10,7 @@ import numpy as np
 from tangentd.events import Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut
 from tangentd.formats import dastard
-from tangentd.formats.messages import EventBatch, LiveCounts
+from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import PathStatus
 from tangentd.formats.text import format_channels
 from tangentd.records import HEADER, Array, Geometry, Records
@@ -39,7 +39,7 @@ class Pipeline:
         self.ledger, self.backlog = Ledger(), Backlog(round(config.queue_mb * 2**20))
         self.unfiltered: collections.Counter[int] = collections.Counter()  # by wire index
         self.disabled = set(config.disabled_channels)
-        self.frame_resets = 0
+        self.frame_resets, self.group_triggers = 0, False
         self.holding = None
         if config.crosstalk_window is not None:
             self.holding = Holding(
@@ -131,6 +131,7 @@ class Pipeline:
         records, slots = self._screen(parcel)
         if not len(records):
             return
+        self.bank.engine.duplicates.same_frame = self.group_triggers
         try:
             events, remarks = self.bank.engine.filter(slots, records)
             if parcel.naming.doubtful:
@@ -145,10 +146,7 @@ class Pipeline:
         self._watch_frames(slots, events["frame"])
         self.health.observe(slots, events, remarks)
         for batch in self._publisher.number(events, self.bank.id, parcel.state):
-            if self.holding:
-                self.holding.hold(batch, parcel.arrived)
-            else:
-                self._send(batch, parcel.arrived)
+            (self.holding.hold if self.holding else self._send)(Held(batch, parcel.arrived, parcel.spread_s))
 
     def _screen(self, parcel: Parcel) -> tuple[Records, Array]:
         """The records that can be filtered, and their slots. The rest are counted by reason."""
@@ -195,11 +193,12 @@ class Pipeline:
             self._send_held(self.holding.flush(time.monotonic()))
 
     def _send_held(self, ready: list[Held]) -> None:
-        for batch, arrived in ready:
-            self._send(batch, arrived)
+        for held in ready:
+            self._send(held)
 
-    def _send(self, batch: EventBatch, arrived: float) -> None:
-        self._publisher.send(batch, time.monotonic() - arrived)
+    def _send(self, held: Held) -> None:
+        batch, arrived, spread_s = held
+        self._publisher.send(batch, time.monotonic() - arrived - spread_s)
         self.health.published(batch.events)
         self.ledger.publish(len(batch.events), arrived)
 

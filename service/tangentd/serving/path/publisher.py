@@ -31,8 +31,9 @@ class Publisher:
         self.next_sequence = self._next_offset = 0
         self.sent = (0, 0)  # the sequence and offset of the next event message to leave
         self._notices: collections.Counter[bytes] = collections.Counter()
+        self._asked: set[bytes] = set()
         self._context: Context = zmq.Context()  # its own, so that `close` can time the linger
-        self._socket = self._context.socket(zmq.PUB)
+        self._socket = self._context.socket(zmq.XPUB)
         self._socket.sndhwm = HIGH_WATER_MARK
         self._socket.maxmsgsize = 4096  # subscriptions are all that can come in
         try:
@@ -57,6 +58,13 @@ class Publisher:
         self._send(EVENTS_TOPIC, message)
         self.reserve.add(batch.sequence, message)
         self.sent = batch.sequence + 1, self.sent[1] + len(batch.events)
+
+    def is_asked_for(self, topic: bytes) -> bool:
+        """By its whole name, and not just by a subscriber to everything."""
+        while int(self._socket.get(zmq.EVENTS)) & zmq.POLLIN:
+            if (change := self._socket.recv())[1:] == topic:
+                (self._asked.add if change[0] else self._asked.discard)(topic)
+        return topic in self._asked
 
     def envelope(self, topic: bytes, bank: str, state: str) -> tuple[str, int, str, str]:
         """The fields that the next notice of a topic begins with."""
