@@ -9,10 +9,11 @@ import numpy as np
 from tangentd.applying.drift import RunDrift
 from tangentd.applying.files import Findings, check_files, cut_crosstalk, filter_files
 from tangentd.applying.states import in_states, states_of
+from tangentd.applying.triggers import TIMED_DTYPE, TriggerClock
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import TangentdError
-from tangentd.events import GRADES, count_flags, count_grades
+from tangentd.events import EVENT_DTYPE, GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
 from tangentd.formats import eventfiles
 from tangentd.formats.bankfile import load_bank
@@ -48,6 +49,12 @@ def add_commands(commands: Commands) -> None:
     )
     add("--track", action="append", default=[], metavar="L1,L2,...", help="follow drift on these lines")
     arguments.add_states(parser, "write")
+    add(
+        "--external-triggers",
+        type=Path,
+        metavar="FILE",
+        help="add since_trigger_s from the run's *_external_trigger.bin; Dastard has these only in files",
+    )
     arguments.add_line_file(parser)
 
     about = "Fit a line's shape for the resolution. It uses the good events, by Poisson maximum likelihood."
@@ -77,7 +84,7 @@ def add_commands(commands: Commands) -> None:
 
 def _apply(options: Options) -> None:
     eventfiles.check_output(options.output)
-    arguments.refuse_overwriting(options.output, options.bank, options.path)
+    arguments.refuse_overwriting(options.output, options.bank, options.path, options.external_triggers)
     if options.crosstalk_group and options.crosstalk_window is None:
         raise TangentdError("cross-talk groups have no effect without --crosstalk-window")
     cut = (
@@ -90,6 +97,7 @@ def _apply(options: Options) -> None:
     drift = RunDrift(bank, catalogue.parse_list(options.track), options.output.parent)
     files, warnings = open_run(options.path)
     warnings += check_files(bank, files)
+    clock = TriggerClock(options.external_triggers, files) if options.external_triggers else None
     states = states_of(files, warnings.append, required=bool(options.states))
     for warning in warnings:
         display.warn(warning)
@@ -114,10 +122,13 @@ def _apply(options: Options) -> None:
     with display.progress("Filtering records") as advance:
         pieces = drift.follow(watched(filter_files(bank, files, findings)))
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
+        pieces = clock.follow(pieces) if clock else pieces
         if within:  # last, since the other records bear on these
             pieces = (events[within(events["time_ns"])] for events in pieces)
-        eventfiles.write_events(options.output, tallied(pieces), written, bank.id, states)
-    for warning in findings.warnings() + drift.warnings():
+        eventfiles.write_events(
+            options.output, tallied(pieces), written, bank.id, states, TIMED_DTYPE if clock else EVENT_DTYPE
+        )
+    for warning in findings.warnings() + drift.warnings() + (clock.warnings() if clock else []):
         display.warn(warning)
         warnings.append(warning)
     good = counts.pop("good")

@@ -4,8 +4,9 @@ import abc
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -116,6 +117,19 @@ def _optional(keys: dict[str, list[str]], key: str, limit: int) -> int | None:
     return next((int(value) for value in _numbers(keys, key) if 0 <= value < limit), None)
 
 
+def subframes_in(readout: Any) -> tuple[int, int] | None:
+    """From the part of an LJH3 or OFF header that describes the readout. Older files count rows."""
+    if not isinstance(readout, dict):
+        return None
+    divisions = readout.get("SubframeDivisions", readout.get("NumberOfRows"))
+    offset = readout.get("SubframeOffset", readout.get("RowNum", readout.get("Row", 0)))
+    return (
+        (divisions, offset)
+        if type(divisions) is type(offset) is int and 0 <= offset < divisions <= 1 << 20
+        else None
+    )
+
+
 @dataclass(frozen=True)
 class RecordFile(abc.ABC):
     """One channel's whole records at the time that their file was opened. It holds no file handle."""
@@ -127,6 +141,12 @@ class RecordFile(abc.ABC):
     count: int
     stray_bytes: int
     damaged: bool  # whether those are nonsense, and not just a record that is still being written
+    subframes: tuple[int, int] | None = field(default=None, kw_only=True)  # in a frame; and this channel's
+
+    @property
+    def counts_frames(self) -> bool:
+        """Otherwise its frames are worked out from its times."""
+        return True
 
     @property
     def wire_index(self) -> int:
@@ -170,6 +190,10 @@ class RecordFile(abc.ABC):
 @dataclass(frozen=True)
 class LjhFile(RecordFile):
     header: LjhHeader
+
+    @property
+    def counts_frames(self) -> bool:
+        return self.header.version >= (2, 2) and self.header.subframe_divisions > 0
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
         rows = self._rows(start, self.count if stop is None else stop)
@@ -232,7 +256,10 @@ def open_ljh(path: str | Path) -> LjhFile:
         raise FormatError(
             f"{path}: neither the file's name (..._chan<number>.ljh) nor its header gives a channel"
         )
-    file = LjhFile(path, header.geometry, channel, header.index, count, stray, False, header)
+    subframes = (header.subframe_divisions, header.subframe_offset) if header.subframe_divisions else None
+    file = LjhFile(
+        path, header.geometry, channel, header.index, count, stray, False, header, subframes=subframes
+    )
     if file.misframed():
         raise FormatError(
             f"{path}: misframed records: they are not the length that the header gives "

@@ -17,6 +17,7 @@ from tangentd.formats.ljh import (
     MAX_TIME_US,
     RecordFile,
     open_ljh,
+    subframes_in,
 )
 from tangentd.records import MAX_SAMPLES, Array, Geometry
 
@@ -52,8 +53,8 @@ class Ljh3File(RecordFile):
         return headers, rows[:, stamp:]
 
 
-def _header(data: bytes) -> tuple[float, int | None, int]:
-    """The sample period, the index if there is one, and the header's size."""
+def _header(data: bytes) -> tuple[float, int | None, tuple[int, int] | None, int]:
+    """The sample period, the index and the subframes if there are any, and the header's size."""
     end = data.find(_END)
     try:
         header = json.loads(data[: end + len(_END)])
@@ -66,7 +67,12 @@ def _header(data: bytes) -> tuple[float, int | None, int]:
         ) from None
     if not 1e-12 <= period <= 1:
         raise FormatError(f"the LJH3 header's frameperiod is {period:g} s")
-    return period, index if type(index) is int and 0 <= index < 1 << 16 else None, end + len(_END)
+    return (
+        period,
+        index if type(index) is int and 0 <= index < 1 << 16 else None,
+        subframes_in(header.get("TDM")),
+        end + len(_END),
+    )
 
 
 def _index_beside(path: Path) -> int | None:
@@ -83,7 +89,7 @@ def open_ljh3(path: Path) -> Ljh3File:
         raise FormatError(f"{path}: an LJH3 file's channel is given only by its name, as in run_chan7.ljh3")
     try:
         with path.open("rb") as stream:
-            period, index, start = _header(stream.read(MAX_HEADER_BYTES))
+            period, index, subframes, start = _header(stream.read(MAX_HEADER_BYTES))
             size = stream.seek(0, 2)
             offsets, before, after, damaged = _walk(stream, start, size)
     except OSError as error:
@@ -95,7 +101,15 @@ def open_ljh3(path: Path) -> Ljh3File:
     geometry = Geometry(max(before + after, 1), before, period)
     index = _index_beside(path) if index is None else index
     return Ljh3File(
-        path, geometry, int(named[1]), index, len(offsets) - 1, size - offsets[-1], damaged, np.array(offsets)
+        path,
+        geometry,
+        int(named[1]),
+        index,
+        len(offsets) - 1,
+        size - offsets[-1],
+        damaged,
+        np.array(offsets),
+        subframes=subframes,
     )
 
 

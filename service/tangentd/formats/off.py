@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from tangentd.errors import FormatError
-from tangentd.formats.ljh import CHANNEL_IN_NAME, RecordFile
+from tangentd.formats.ljh import CHANNEL_IN_NAME, RecordFile, subframes_in
 from tangentd.records import Array, Geometry
 
 MAX_BASES, MAX_OFF_SAMPLES = 64, 16384
@@ -146,6 +146,7 @@ def _open(path: Path) -> OffFile:
         count=count,
         stray_bytes=stray,
         damaged=False,
+        subframes=subframes_in(header.get("ReadoutInfo")),
         projectors=projectors,
         basis=basis,
         record_dtype=dtype,
