@@ -54,6 +54,11 @@ class Flag(enum.IntFlag):
     GAIN_CHANGED = 4096
 
 
+def is_photon(flags: np.ndarray) -> np.ndarray:
+    """Which events each stand for a pulse, whatever their energies are worth."""
+    return flags.astype(np.uint32) & (Flag.NO_PULSE | Flag.DUPLICATE).value == 0
+
+
 def count_flags(flags: np.ndarray) -> dict[str, int]:
     """How many events carry each flag, for the flags that occur."""
     doubted = flags[flags != 0]

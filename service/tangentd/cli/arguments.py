@@ -101,12 +101,18 @@ def positive(text: str) -> float:
     return value
 
 
-def energy_range(text: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.replace(":", ",").split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected LOW,HIGH in eV, not {text!r}") from None
-    return low, high
+def span(expected: str) -> Callable[[str], tuple[float, float]]:
+    def parse(text: str) -> tuple[float, float]:
+        try:
+            low, high = map(float, text.replace(":", ",").split(","))
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}") from None
+        return low, high
+
+    return parse
+
+
+energy_range = span("LOW,HIGH in eV")
 
 
 def channels(text: str) -> tuple[int, ...]:

@@ -100,3 +100,26 @@ class PhotonCounter:
         close, gaps = sums[:, _CLOSE], np.maximum(sums[:, _CLOSE:].sum(axis=1), 1)
         rate = -np.log1p(-np.minimum(close / gaps, 0.999))
         return np.where(close > 1e-3 * gaps, 1 + rate * self._closest[rows] / self._samples[rows], apart)
+
+
+GAP_BINS = len(_EDGES) + 1
+
+
+def gap_bins(gaps: Array) -> Array:
+    """For gaps between a channel's records, in units of the least that the trigger allows."""
+    return np.searchsorted(_EDGES, gaps, side="right").clip(1)
+
+
+def factors_from_gaps(counts: Array) -> Array:
+    """Photons for each record, from `gap_bins` counts (n, GAP_BINS) alone, as stored events must do with.
+
+    An isolated trigger cannot be told from these, and is taken for one that hides fewer photons.
+    """
+    chances, factors = (table[:2] for table in _triggers(0.75))
+    likelihood = (counts[:, 1:] @ chances.reshape(-1, chances.shape[2]).T).reshape(
+        len(counts), 2, -1
+    ) - _RATES
+    weights = np.exp(likelihood - likelihood.max(axis=(1, 2), keepdims=True))
+    return np.where(
+        counts.sum(axis=1) >= 20, weights.sum(axis=(1, 2)) / (weights / factors).sum(axis=(1, 2)), 1
+    )
