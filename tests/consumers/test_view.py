@@ -9,11 +9,13 @@ import urllib.request
 
 import numpy as np
 import pytest
+import silx.io
 
 from accuracy import drawn
 from harness import Feed, Process, free_port, wait_for
 from tangentd import EVENT_DTYPE, EventBatch
 from tangentd.consumers.counting.histograms import SparseSpectra
+from tangentd.consumers.counting.waterfall import Waterfall
 from tangentd.formats.messages import encode_events
 from tangentd.formats.notices import HEALTH_TOPIC, Health
 from tangentd.spectra.lines import LINES
@@ -33,6 +35,15 @@ def test_bins_coarsen_to_stay_bounded_and_lose_no_count():
         np.histogram(edges, 16, (0, 8192), weights=counts)[0]
         == np.histogram(energies[groups == 7], 16, (0, 8192))[0]
     ).all()
+
+
+def test_the_waterfall_places_counts_in_time_and_energy():
+    waterfall, edges = Waterfall(), np.linspace(500, 1000, 6)
+    for second in (0, 1, 3, 20):
+        waterfall.add(9000.5 + second, np.array([550.0 + 100 * (second % 5)] * 3 + [np.nan, np.inf, -1]))
+    rows = waterfall.image(9021, 1, edges)
+    assert np.argwhere(rows == 3).tolist() == [[0, 0], [1, 1], [3, 3], [20, 0]] and rows.sum() == 12
+    assert waterfall.image(9021, 15, edges).tolist() == [[3, 3, 0, 3, 0]]
 
 
 class Viewer:
@@ -146,7 +157,7 @@ def page():
         browser.close()
 
 
-def test_the_page(viewer, page):
+def test_the_page(viewer, page, tmp_path):
     from playwright.sync_api import expect
 
     expect.set_options(timeout=20_000)
@@ -200,6 +211,13 @@ def test_the_page(viewer, page):
         page.click("#download")
     table = np.loadtxt(download.value.path(), delimiter=",", skiprows=1)
     assert table[table[:, 2].argmax(), 0] == pytest.approx(5898.8, abs=1.5)
+
+    for kind, counts in (("mca", "1.1/measurement/mca_0/data"), ("h5", "entry/data/counts")):
+        with page.expect_download() as download:
+            page.click(f"[data-kind={kind}]")
+        with silx.io.open(shutil.copy(download.value.path(), tmp_path / f"s.{kind}").as_posix()) as file:
+            assert np.ravel(file[counts][()]).tolist() == table[:, 2].tolist()
+    wait_for(lambda: page.evaluate("waterfall.data[0].customdata.flat().reduce((a, b) => a + b)") > 9000)
 
     for name, value in (("name", MARKUP), ("low", "8000"), ("high", "8100")):
         page.fill(f"#region-form [name={name}]", value)

@@ -40,9 +40,11 @@ class Spectra:
         self.states: dict[str, int] = {}
         self._summed, self._by_channel = SparseSpectra(1_000_000), SparseSpectra(6_000_000)
 
+    def name_of(self, state: str) -> str:
+        return state if state in self.states or len(self.states) < MAX_STATES else OTHER_STATES
+
     def add(self, events: Array, state: str) -> None:
-        if state not in self.states and len(self.states) >= MAX_STATES:
-            state = OTHER_STATES
+        state = self.name_of(state)
         groups = (self.states.setdefault(state, len(self.states)) << 2) | (events["flags"] != 0)
         by_channel = events["channel"].astype(np.int64) * _GROUPS_PER_CHANNEL + groups
         for number, column in enumerate(ESTIMATORS):

@@ -12,12 +12,16 @@ import numpy as np
 
 from tangentd.consumers.counting.regions import MAX_REGIONS, Region
 from tangentd.consumers.counting.spectra import Selection, Spectra
+from tangentd.consumers.counting.times import Times
+from tangentd.consumers.counting.waterfall import Waterfall
+from tangentd.consumers.live import PhotonsPerRecord
 from tangentd.consumers.subscriber import Subscriber
 from tangentd.consumers.viewer.stored_regions import StoredRegions
 from tangentd.consumers.viewer.watch import Watch
 from tangentd.errors import TangentdError
-from tangentd.events import EVENT_DTYPE, GRADES, count_grades
-from tangentd.formats.messages import EventBatch
+from tangentd.events import EVENT_DTYPE, GRADES, count_grades, is_photon
+from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.formats.spectrum_files import Stack
 from tangentd.records import Array
 
 MAX_CHANNELS = 4096
@@ -25,6 +29,7 @@ _GATHER_S = 0.1
 _RECENT_EVENTS = 200_000
 _SCATTER_POINTS = 1500
 _RATE_TICKS = 10
+_WATERFALL_BINS = 400
 
 
 class Board:
@@ -36,6 +41,7 @@ class Board:
         self._regions: dict[str, Region] = {}
         self._bank = self._state = ""
         self._watch, self._stored, self._received = Watch(), StoredRegions(regions_file), 0
+        self._photons = PhotonsPerRecord()
         self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
         self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
             maxlen=_RATE_TICKS
@@ -49,6 +55,7 @@ class Board:
         """Empty the spectra. Regions keep counting, since a scan may depend on them."""
         with self._lock:
             self._spectra, self._since, self._events, self._good = Spectra(), time.time(), 0, 0
+            self._waterfall, self._times = Waterfall(), Times()
             self._banks: set[str] = set()
             self._grades = np.zeros(len(GRADES), np.int64)
             self._recent, self._written = np.zeros(_RECENT_EVENTS, EVENT_DTYPE), 0
@@ -56,8 +63,11 @@ class Board:
     def follow(self, subscriber: Subscriber) -> None:
         while not self.stop.is_set():
             batches, deadline = [], time.monotonic() + _GATHER_S
-            while (left := deadline - time.monotonic()) > 0 and (batch := subscriber.receive(left)):
-                batches.append(batch)
+            while time.monotonic() < deadline and (heard := subscriber.listen(deadline)):
+                if isinstance(message := heard[1], EventBatch):
+                    batches.append(message)
+                elif isinstance(message, Heartbeat):
+                    self._photons.hear(heard[0].address, message)
             self.add(batches)
             with self._lock:
                 self._note_stream(subscriber)
@@ -67,6 +77,10 @@ class Board:
             for state, group in itertools.groupby(batches, lambda batch: batch.state):
                 self._add(np.concatenate([batch.events for batch in group]), state)
             if batches:
+                if self._watch.flowing(now := time.monotonic()):  # a stopped stream takes no time
+                    self._times.add(
+                        self._spectra.name_of(batches[-1].state), now - (self._watch.last_event or now)
+                    )
                 self._bank, self._state, self._watch.last_event = (
                     batches[-1].bank,
                     batches[-1].state,
@@ -81,6 +95,9 @@ class Board:
         self._good += int(good.sum())
         self._grades += count_grades(events["grade"][good])
         self._spectra.add(events, state)
+        self._waterfall.add(time.time(), events["energy"][good])
+        photons = self._photons.photons(len(events), int(is_photon(events["flags"]).sum()), int(good.sum()))
+        self._times.add(self._spectra.name_of(state), good=int(good.sum()), photons=photons)
         for region in self._regions.values():
             region.add(events["energy"][good])
         latest = events[-_RECENT_EVENTS:]
@@ -132,6 +149,36 @@ class Board:
     def histogram(self, wanted: Selection) -> tuple[Array, Array]:
         with self._lock:
             return self._spectra.histogram(wanted)
+
+    def stack(self, wanted: Selection) -> Stack:
+        """The tangent filter's spectrum, for a file. Its live time is the whole array's."""
+        with self._lock:
+            (edges, counts), times = self._spectra.histogram(wanted), np.array(self._times.of(wanted.state))
+            chosen = (
+                f"channel {'all' if wanted.channel is None else wanted.channel}, state "
+                f"{'all' if wanted.state is None else wanted.state}"
+            )
+            notes = [
+                f"{'good' if wanted.good_only else 'all'} events, {chosen}",
+                f"banks {' '.join(sorted(self._banks))}",
+            ]
+            notes += [f"{self._watch.missed_events} events never reached the viewer"] * bool(
+                self._watch.missed_events
+            )
+            return Stack(edges, counts[:1], times[:1], times[1:], notes)
+
+    def waterfall(self, wanted: Selection, row_s: int) -> dict[str, Any]:
+        with self._lock:
+            if wanted.low is None or wanted.high is None:
+                raise TangentdError("give low and high")
+            edges = np.linspace(wanted.low, wanted.high, min(wanted.bins, _WATERFALL_BINS) + 1)
+            image = self._waterfall.image(time.time(), row_s, edges)
+        return {
+            "low": edges[0],
+            "width": edges[1] - edges[0],
+            "row_s": row_s,
+            "counts": image.round(1).tolist(),
+        }
 
     def residuals(self, channel: int | None) -> dict[str, list[Any]]:
         with self._lock:

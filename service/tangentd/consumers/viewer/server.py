@@ -22,6 +22,7 @@ from tangentd.consumers.counting.spectra import ESTIMATORS, Selection
 from tangentd.consumers.subscriber import Subscriber
 from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
+from tangentd.formats import spectrum_files
 from tangentd.formats.notices import HEALTH_TOPIC
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue
 from tangentd.spectra.linefit import fit_histogram, fit_window
@@ -182,6 +183,11 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
             headers={"Content-Disposition": 'attachment; filename="spectrum.csv"'},
         )
 
+    async def spectrum_file(request: web.Request) -> web.StreamResponse:
+        name, wanted = f"spectrum.{request.match_info['kind']}", _selection(request)
+        body = await asyncio.to_thread(lambda: spectrum_files.encode(board.stack(wanted), Path(name).suffix))
+        return web.Response(body=body, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+
     async def set_region(request: web.Request) -> web.StreamResponse:
         try:
             body = await request.json()
@@ -204,6 +210,13 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
             web.get("/api/lines", answer(lambda request: {line.name: line.energy for line in marked})),
             web.get("/api/spectrum", answer(spectrum)),
             web.get("/api/spectrum.csv", spectrum_csv),
+            web.get("/api/spectrum.{kind:mca|h5}", spectrum_file),
+            web.get(
+                "/api/waterfall",
+                answer(
+                    lambda request: board.waterfall(_selection(request), _parameter(request, "row_s", int, 1))
+                ),
+            ),
             web.get(
                 "/api/residuals", answer(lambda request: board.residuals(_parameter(request, "channel", int)))
             ),

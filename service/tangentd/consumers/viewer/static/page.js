@@ -1,7 +1,7 @@
 // The page's state, and keeping it in step with the server. Users' text is only ever set as textContent.
 
 import { CONTROLS, restoreChoices, saveChoices } from "./address.js";
-import { drawRates, drawResiduals, drawSpectrum, lineLabel, regionColour } from "./plots.js";
+import { drawRates, drawResiduals, drawSpectrum, drawWaterfall, lineLabel, regionColour } from "./plots.js";
 
 const REFRESH_MS = 1000;
 const DOUBTFUL_SHARE = 0.3;
@@ -121,7 +121,8 @@ async function refresh(asked = false) {
       $("fit").checked ? api(`fit?${query}`) : null,
     ]);
     if (request !== view.request || view.dragging || spectrum.error) return;
-    $("download").href = `api/spectrum.csv?${selection(5000)}`;
+    for (const link of document.querySelectorAll("[data-kind]")) link.href = `api/spectrum.${link.dataset.kind}?${selection(5000)}`;
+    const [low, high] = view.range ?? [spectrum.low, spectrum.low + spectrum.width * spectrum.tangent.length];
     showSummary(summary);
     showFit(fit);
     const lines = $("markers").checked ? view.lines : {};
@@ -129,6 +130,7 @@ async function refresh(asked = false) {
       drawSpectrum({ spectrum, fit, lines, range: view.range, regions: regions.regions, log: $("log").checked, optimal: $("optimal").checked }),
       showRegions(regions),
       drawResiduals(residuals),
+      api(`waterfall?${new URLSearchParams({ low, high, bins: 200, row_s: $("rows").value })}`).then(drawWaterfall),
     ]);
   } catch {
     showAlerts([{ level: "danger", text: "The viewer is not answering: this picture is out of date" }]);

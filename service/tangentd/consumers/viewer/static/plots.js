@@ -97,3 +97,17 @@ export function drawResiduals({ energy, residual_rms: residual, flags, grade }) 
     yaxis: axis("Residual rms", { type: "log", minorloglabels: "complete", fixedrange: true }),
   });
 }
+
+export function drawWaterfall({ low, width, row_s: seconds, counts, error }) {
+  if (error) return null;
+  const [unit, step] = seconds > 1 ? ["Minutes", seconds / 60] : ["Seconds", 1];
+  const trace = {
+    type: "heatmap", x0: low + width / 2, dx: width, y0: (0.5 - counts.length) * step, dy: step,
+    z: counts.map((row) => row.map(Math.sqrt)), customdata: counts, zmin: 0, showscale: false,
+    colorscale: [[0, colour("panel")], [0.5, "#1f7ab8"], [1, "#eaf8ff"]], hovertemplate: "%{x:.1f} eV: %{customdata:.0f}<extra></extra>",
+  };
+  return draw("waterfall", [trace], {
+    xaxis: axis("Energy (eV)", { tickformat: "~f", fixedrange: true, showgrid: false }),
+    yaxis: axis(`${unit} from now`, { fixedrange: true, showgrid: false }),
+  });
+}
