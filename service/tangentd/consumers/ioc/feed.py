@@ -1,0 +1,174 @@
+"""The shards' streams as a scan needs them: events, how far they have got, and what has gone wrong when."""
+
+import asyncio
+import collections
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tangentd.consumers.counting.frames import Run, Severity, pulses_of
+from tangentd.consumers.counting.timing import ShardTiming, clock_offset
+from tangentd.consumers.live import PhotonsPerRecord
+from tangentd.consumers.subscriber import Message, Stream, Subscriber
+from tangentd.formats.messages import STOPPED, EventBatch, Heartbeat
+from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
+from tangentd.records import Array
+from tangentd.transport.throttle import Throttle
+
+log = logging.getLogger(__name__)
+
+DEAD_S = 2.5
+_TURN_S, _REST_S = 0.01, 0.003
+_RECENT_S, _FAULT_MEMORY_S = 0.5, 60.0
+_LONGEST_DELAY_S = 1.0
+_SUBSCRIBING_S, _JOINING_S = 0.05, 0.5
+
+
+class _Fault(NamedTuple):
+    """It bears on photons that arrived between these times of ours."""
+
+    first: float
+    last: float
+    severity: Severity
+
+
+class Shard:
+    def __init__(self, stream: Stream, now: float) -> None:
+        self.stream, self.timing = stream, ShardTiming()
+        self.heard, self.connected_at = now, math.inf
+        self.waited_s, self.stopped = 0.0, False
+        self.bank = self.events_bank = self.state = ""
+        self.lost_records: int | None = None
+
+    def is_dead(self, now: float) -> bool:
+        gone = self.stream.heard is not None and not self.stream.link.connected
+        return gone or self.stopped or now > self.heard + DEAD_S
+
+
+class Feed:
+    def __init__(self, subscriber: Subscriber, clock_offset_s: float | None) -> None:
+        """`clock_offset_s` is the readout's wall clock less ours, if it is known."""
+        self.subscriber, self._given_offset_s = subscriber.also(HEALTH_TOPIC, PROGRESS_TOPIC), clock_offset_s
+        self.shards = {stream: Shard(stream, time.monotonic()) for stream in subscriber.streams}
+        self.photons, self.records, self.good, self.pulses = PhotonsPerRecord(), 0, 0, 0
+        self.runs: set[Run] = set()
+        self.listeners: set[Callable[[EventBatch], object]] = set()
+        self.caught_up, self.turned = False, asyncio.Event()
+        self._recent: collections.deque[tuple[float, Array]] = collections.deque()
+        self._faults: dict[str, list[_Fault]] = {}
+        self._throttle, self._began = Throttle(log), time.monotonic()
+
+    @property
+    def offset(self) -> float | None:
+        """The readout's clock less our monotonic one."""
+        wall = time.time() - time.monotonic()
+        if self._given_offset_s is not None:
+            return wall + self._given_offset_s
+        return clock_offset([shard.timing for shard in self.shards.values()], wall)
+
+    def recent(self) -> list[Array]:
+        """A record's time can be ahead of its coming, so a run must look at these too."""
+        return [pulses for _, pulses in self._recent]
+
+    def faults_between(self, first: float, last: float) -> dict[str, Severity]:
+        return {
+            text: fault.severity
+            for text, own in self._faults.items()
+            for fault in own
+            if fault.first <= last and fault.last >= first
+        }
+
+    async def follow(self) -> None:
+        subscriber = self.subscriber
+        while True:
+            deadline, self.caught_up = time.monotonic() + _TURN_S, False
+            while time.monotonic() < deadline and not self.caught_up:
+                missed, restarts = subscriber.missed_messages, subscriber.restarts
+                if heard := subscriber.listen(0):
+                    shard, now = self.shards[heard[0]], time.monotonic()
+                    if subscriber.restarts > restarts:
+                        shard.lost_records, shard.stopped = None, False
+                        self._fault(shard, "the service restarted", Severity.INVALID, shard.heard)
+                    if subscriber.missed_messages > missed:
+                        self._fault(shard, "events were missed", Severity.MAJOR, shard.heard)
+                    self._hear(shard, heard[1], now)
+                    shard.heard = now
+                self.caught_up = not heard
+            self._check(time.monotonic())
+            self.turned.set()
+            self.turned.clear()
+            await asyncio.sleep(_REST_S * self.caught_up)
+
+    async def joined(self) -> None:
+        """Give running services a moment to be heard, so that a first point is not in alarm for nothing."""
+        deadline = self._began + _JOINING_S
+        while (now := time.monotonic()) < deadline and any(
+            now < s.connected_at + 2 * _SUBSCRIBING_S for s in self.shards.values()
+        ):
+            await asyncio.sleep(_TURN_S)
+
+    def _hear(self, shard: Shard, message: Message, now: float) -> None:
+        shard.state = message.state
+        if isinstance(message, EventBatch):
+            self._hear_events(shard, message, now)
+            return
+        shard.bank = message.bank
+        if isinstance(message, Heartbeat):
+            shard.timing.hear_heartbeat(now)
+            shard.stopped = message.phase == STOPPED
+            self.photons.hear(shard.stream.address, message)
+        elif isinstance(message, Progress):
+            shard.timing.hear_progress(now, message.waited_s)
+            if shard.lost_records is not None and message.lost_records > shard.lost_records:
+                self._fault(shard, "the service lost records", Severity.MAJOR, shard.heard)
+            shard.lost_records, shard.waited_s = message.lost_records, message.waited_s
+            if not message.source_running:
+                self._fault(None, "the service's source is not running", Severity.INVALID, now)
+
+    def _hear_events(self, shard: Shard, batch: EventBatch, now: float) -> None:
+        if not len(batch.events):
+            return
+        if shard.events_bank not in ("", batch.bank):
+            self._fault(shard, "the bank changed", Severity.MAJOR, now)
+        shard.events_bank, pulses = batch.bank, pulses_of(batch.events)
+        shard.timing.hear_events(now, pulses["time_ns"], batch.waited_s)
+        self._recent.append((now, pulses))
+        while self._recent[0][0] < now - _RECENT_S:
+            self._recent.popleft()
+        for run in self.runs:
+            run.waiting.append(pulses)
+        self.records, self.good = self.records + len(pulses), self.good + int(pulses["good"].sum())
+        self.pulses += int(pulses["photon"].sum())
+        for listener in tuple(self.listeners):
+            listener(batch)
+
+    def _check(self, now: float) -> None:
+        for shard in self.shards.values():
+            shard.connected_at = min(shard.connected_at, now) if shard.stream.link.connected else math.inf
+            if (self.caught_up and shard.is_dead(now)) or now < shard.connected_at + _SUBSCRIBING_S:
+                self._fault(
+                    shard, f"no service is heard at {shard.stream.address}", Severity.INVALID, shard.heard
+                )
+            health: Health | None = shard.stream.health
+            if health and health.shard[1:] > [len(self.shards)]:
+                self._fault(
+                    None, f"only {len(self.shards)} of {health.shard[1]} shards are read", Severity.MINOR, now
+                )
+        if len({shard.bank for shard in self.shards.values()} - {""}) > 1:
+            self._fault(None, "the shards run different banks", Severity.MAJOR, now)
+
+    def _fault(self, shard: Shard | None, text: str, severity: Severity, since: float) -> None:
+        """What is wrong with a shard's events is wrong with photons of a little earlier."""
+        now, own = time.monotonic(), self._faults.setdefault(text, [])
+        if shard:
+            since -= min(shard.timing.delay(self.offset or 0), _LONGEST_DELAY_S) + shard.waited_s
+        if own and since <= own[-1].last + 0.2:
+            since = min(since, own.pop().first)
+        elif now > self._began + _JOINING_S:
+            self._throttle.warn(text, 1, text)
+        own[:] = [
+            *(fault for fault in own if fault.last > now - _FAULT_MEMORY_S),
+            _Fault(since, now, severity),
+        ]
