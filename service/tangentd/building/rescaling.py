@@ -226,6 +226,7 @@ def rescale_bank(
     settings: Settings,
     jobs: int = 1,
     progress: Callable[[int, int], object] = lambda *_: None,
+    sound_only: bool = False,
 ) -> Bank:
     """`events` are `COLUMNS`.
 
@@ -247,6 +248,8 @@ def rescale_bank(
         for number, result in run(_attempt, work):
             if isinstance(result, str):
                 failed[number] = result
+            elif sound_only and result.summary["doubts"]:
+                failed[number] = result.summary["doubts"][0]
             else:
                 built[number] = result
             progress(len(built) + len(failed), len(work))

@@ -13,7 +13,19 @@ from tangentd.version import __version__
 
 
 def _parser() -> argparse.ArgumentParser:
-    from tangentd.cli import arguments, banks, control, demo, events, learn, lines, services, simulate
+    from tangentd.cli import (
+        arguments,
+        banks,
+        control,
+        demo,
+        events,
+        ioc,
+        learn,
+        lines,
+        services,
+        simulate,
+        spectrum,
+    )
 
     parser = arguments.Parser(
         prog="tangentd",
@@ -22,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"tangentd {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, simulate, banks, events, lines, services, learn, control):
+    for module in (demo, simulate, banks, events, spectrum, lines, services, ioc, learn, control):
         module.add_commands(commands)
     return parser
 

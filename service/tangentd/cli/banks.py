@@ -52,6 +52,7 @@ def add_commands(commands: Commands) -> None:
         "-o", "--output", type=Path, required=True, metavar="NEW", help="the bank to write; it must not exist"
     )
     arguments.add_states(parser, "use")
+    add("--sound-only", action="store_true", help="a channel with doubts keeps its earlier scale")
     add_scale_options(parser)
 
     parser = add_command(
@@ -120,7 +121,7 @@ def _calibrate(options: Options) -> None:
     events = source.read(COLUMNS, bank_id=bank.id, states=options.states)
     display.warn(*source.warnings())
     with display.progress("Calibrating channels") as advance:
-        bank = rescale_bank(bank, events, settings, options.jobs, advance)
+        bank = rescale_bank(bank, events, settings, options.jobs, advance, options.sound_only)
     _save(bank, options)
 
 
