@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+import epics_env  # noqa: F401
 import harness
 from accuracy import DATA, LINES, SOFT_LINES
 from tangentd import apply_bank, build_bank, load_bank, save_bank

@@ -50,7 +50,7 @@ def test_the_units_and_containers_run_valid_commands(tmp_path):
         options = _parser().parse_args(command)
         if command[0] == "serve":
             config = make_config(options.config and tmp_path / "c.toml", vars(options))
-    assert len(commands) == 9 and config.shard == (3, shards["spec"]["replicas"])
+    assert len(commands) == 11 and config.shard == (3, shards["spec"]["replicas"])
 
 
 def test_systemd_accepts_the_units(tmp_path):

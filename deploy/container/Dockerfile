@@ -3,7 +3,7 @@ FROM python:3.12-slim AS build
 COPY pyproject.toml README.md /source/
 COPY service /source/service
 RUN python -m venv /opt/tangentd \
-    && /opt/tangentd/bin/pip install --no-cache-dir "/source[parquet,view]"
+    && /opt/tangentd/bin/pip install --no-cache-dir "/source[parquet,view,epics]"
 
 FROM python:3.12-slim
 COPY --from=build /opt/tangentd /opt/tangentd

@@ -43,6 +43,14 @@ services:
     environment: {STATE_DIRECTORY: /state}
     volumes: ["view:/state"]
 
+  # Start it with --profile epics. Channel Access finds servers by address, so it uses the host's network.
+  ioc:
+    <<: *common
+    profiles: [epics]
+    depends_on: [serve]
+    network_mode: host
+    command: [ioc, "--prefix=${PREFIX:-TES:}", "--listen=${IOC_ADDRESS:-127.0.0.1}"]
+
   record:
     <<: *common
     command: [record, "--events=tcp://serve:5600", "--control=tcp://serve:5601", --output=/events]
