@@ -3,13 +3,13 @@ FROM python:3.12-slim AS build
 COPY pyproject.toml README.md /source/
 COPY service /source/service
 RUN python -m venv /opt/tangentd \
-    && /opt/tangentd/bin/pip install --no-cache-dir "/source[parquet,view,epics]"
+    && /opt/tangentd/bin/pip install --no-cache-dir "/source[parquet,view,epics,compiled]"
 
 FROM python:3.12-slim
 COPY --from=build /opt/tangentd /opt/tangentd
 RUN useradd --uid 10001 --no-create-home tangentd \
-    && install -d -o tangentd /events /state
-ENV PATH="/opt/tangentd/bin:${PATH}"
+    && install -d -o tangentd /events /state /cache
+ENV CACHE_DIRECTORY=/cache PATH="/opt/tangentd/bin:${PATH}"
 USER 10001
 EXPOSE 5600 5602 5603
 ENTRYPOINT ["tangentd"]

@@ -26,7 +26,7 @@ services:
       - --control=tcp://0.0.0.0:5601
       - --control-open
       - --metrics=0.0.0.0:5603
-    volumes: ["${BANKS:?set BANKS to the folder of banks}:/banks:ro"]
+    volumes: ["${BANKS:?set BANKS to the folder of banks}:/banks:ro", "cache:/cache"]
     ports: ["127.0.0.1:5600:5600", "127.0.0.1:5603:5603"]
     healthcheck:
       test: [CMD, tangentd, ctl, status]
@@ -58,5 +58,6 @@ services:
     stop_grace_period: 1m
 
 volumes:
+  cache:
   events:
   view:

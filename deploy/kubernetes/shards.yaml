@@ -68,8 +68,8 @@ spec:
           readinessProbe:
             tcpSocket: {port: events}
           resources:
-            requests: {cpu: "2", memory: 512Mi}
-            limits: {memory: 1Gi}
+            requests: {cpu: "2", memory: 768Mi}
+            limits: {memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -77,7 +77,9 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/tangentd, readOnly: true}
             - {name: banks, mountPath: /banks, readOnly: true}
+            - {name: cache, mountPath: /cache}
       volumes:
+        - {name: cache, emptyDir: {}}
         - name: config
           configMap: {name: tangentd}
         - name: banks

@@ -106,6 +106,8 @@ def unfiltered(bank, source, publish):
             publish,
             "--control",
             "127.0.0.1:0",
+            "--kernel",
+            "numpy",
             "--log-level",
             "error",
         ]

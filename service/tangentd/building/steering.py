@@ -10,8 +10,7 @@ from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor, sharp_counts, sightings
 from tangentd.calibration.procedure import Calibration, calibrate
 from tangentd.calibration.scale import Measures, Scale
-from tangentd.filtering.engine import MOST_STEERING
-from tangentd.filtering.tables import steering_terms
+from tangentd.filtering.tables import MOST_STEERING, steering_terms
 from tangentd.pulse_model.assembly import GRID
 from tangentd.records import Array
 from tangentd.robust import robust_sigma

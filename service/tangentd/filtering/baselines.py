@@ -15,10 +15,10 @@ class Baselines:
     """Nothing that it gives depends on how records are batched."""
 
     def __init__(self, count: int) -> None:
-        self._known = np.full((count, REMEMBERED, 2), np.nan)  # level and frame, the latest first
+        self.known = np.full((count, REMEMBERED, 2), np.nan)  # level and frame, the latest first
 
     def inherit(self, other: "Baselines", here: Array, there: Array) -> None:
-        self._known[here] = other._known[there]
+        self.known[here] = other.known[there]
 
     def recall(
         self, slots: Array, levels: Array, frames: Array, quiet: Array, asked: Array
@@ -36,12 +36,12 @@ class Baselines:
             back, count = np.arange(REMEMBERED), (in_batch[rows] + with_own)[:, None]
             fresh = seen[((so_far[rows] + with_own)[:, None] - 1 - back).clip(0)]
             return np.where(
-                (back < count)[:, :, None], fresh, self._known[slots[rows, None], (back - count).clip(0)]
+                (back < count)[:, :, None], fresh, self.known[slots[rows, None], (back - count).clip(0)]
             )
 
         known = np.sort(latest(asked, 0), axis=1)  # NaN sorts last
         count = np.isfinite(known[:, :, 0]).sum(axis=1)
         level, frame = known[np.arange(len(asked)), np.maximum(count - 1, 0) // 2].T
         changed = np.flatnonzero(closes & (in_batch + quiet > 0))
-        self._known[slots[changed]] = latest(changed, quiet[changed])
+        self.known[slots[changed]] = latest(changed, quiet[changed])
         return level, frames[asked] - frame

@@ -18,11 +18,9 @@ from tangentd.filtering.windows import ARRIVAL, OFFSET, TAIL, Prior
 from tangentd.records import Array, fold
 
 _ROWS = 512
-_TAIL_SIGMAS, _QUIET_SIGMAS = 3.5, 2.5  # of the pretrigger slope
-_FAINT_FALLS = (
-    5.0  # for this many fall times before it is gone, a tail may be too faint to show in that slope
-)
-_SEEN_SIGMAS = 3.0
+TAIL_SIGMAS, QUIET_SIGMAS = 3.5, 2.5  # of the pretrigger slope
+FAINT_FALLS = 5.0  # for this many fall times before it is gone, a tail may be too faint to show in that slope
+SEEN_SIGMAS = 3.0
 MOST_DOUBT = 5.0  # of what the bank learnt of a tail, in a lone pulse's sigmas
 
 
@@ -34,18 +32,18 @@ class CrowdedPass:
         tables: Tables,
         pause: Callable[[], object],
     ) -> None:
-        self._recoverer, self._surfaces, self._tables = Recoverer(channels, surfaces, pause), surfaces, tables
+        self.recoverer, self._surfaces, self._tables = Recoverer(channels, surfaces, pause), surfaces, tables
         self.baselines = Baselines(len(channels))
 
     def improve(self, batch: Batch, measured: Measured) -> Array:
         """Replace what can be replaced in `measured`, and return those rows."""
         slots, records = batch.slots, batch.records
-        rules, able = self._recoverer.rules(slots), self._recoverer.able.take(slots)
+        rules, able = self.recoverer.rules(slots), self.recoverer.able.take(slots)
         # A nearer trigger than this would show in the record, so if it does not, the frames are not to be
         # believed.
-        believed = records.gap > np.maximum(rules.memory - _FAINT_FALLS * rules.fall, rules.quiet)
+        believed = records.gap > np.maximum(rules.memory - FAINT_FALLS * rules.fall, rules.quiet)
         faint = believed & (records.gap < rules.memory)
-        on_tail = (batch.slope > _TAIL_SIGMAS * rules.slope_noise) | (records.first > 0)
+        on_tail = (batch.slope > TAIL_SIGMAS * rules.slope_noise) | (records.first > 0)
         # Where none shows, a tail can be no taller than the last trigger's pulse would have left.
         tallest = (
             2
@@ -54,7 +52,7 @@ class CrowdedPass:
             * np.exp(np.where(faint, (rules.memory - records.gap) / rules.fall, 0))
         )
         tail_weight = np.where(on_tail, 0, tallest**-2.0)
-        quiet = (abs(batch.slope) < _QUIET_SIGMAS * rules.slope_noise) & (records.first == 0)
+        quiet = (abs(batch.slope) < QUIET_SIGMAS * rules.slope_noise) & (records.first == 0)
         quiet &= ~(believed & (records.gap < rules.memory + rules.quiet))
         asked = np.flatnonzero(able & (faint | on_tail | batch.misfit | records.short))
         level, age = self.baselines.recall(slots, measured.baseline, batch.frames, quiet, asked)
@@ -71,7 +69,7 @@ class CrowdedPass:
         self, batch: Batch, rows: Array, tail_weight: Array, level: Array, age: Array, measured: Measured
     ) -> Array:
         slots, records = batch.slots[rows], batch.records
-        rules, raw = self._recoverer.rules(slots), records.samples[records.rows[rows]]
+        rules, raw = self.recoverer.rules(slots), records.samples[records.rows[rows]]
         first, last, length = records.first[rows], records.last[rows], raw.shape[1]
         if batch.delays is not None:
             delay(raw, by := batch.delays[rows])
@@ -96,7 +94,7 @@ class CrowdedPass:
             weight=np.where(known, 1 / (rules.baseline_variance * (1 + age / rules.baseline_age)), 0),
             tail_weight=tail_weight * ~edges.earlier,
         )
-        attempt = self._recoverer.recover(slots, levels, edges, prior, self._tables.residual_limit)
+        attempt = self.recoverer.recover(slots, levels, edges, prior, self._tables.residual_limit)
         kept = np.flatnonzero(attempt.sound)
         if not len(kept):
             return kept
@@ -121,8 +119,8 @@ class CrowdedPass:
         attempt: Attempt,
         measured: Measured,
     ) -> Array:
-        slots, fit, fitter = batch.slots[rows], attempt.fit, self._recoverer.fitter
-        limits, rules, signed = self._tables.limits(slots), self._recoverer.rules(slots), batch.signed[rows]
+        slots, fit, fitter = batch.slots[rows], attempt.fit, self.recoverer.fitter
+        limits, rules, signed = self._tables.limits(slots), self.recoverer.rules(slots), batch.signed[rows]
         size, scatter, doubt = fitter.sizes(slots, fit)
         lowest = np.float32(-32768) * (signed | (limits.signed > 0))
         baseline, arrival = in_range(baseline, lowest), fit.point[:, ARRIVAL]
@@ -157,7 +155,7 @@ class CrowdedPass:
                 raw[stepped], limits.flux_quantum[stepped], flat_start[stepped]
             )
 
-        on_tail = (fit.point[:, TAIL] > _SEEN_SIGMAS * np.sqrt(fit.covariance[:, TAIL, TAIL])) | (
+        on_tail = (fit.point[:, TAIL] > SEEN_SIGMAS * np.sqrt(fit.covariance[:, TAIL, TAIL])) | (
             edges.first > 0
         )
         better = {

@@ -7,7 +7,7 @@ from tangentd.events import Flag
 from tangentd.records import Array, fold
 
 FLAT_TOP_SAMPLES = 6  # saturation short of the 16-bit rails repeats one level exactly
-_END_SAMPLES = 8
+END_SAMPLES = 8
 
 
 def reaches_rail(raw: Array, signed: bool, touching: bool = True) -> Array:
@@ -63,7 +63,7 @@ def furthest(raw: Array) -> tuple[Array, Array]:
 def slipped(raw: Array, quantum: Array, flat_start: Array | bool) -> Array:
     """A lone jump of about a flux quantum, or a record that settles whole quanta from a `flat_start`."""
     steps = np.diff(raw).view(np.int16)
-    if steps.shape[1] < 2 * _END_SAMPLES:
+    if steps.shape[1] < 2 * END_SAMPLES:
         return np.zeros(len(steps), bool)
     rows = np.arange(len(steps))
     at = np.abs(steps).argmax(axis=1)
@@ -74,7 +74,7 @@ def slipped(raw: Array, quantum: Array, flat_start: Array | bool) -> Array:
     sudden = (abs(lone) > 0.8 * quantum) & (abs(fold(lone, quantum)) < 0.1 * quantum)
     sudden &= abs(before - after) < 0.25 * quantum
     net = steps.sum(axis=1, dtype=np.int32)
-    settled = abs(steps[:, -_END_SAMPLES:].sum(axis=1, dtype=np.int32)) < 0.02 * quantum
+    settled = abs(steps[:, -END_SAMPLES:].sum(axis=1, dtype=np.int32)) < 0.02 * quantum
     return sudden | (
         settled & flat_start & (abs(net) > 0.5 * quantum) & (abs(fold(net, quantum)) < 0.2 * quantum)
     )

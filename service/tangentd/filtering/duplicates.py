@@ -11,26 +11,26 @@ from tangentd.filtering.measured import Measured
 from tangentd.filtering.stitching import runs_of
 from tangentd.records import Array
 
-_REMEMBERED = 64  # records of each channel
-_NEAR_FRAMES = 16  # any further off, and the record is flagged as mistimed
+REMEMBERED = 64  # records of each channel
+NEAR_FRAMES = 16  # any further off, and the record is flagged as mistimed
 _BLOCK_S = 0.25  # a longer step back is a new count of frames
-_SAME_ONSET, _SAME_SIGMAS, _SAME_RESIDUAL = 0.5, 6.0, 0.3
+SAME_ONSET, SAME_SIGMAS, SAME_RESIDUAL = 0.5, 6.0, 0.3
 
 
 class Duplicates:
     """Nothing that it gives depends on how records are batched."""
 
     def __init__(self, sample_period_s: Array) -> None:
-        count, self._reach = len(sample_period_s), _BLOCK_S / sample_period_s
+        count, self.reach = len(sample_period_s), _BLOCK_S / sample_period_s
         self.same_frame = (
             True  # without group triggers, a record that comes again as it was is being replayed
         )
-        self._rings = np.full((count * _REMEMBERED, 4), np.nan)  # frame, arrival, energy, residual
-        self._written, self._newest = np.zeros(count, np.intp), np.full(count, -np.inf)
+        self.rings = np.full((count * REMEMBERED, 4), np.nan)  # frame, arrival, energy, residual
+        self.written, self.newest = np.zeros(count, np.intp), np.full(count, -np.inf)
 
     def inherit(self, other: "Duplicates", here: Array, there: Array) -> None:
-        self._rings.reshape(-1, _REMEMBERED, 4)[here] = other._rings.reshape(-1, _REMEMBERED, 4)[there]
-        self._written[here], self._newest[here] = other._written[there], other._newest[there]
+        self.rings.reshape(-1, REMEMBERED, 4)[here] = other.rings.reshape(-1, REMEMBERED, 4)[there]
+        self.written[here], self.newest[here] = other.written[there], other.newest[there]
 
     def flag(self, slots: Array, frames: Array, measured: Measured) -> None:
         """For records in order of slot, and then of arrival."""
@@ -47,41 +47,41 @@ class Duplicates:
         slots, own = slots[rows], own.T
         (opens, closes), place = runs_of(slots), np.arange(len(rows))
         rank = place - np.maximum.accumulate(place * opens)
-        before = np.where(opens, self._newest[slots], own[place - 1, 0])
-        if (own[:, 0] <= before + _NEAR_FRAMES).any():
+        before = np.where(opens, self.newest[slots], own[place - 1, 0])
+        if (own[:, 0] <= before + NEAR_FRAMES).any():
             measured.flags[rows[self._repeats(slots, own, rank, measured.energy_sigma[rows])]] += (
                 Flag.DUPLICATE.value
             )
-            self._newest[slots[closes]] = np.nanmax(
+            self.newest[slots[closes]] = np.nanmax(
                 self._keep(slots, own, rank, closes)[slots[closes], :, 0], axis=1
             )
         else:
             self._keep(slots, own, rank, closes)
-            self._newest[slots[closes]] = own[closes, 0]
+            self.newest[slots[closes]] = own[closes, 0]
 
     def _keep(self, slots: Array, own: Array, rank: Array, closes: Array) -> Array:
-        self._rings[slots * _REMEMBERED + (self._written[slots] + rank) % _REMEMBERED] = own
-        self._written[slots[closes]] += rank[closes] + 1
-        return self._rings.reshape(-1, _REMEMBERED, 4)
+        self.rings[slots * REMEMBERED + (self.written[slots] + rank) % REMEMBERED] = own
+        self.written[slots[closes]] += rank[closes] + 1
+        return self.rings.reshape(-1, REMEMBERED, 4)
 
     def _repeats(self, slots: Array, own: Array, rank: Array, sigma: Array) -> Array:
         """Which records show the same pulse, with the same noise, as one of their channel's last."""
-        back = np.arange(1, _REMEMBERED + 1)
-        stored = slots[:, None] * _REMEMBERED + ((self._written[slots] + rank)[:, None] - back) % _REMEMBERED
-        fresh = len(self._rings) + np.arange(len(own))[:, None] - back
+        back = np.arange(1, REMEMBERED + 1)
+        stored = slots[:, None] * REMEMBERED + ((self.written[slots] + rank)[:, None] - back) % REMEMBERED
+        fresh = len(self.rings) + np.arange(len(own))[:, None] - back
         everything, places = (
-            np.concatenate([self._rings, own]),
+            np.concatenate([self.rings, own]),
             np.where(back <= rank[:, None], fresh, stored),
         )
         ahead = everything[:, 0].take(places) - own[:, :1]
-        current = np.cumsum(ahead > self._reach[slots, None], axis=1) == 0
-        rows, columns = np.nonzero((np.abs(ahead) <= _NEAR_FRAMES) & current)
+        current = np.cumsum(ahead > self.reach[slots, None], axis=1) == 0
+        rows, columns = np.nonzero((np.abs(ahead) <= NEAR_FRAMES) & current)
         frames, arrival, energy, residual = (everything[places[rows, columns]] - own[rows]).T
         exactness = np.where(frames == 0, 0.01, 1)  # at the same frame, the samples are the same
-        same = (np.abs(frames + arrival) < _SAME_ONSET) & (
-            np.abs(energy) < _SAME_SIGMAS * exactness * sigma[rows]
+        same = (np.abs(frames + arrival) < SAME_ONSET) & (
+            np.abs(energy) < SAME_SIGMAS * exactness * sigma[rows]
         )
-        same &= np.abs(residual) <= _SAME_RESIDUAL * exactness * own[rows, 3]
+        same &= np.abs(residual) <= SAME_RESIDUAL * exactness * own[rows, 3]
         same &= self.same_frame | (frames != 0)
         # Where many different pulses claim nearly one frame, it is the frames that are wrong.
         alike, near = np.bincount(rows, same, len(own)), np.bincount(rows, None, len(own))

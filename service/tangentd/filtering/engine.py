@@ -16,14 +16,14 @@ from tangentd.filtering.lone import LoneFit, LoneFitter
 from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range
 from tangentd.filtering.onsets import Aligner
 from tangentd.filtering.projection import Projections
+from tangentd.filtering.stacks import gather
 from tangentd.filtering.stitching import Stitched, Stitcher
 from tangentd.filtering.surfaces import Surfaces, pad
-from tangentd.filtering.tables import Tables, steering_terms
+from tangentd.filtering.tables import MOST_STEERING, Tables, steering_terms
 from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
-MOST_STEERING = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
 
 
 class Engine:
@@ -34,6 +34,9 @@ class Engine:
 
     def __init__(self, channels: Sequence[ChannelFilter], pause: Callable[[], object] = lambda: None) -> None:
         """`pause` is called between the longer steps, for a caller that builds this beside other work."""
+        self.kernel: Callable[..., None] | None = (
+            None  # `compiled.engine.filter_records`, to use in place of numpy
+        )
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
@@ -59,6 +62,8 @@ class Engine:
         self._crowded = (
             CrowdedPass(channels, self._surfaces, self._tables, pause) if self.recovers.any() else None
         )
+        parts = self._surfaces, self._tables, self._lone, (self._response, self._steering), self._crowded
+        self._stacks = gather(channels, *parts, self._stitch, self.duplicates)
 
     def inherit(self, other: "Engine") -> None:
         """Go on from where another engine left off."""
@@ -89,14 +94,18 @@ class Engine:
 
     def filter(self, slots: Array, records: Records) -> tuple[Array, Array]:
         """Events for records that fit, in their order, and `REMARK_DTYPE` rows."""
-        headers, count = records.headers, len(records)
-        measured = Measured(*np.empty((len(Measured._fields), count), np.float32))
+        headers, count, source = records.headers, len(records), records.samples
+        events, remarks = np.empty(count, EVENT_DTYPE), np.empty(count, REMARK_DTYPE)
         order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
+        if source.shape[1] < self._lengths[-1]:  # as from a file of nothing but short records
+            source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
+        if self.kernel:
+            given = (array if array.flags.carray else array.copy() for array in (slots, headers, source))
+            self.kernel(*self._stacks, self.duplicates.same_frame, order, *given, events, remarks)
+            return events, remarks
+        measured = Measured(*np.empty((len(Measured._fields), count), np.float32))
         for length in self._lengths:
             alike = order if len(self._lengths) == 1 else order[self.samples[slots[order]] == length]
-            source = records.samples
-            if len(alike) and source.shape[1] < length:  # a file of nothing but short records
-                source = np.pad(source, ((0, 0), (0, length - source.shape[1])))
             for start in range(0, len(alike), _PIECE):
                 rows = alike[start : start + _PIECE]
                 own, heads = slots.take(rows), headers.take(rows)
@@ -105,7 +114,6 @@ class Engine:
                     self.duplicates.flag(own, heads["frame"], piece)
                 for whole, part in zip(measured, piece, strict=True):
                     whole[rows] = part
-        events, remarks = np.empty(count, EVENT_DTYPE), np.empty(count, REMARK_DTYPE)
         events["channel"] = self.numbers.take(slots)
         events["channel_index"] = headers["index"]
         events["frame"] = headers["frame"]

@@ -11,9 +11,9 @@ from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces, pad
 from tangentd.filtering.tables import Tables
 from tangentd.records import Array
 
-_MOST_RETIMING, _TRIES = 4, 3  # samples
-_NEAR_MISS = 0.03  # of the peak: a larger residual is more than timing can explain
-_MOST_GAIN_ERROR, _EXPLAINED = 0.1, 0.7
+MOST_RETIMING, TRIES = 4, 3  # samples
+NEAR_MISS = 0.03  # of the peak: a larger residual is more than timing can explain
+MOST_GAIN_ERROR, EXPLAINED = 0.1, 0.7
 
 
 class LoneFit(NamedTuple):
@@ -34,14 +34,14 @@ class LoneFitter:
         pause: Callable[[], object],
     ) -> None:
         self._surfaces, self._tables = surfaces, tables
-        self._project = Projector(channels, surfaces.components, pause)
-        self._norms = np.array([pad(channel.norms, surfaces.components) for channel in channels])
+        self.project = Projector(channels, surfaces.components, pause)
+        self.norms = np.array([pad(channel.norms, surfaces.components) for channel in channels])
 
     def fit(self, slots: Array, samples: Array, rows: Array, delays: Array | None) -> LoneFit:
         """For the `rows` of `samples`, which are in order of slot."""
-        seen = self._project(slots, samples, rows, delays)
+        seen = self.project(slots, samples, rows, delays)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
-        inside = seen.along_basis - model * self._norms.take(slots, axis=0)
+        inside = seen.along_basis - model * self.norms.take(slots, axis=0)
         residual = np.sqrt((seen.outside + np.vecdot(inside, inside)) / samples.shape[1])
         return LoneFit(seen, size, arrival, model, inside, residual)
 
@@ -54,13 +54,13 @@ class LoneFitter:
         """
         if len(some):
             some = some[
-                fit.residual[some] < _NEAR_MISS * abs(self._tables.by_size(slots[some], fit.size[some]).peak)
+                fit.residual[some] < NEAR_MISS * abs(self._tables.by_size(slots[some], fit.size[some]).peak)
             ]
         total, arrival, mended = np.zeros(len(slots), np.intp), fit.arrival[some], [some[:0]]
-        for _ in range(_TRIES):  # far from the model, the arrival is only roughly known
+        for _ in range(TRIES):  # far from the model, the arrival is only roughly known
             low, high = self._surfaces.arrival_range(slots[some])
             by = np.where(arrival > high, np.floor(high - arrival), np.ceil(np.maximum(low - arrival, 0)))
-            tried = (by != 0) & (abs(total[some] + by) <= _MOST_RETIMING)
+            tried = (by != 0) & (abs(total[some] + by) <= MOST_RETIMING)
             if not len(some := some[tried]):
                 break
             total[some] += by[tried].astype(np.intp)
@@ -89,13 +89,13 @@ class LoneFitter:
                 np.clip(fit.arrival[rows], *self._surfaces.arrival_range(slots[rows])),
             )
             ways = (
-                self._surfaces.tangents(slots[rows], size, arrival) * self._norms[slots[rows], None]
+                self._surfaces.tangents(slots[rows], size, arrival) * self.norms[slots[rows], None]
             ).astype(float)
             inside = fit.inside[rows].astype(float)
             steps = (np.linalg.pinv(ways.transpose(0, 2, 1)) @ inside[:, :, None])[:, :, 0]
             left = np.sum((inside - (steps[:, None] @ ways)[:, 0]) ** 2, axis=1)
             explained = (left + fit.seen.outside[rows] < allowed[near]) & (
-                left < (1 - _EXPLAINED) * np.sum(inside**2, axis=1)
+                left < (1 - EXPLAINED) * np.sum(inside**2, axis=1)
             )
-            errors[near] = steps[:, 0] * (explained & (abs(steps[:, 0]) < _MOST_GAIN_ERROR))
+            errors[near] = steps[:, 0] * (explained & (abs(steps[:, 0]) < MOST_GAIN_ERROR))
         return errors

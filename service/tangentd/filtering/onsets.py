@@ -34,7 +34,7 @@ class Aligner:
         self._rules = np.array(
             [rule or np.zeros(len(Alignment._fields)) for rule in rules], np.float32
         ).T.copy()
-        self._width = max((rule.stop - rule.start for rule in rules if rule), default=0)
+        self.width = max((rule.stop - rule.start for rule in rules if rule), default=0)
 
     def delays(self, slots: Array, source: Array, chosen: Array) -> tuple[Array, Array]:
         """For the `chosen` rows of uint16 `source`: their delays in samples, and those less the usual one."""
@@ -43,7 +43,7 @@ class Aligner:
             start, stop, polarity, floor, fraction, earliest, latest, usual = self._rules.take(
                 slots[some], axis=1
             )
-            places = np.minimum(start[:, None] + np.arange(self._width), stop[:, None] - 1).astype(np.intp)
+            places = np.minimum(start[:, None] + np.arange(self.width), stop[:, None] - 1).astype(np.intp)
             levels = rising(source[chosen[some, None], places], polarity)
             by[some] = latest - np.clip(start + first_samples(levels, floor, fraction), earliest, latest)
             unusual[some] = by[some] - usual

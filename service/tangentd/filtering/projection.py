@@ -23,22 +23,29 @@ class Projections(NamedTuple):
     slope: Array  # (n,), of the pretrigger samples
 
 
-def _pack(weights: Sequence[Weights], pause: Callable[[], object]) -> list[Array]:
+class Packed:
+    """Matrices in one block, which gets huge pages, and goes back to the system whole after a reload."""
+
+    def __init__(self, shapes: Sequence[tuple[int, int]]) -> None:
+        sizes = np.prod(shapes, axis=1)
+        *self.offsets, total = np.append(0, np.cumsum(sizes + -sizes % (CACHE_LINE // 4))).tolist()
+        self.block = aligned(total, np.float32)
+        self.matrices = [
+            self.block[at : at + size].reshape(shape)
+            for at, size, shape in zip(self.offsets, sizes, shapes, strict=True)
+        ]
+
+
+def _pack(weights: Sequence[Weights], pause: Callable[[], object]) -> Packed:
     """Each channel's weights as one matrix (2K + 4, N), so that one product gives everything.
 
     The projectors come last first, so that channels of different K line up on the four middle rows.
-    All lie in one block, which gets huge pages, and goes back to the system whole after a reload.
     """
-    shapes = [(2 * len(own.projectors) + 4, len(own.optimal)) for own in weights]
-    line = CACHE_LINE // 4
-    free, packed = aligned(sum(rows * samples + line for rows, samples in shapes), np.float32), []
-    for own, (rows, samples) in zip(weights, shapes, strict=True):
+    packed = Packed([(2 * len(own.projectors) + 4, len(own.optimal)) for own in weights])
+    for own, matrix in zip(weights, packed.matrices, strict=True):
         pause()
-        size = rows * samples
-        middle = [own.optimal, own.baseline, own.slope, np.full(samples, samples**-0.5)]
-        packed.append(free[:size].reshape(rows, samples))
-        np.concatenate([own.projectors[::-1], middle, own.directions], out=packed[-1])
-        free = free[size + -size % line :]
+        middle = [own.optimal, own.baseline, own.slope, np.full(len(own.optimal), len(own.optimal) ** -0.5)]
+        np.concatenate([own.projectors[::-1], middle, own.directions], out=matrix)
     return packed
 
 
@@ -49,8 +56,8 @@ class Projector:
         self, channels: Sequence[ChannelFilter], components: int, pause: Callable[[], object]
     ) -> None:
         self._components = components
-        self._plans = []
-        for channel, packed in zip(channels, _pack([c.weights for c in channels], pause), strict=True):
+        self._plans, self.weights = [], _pack([channel.weights for channel in channels], pause)
+        for channel, packed in zip(channels, self.weights.matrices, strict=True):
             own = channel.surface.components
             columns = slice(components - own, components + own + 4)
             basis_columns = slice(components + _CONSTANT, columns.stop)
@@ -58,7 +65,7 @@ class Projector:
         peaks = np.array([channel.by_size.peak[-1] for channel in channels]).clip(-65535, 65535)
         # Samples are taken relative to the first, in 16-bit arithmetic. That removes the baseline before
         # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.
-        self._centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
+        self.centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
@@ -69,7 +76,7 @@ class Projector:
         whole, data, fitted = (array[: block * samples].reshape(block, samples) for array in self._scratch)
         products = np.zeros((count, 2 * components + 4), np.float32)
         outside = np.empty(count, np.float32)
-        origin = self._centre.take(slots)
+        origin = self.centre.take(slots)
         last_of_run = np.append(slots[1:] != slots[:-1], True)
         last_of_run[block - 1 :: block] = True
         ends = np.flatnonzero(last_of_run)

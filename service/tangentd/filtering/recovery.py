@@ -14,10 +14,10 @@ from tangentd.filtering.windows import ARRIVAL, OFFSET, SIZE, TAIL, Fit, Prior, 
 from tangentd.records import Array
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Crowding))
-_BELOW_ONSET = 16384  # of the 16-bit range, this much is taken to lie below the level at the onset
-_BASELINE_SIGMAS = 4.5
-_LINEAR_TAIL = 0.05  # below this, a tail falls with its time constant
-_SHORT_WINDOW_SLACK = 0.4  # the rms of few samples scatters more
+BELOW_ONSET = 16384  # of the 16-bit range, this much is taken to lie below the level at the onset
+BASELINE_SIGMAS = 4.5
+LINEAR_TAIL = 0.05  # below this, a tail falls with its time constant
+SHORT_WINDOW_SLACK = 0.4  # the rms of few samples scatters more
 
 
 class Attempt(NamedTuple):
@@ -40,8 +40,8 @@ def upward(raw: Array, rules: Crowding[Array]) -> tuple[Array, Array]:
     """uint16 records (n, N) as float32, upward from their last quiet sample; and that sample."""
     reference = raw[np.arange(len(raw)), rules.quiet.astype(np.intp) - 1]
     sign = rules.polarity.astype(np.int16).view(np.uint16)[:, None]
-    levels = ((raw - reference[:, None]) * sign + np.uint16(_BELOW_ONSET)).astype(np.float32)
-    levels -= _BELOW_ONSET
+    levels = ((raw - reference[:, None]) * sign + np.uint16(BELOW_ONSET)).astype(np.float32)
+    levels -= BELOW_ONSET
     return levels, reference
 
 
@@ -90,7 +90,7 @@ class Recoverer:
             for whole, part in zip(fit, tried, strict=True):
                 whole[rows] = part
             length = fitter.ends[slots[rows], chosen.end] - fitter.starts[slots[rows], chosen.start]
-            slack[rows] = np.sqrt(1 + _SHORT_WINDOW_SLACK * (np.sqrt(levels.shape[1] / length) - 1))
+            slack[rows] = np.sqrt(1 + SHORT_WINDOW_SLACK * (np.sqrt(levels.shape[1] / length) - 1))
             tail, tallest = tried.point[:, TAIL], fitter.tallest[slots[rows], chosen.start]
             fits = tried.residual <= slack[rows] * limit(slots[rows], tried.point[:, SIZE])
             fits &= (tail <= 1.05 * tallest) & (
@@ -99,7 +99,7 @@ class Recoverer:
             # How far the record pulled the baseline, against how far it could be expected to.
             room = np.maximum(1 - own.weight * tried.covariance[:, OFFSET, OFFSET], 1e-4)
             moved = (
-                own.weight * (tried.point[:, OFFSET] - own.offset) ** 2 > _BASELINE_SIGMAS**2 * room
+                own.weight * (tried.point[:, OFFSET] - own.offset) ** 2 > BASELINE_SIGMAS**2 * room
                 if wary
                 else np.zeros(len(rows), bool)
             )
@@ -116,7 +116,7 @@ class Recoverer:
         most = 2 * level * np.exp(-0.8 * back / rules.fall) + 5 * np.sqrt(
             np.abs(fit.covariance[:, TAIL, TAIL])
         )
-        sound &= (level > _LINEAR_TAIL) | (fit.point[:, TAIL] < most)
+        sound &= (level > LINEAR_TAIL) | (fit.point[:, TAIL] < most)
         return Attempt(fit, windows, sound, slack)
 
     def _guess(

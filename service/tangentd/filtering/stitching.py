@@ -10,7 +10,7 @@ import numpy as np
 
 from tangentd.records import PRESAMPLE_CONVENTION, Array, Geometry
 
-_NEVER = np.iinfo(np.int64).min // 4
+NEVER = np.iinfo(np.int64).min // 4
 
 
 class Stitched(NamedTuple):
@@ -40,31 +40,31 @@ class Stitcher:
     """
 
     def __init__(self, geometries: Sequence[Geometry]) -> None:
-        self._presamples = np.array([geometry.presamples for geometry in geometries])
-        self._kept = int(self._presamples.max()) + PRESAMPLE_CONVENTION
-        self._ends = np.zeros((len(geometries), self._kept), np.uint16)
+        self.presamples = np.array([geometry.presamples for geometry in geometries])
+        self._kept = int(self.presamples.max()) + PRESAMPLE_CONVENTION
+        self.ends = np.zeros((len(geometries), self._kept), np.uint16)
         # Of the last record: its frame, the frame after its end, and its length.
-        self._last = np.tile(np.array([[_NEVER], [_NEVER], [0]]), len(geometries))
+        self.last = np.tile(np.array([[NEVER], [NEVER], [0]]), len(geometries))
 
     def inherit(self, other: "Stitcher", here: Array, there: Array) -> None:
         """Take over these slots of another."""
         kept = min(self._kept, other._kept)
-        self._ends[here, -kept:], self._last[:, here] = other._ends[there, -kept:], other._last[:, there]
-        self._last[2, here] = np.minimum(self._last[2, here], kept)
-        alike = np.abs(self._presamples[here] - other._presamples[there]) == PRESAMPLE_CONVENTION
-        self._presamples[here[alike]] = other._presamples[there[alike]]
+        self.ends[here, -kept:], self.last[:, here] = other.ends[there, -kept:], other.last[:, there]
+        self.last[2, here] = np.minimum(self.last[2, here], kept)
+        alike = np.abs(self.presamples[here] - other.presamples[there]) == PRESAMPLE_CONVENTION
+        self.presamples[here[alike]] = other.presamples[there[alike]]
 
     def __call__(self, slots: Array, headers: Array, source: Array, rows: Array, length: int) -> Stitched:
         """`headers` and the `rows` of `source` are in order of slot, then of arrival.
 
         Whole records have `length`.
         """
-        frames, counts = np.maximum(headers["frame"], _NEVER), headers["samples"].astype(np.int64)
+        frames, counts = np.maximum(headers["frame"], NEVER), headers["samples"].astype(np.int64)
         presamples = headers["presamples"].astype(np.int64)
         (opens, closes), own = runs_of(slots), np.array([frames, frames - presamples + counts, counts])
         before = np.roll(own, 1, axis=1)
-        before[:, opens] = self._last[:, slots[opens]]
-        gap = np.where((before[0] > _NEVER) & (frames > before[0]), frames - before[0], np.inf)
+        before[:, opens] = self.last[:, slots[opens]]
+        gap = np.where((before[0] > NEVER) & (frames > before[0]), frames - before[0], np.inf)
         short = counts < length
         result = Stitched(
             source[:, :length], rows, np.zeros(len(rows), np.intp), np.full(len(rows), length), short, gap
@@ -73,21 +73,21 @@ class Stitcher:
             # The trigger's place is as in the channel's last whole record, whose convention may not be the
             # bank's.
             latest = np.maximum.accumulate(np.where(~short | opens, np.arange(len(rows)), 0))
-            trigger = np.where(short[latest], self._presamples[slots], presamples[latest])
+            trigger = np.where(short[latest], self.presamples[slots], presamples[latest])
             some = np.flatnonzero(short)
             start = np.maximum(trigger - presamples, 0)[some]
             joined = before[1, some] == (frames - presamples)[some]
             result.first[some] = start - joined * np.minimum(np.minimum(before[2, some], start), self._kept)
             result.last[some] = np.minimum(start + counts[some], length)
-            earlier = self._ends[slots[some]]
+            earlier = self.ends[slots[some]]
             inner = ~opens[some]
             earlier[inner] = self._end_of(source, rows[some[inner] - 1], counts[some[inner] - 1])
             samples = source[rows, :length]
             samples[some] = _joined(earlier, samples[some], start, result.first[some], result.last[some])
             result = result._replace(samples=samples, rows=np.arange(len(rows)))
-        self._presamples[slots[~short]] = presamples[~short]
-        self._last[:, slots[closes]] = own[:, closes]
-        self._ends[slots[closes]] = self._end_of(source, rows[closes], counts[closes])
+        self.presamples[slots[~short]] = presamples[~short]
+        self.last[:, slots[closes]] = own[:, closes]
+        self.ends[slots[closes]] = self._end_of(source, rows[closes], counts[closes])
         return result
 
     def _end_of(self, source: Array, rows: Array, counts: Array) -> Array:

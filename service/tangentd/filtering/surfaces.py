@@ -39,40 +39,40 @@ class Surfaces:
     def __init__(self, surfaces: Sequence[Surface], pause: Callable[[], object] = lambda: None) -> None:
         self.components = max(surface.components for surface in surfaces)
         counts = [surface.patches.shape[0] * surface.patches.shape[1] for surface in surfaces]
-        self._patches = np.zeros((sum(counts), 16, self.components), np.float32)
-        self._start = np.zeros((len(surfaces), 2, self.components), np.float32)
-        self._first_patch = np.empty((len(surfaces), SIZE_CELLS + 1), np.int32)
-        self._knot = np.empty((len(surfaces), SIZE_CELLS + 1), np.float32)
-        self._arrival = np.empty((4, len(surfaces)), np.float32)  # low, high, segment width, last segment
-        self._first_order = np.array([surface.first_order for surface in surfaces])
-        self._any_first_order = bool(self._first_order.any())
+        self.patches = np.zeros((sum(counts), 16, self.components), np.float32)
+        self.start = np.zeros((len(surfaces), 2, self.components), np.float32)
+        self.first_patch = np.empty((len(surfaces), SIZE_CELLS + 1), np.int32)
+        self.knot = np.empty((len(surfaces), SIZE_CELLS + 1), np.float32)
+        self.arrival = np.empty((4, len(surfaces)), np.float32)  # low, high, segment width, last segment
+        self.first_order = np.array([surface.first_order for surface in surfaces])
+        self._any_first_order = bool(self.first_order.any())
         cells = (np.arange(SIZE_CELLS + 1) + 0.5) / SIZE_CELLS
         offset = 0
         for slot, (surface, count) in enumerate(zip(surfaces, counts, strict=True)):
             pause()
             segments, components = surface.patches.shape[1], surface.components
-            self._patches[offset : offset + count, :, :components] = surface.patches.reshape(count, 16, -1)
-            self._start[slot, :, :components] = surface.start
+            self.patches[offset : offset + count, :, :components] = surface.patches.reshape(count, 16, -1)
+            self.start[slot, :, :components] = surface.start
             segment = np.searchsorted(surface.size_knots[1:-1], cells)
-            self._first_patch[slot] = offset + segment * segments
-            self._knot[slot] = surface.size_knots[segment]
+            self.first_patch[slot] = offset + segment * segments
+            self.knot[slot] = surface.size_knots[segment]
             low, high = surface.arrival_range
-            self._arrival[:, slot] = low, high, (high - low) / segments, segments - 1
+            self.arrival[:, slot] = low, high, (high - low) / segments, segments - 1
             offset += count
 
     def arrival_range(self, slots: Array) -> Array:
-        return self._arrival[:2].take(slots, axis=1)
+        return self.arrival[:2].take(slots, axis=1)
 
     def tangents(self, slots: Array, size: Array, arrival: Array) -> Array:
         """(n, 3, K): the model and its derivatives by size and by arrival, at points within its range."""
-        low, _, width, last = self._arrival.take(slots, axis=1)
+        low, _, width, last = self.arrival.take(slots, axis=1)
         cell = slots * (SIZE_CELLS + 1) + (size * SIZE_CELLS).astype(np.intp)
         segment = np.minimum(np.floor((arrival - low) / width), last)
-        patch = self._first_patch.take(cell) + segment.astype(np.int32)
+        patch = self.first_patch.take(cell) + segment.astype(np.int32)
         powers = np.empty((2, 2, 4, len(slots)), np.float32)  # value or slope; size or arrival; power
         value, slope = powers
         value[:, 0] = 1
-        value[0, 1] = size - self._knot.take(cell)
+        value[0, 1] = size - self.knot.take(cell)
         value[1, 1] = arrival - (low + (segment + 0.5) * width)
         np.multiply(value[:, 1], value[:, 1], out=value[:, 2])
         np.multiply(value[:, 2], value[:, 1], out=value[:, 3])
@@ -83,14 +83,14 @@ class Surfaces:
         np.multiply(slope[0, :, None], value[1], out=terms[1])
         np.multiply(value[0, :, None], slope[1], out=terms[2])
         if self._any_first_order:
-            terms[1, :, 1:] *= ~self._first_order.take(slots)
+            terms[1, :, 1:] *= ~self.first_order.take(slots)
         rows = np.ascontiguousarray(terms.reshape(48, -1).T).reshape(-1, 3, 16)
-        return rows @ self._patches.take(patch, axis=0)
+        return rows @ self.patches.take(patch, axis=0)
 
     def nearest(self, slots: Array, coefficients: Array) -> Nearest:
         """The nearest points to `coefficients` (n, K). A record's result does not depend on its batch."""
         low, high = self.arrival_range(slots)
-        guess = np.einsum("nik,nk->in", self._start.take(slots, axis=0), coefficients)
+        guess = np.einsum("nik,nk->in", self.start.take(slots, axis=0), coefficients)
         size = _clip(guess[0], SMALLEST_SIZE, 1)
         arrival = _clip(guess[1] / size, low, high)
         result = found = self._step(slots, coefficients, size, arrival)

@@ -11,7 +11,8 @@ from tangentd.bank import ChannelFilter, Limits, SizeTable
 from tangentd.events import Flag
 from tangentd.records import Array, fold
 
-_ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
+ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
+MOST_STEERING = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
 _LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
@@ -68,17 +69,17 @@ class Tables:
             [[getattr(c.limits, name) for name in _LIMITS] for c in channels], np.float32
         ).T.copy()
         by_size = np.concatenate([np.transpose(channel.by_size) for channel in channels], dtype=np.float32)
-        self._by_size = np.ascontiguousarray(by_size)
-        self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[
+        self.size_rows = np.ascontiguousarray(by_size)
+        self.height_rows = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[
             :, None
         ]
-        self._corrections = np.array([channel.corrections for channel in channels], np.float32)
+        self.corrections = np.array([channel.corrections for channel in channels], np.float32)
 
     def limits(self, slots: Array) -> Limits[Array]:
         return Limits(*self._limits.take(slots, axis=1))
 
     def by_size(self, slots: Array, size: Array) -> SizeTable:
-        return SizeTable(*_look_up(self._by_size, slots, size))
+        return SizeTable(*_look_up(self.size_rows, slots, size))
 
     def residual_limit(self, slots: Array, size: Array) -> Array:
         return self.by_size(slots, np.clip(size, 0, 1)).residual_limit
@@ -97,15 +98,15 @@ class Tables:
         table = within = self.by_size(slots, size)
         if (abs(size - 0.5) > 0.5).any():
             within = self.by_size(slots, np.clip(size, 0, 1))
-        optimal = _look_up(self._by_height, slots, table.height + extra_height)[0]
+        optimal = _look_up(self.height_rows, slots, table.height + extra_height)[0]
         held_arrival = np.fmin(np.fmax(arrival, span[0]), span[1])
         terms = correction_terms(table.energy, held_arrival, baseline, limits)
-        gain = 1 + np.einsum("nij,jn->in", self._corrections.take(slots, axis=0), terms)
+        gain = 1 + np.einsum("nij,jn->in", self.corrections.take(slots, axis=0), terms)
         energy, no_pulse = table.energy * gain[0], size < limits.no_pulse_size
         trusted = (energy >= limits.energy_low) & (energy <= limits.energy_high) & (within.unknown < 0.5)
         flags = (
             no_pulse * Flag.NO_PULSE.value
             + ~trusted * Flag.OUT_OF_RANGE.value
-            + (~no_pulse & (abs(arrival - held_arrival) > _ARRIVAL_SLACK)) * Flag.MISTIMED.value
+            + (~no_pulse & (abs(arrival - held_arrival) > ARRIVAL_SLACK)) * Flag.MISTIMED.value
         )
         return Reading(energy, optimal * gain[1], table, within, no_pulse, flags)

@@ -12,14 +12,15 @@ import numpy as np
 
 from tangentd import bank
 from tangentd.bank import Recovery
+from tangentd.filtering.projection import Packed
 from tangentd.filtering.stitching import runs_of
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
 from tangentd.records import Array
 
 SIZE, ARRIVAL, TAIL, OFFSET = range(4)
-_MAX_STEPS = 8
-_TOLERANCE = np.array([5e-4, 4e-3, 2e-3, np.inf], np.float32)
-_LONGEST_STEP = np.array([0.3, 0.7, 0.2, np.inf], np.float32)
+MAX_STEPS = 8
+TOLERANCE = np.array([5e-4, 4e-3, 2e-3, np.inf], np.float32)
+LONGEST_STEP = np.array([0.3, 0.7, 0.2, np.inf], np.float32)
 _POWERS = np.arange(bank.TAIL_POWERS, dtype=np.float32)
 
 
@@ -68,34 +69,38 @@ class WindowFitter:
     ) -> None:
         """`optimal` are the optimal filters, for upward pulses."""
         self._surfaces, own = surfaces, [model for model in models if model]
-        self._place = np.cumsum([model is not None for model in models]) - 1
+        self.place = np.cumsum([model is not None for model in models]) - 1
 
         def stacked(name: str) -> Array:
             pause()
             return _stack([getattr(model, name) for model in own])
 
         self.starts, self.ends, self.tallest = (
-            stacked(name)[self._place] for name in ("starts", "ends", "tallest")
+            stacked(name)[self.place] for name in ("starts", "ends", "tallest")
         )
-        self._constant, self._shift, self._doubt = (
+        self.constant, self.shift, self.doubt = (
             stacked("constant"),
             stacked("size_shift"),
             stacked("shift_doubt"),
         )
-        count = self._constant.shape[1]
-        self._whiteners, self._responses = (
+        count = self.constant.shape[1]
+        self.whiteners, self.responses = (
             stacked(name).reshape(-1, count, count) for name in ("whiteners", "responses")
         )
         mixing = np.zeros((len(own), bank.TAIL_POWERS, surfaces.components + 1, count), np.float32)
         for place, model in zip(mixing, own, strict=True):
             place[:, : model.mixing.shape[1] - 1, : model.mixing.shape[2]] = model.mixing[:, :-1]
             place[:, -1, : model.mixing.shape[2]] = model.mixing[:, -1]
-        self._mixing = mixing.reshape(len(own), -1, count)
-        # Copies, so that the rest of a bank can be let go.
-        self._vectors = [
-            model and (model.projectors.copy().T, model.basis.copy(), weights.copy())
-            for model, weights in zip(models, optimal, strict=True)
-        ]
+        self.mixing = mixing.reshape(len(own), -1, count)
+        # Copies, so that the rest of a bank can be let go: projectors, basis, and then the optimal filter.
+        self.weights = Packed([(2 * len(m.basis) + 1, m.basis.shape[1]) if m else (0, 0) for m in models])
+        self._vectors: list[tuple[Array, Array, Array] | None] = []
+        for known, weights, matrix in zip(models, optimal, self.weights.matrices, strict=True):
+            pause()
+            if known:
+                np.concatenate([known.projectors, known.basis, [weights]], out=matrix)
+            half = len(matrix) // 2
+            self._vectors.append((matrix[:half].T, matrix[half:-1], matrix[-1]) if known else None)
 
     def fit(self, slots: Array, levels: Array, windows: Windows, guess: Array, prior: Prior) -> Fit:
         """Fit upward records (n, N), in order of slot, from points `guess` (n, 4).
@@ -109,16 +114,16 @@ class WindowFitter:
             (slice(begin, end + 1), self._vectors[slots[begin]])
             for begin, end in zip(opens, closes, strict=True)
         ]
-        projections = np.zeros((len(slots), self._constant.shape[1]), np.float32)
+        projections = np.zeros((len(slots), self.constant.shape[1]), np.float32)
         _blank_outside(levels, spans)
         for rows, vectors in runs:
             assert vectors
             projections[rows, : len(vectors[1])] = levels[rows] @ vectors[0]
-        place = self._place[slots]
+        place = self.place[slots]
         window = (place * bank.WINDOW_STARTS + windows.start) * bank.WINDOW_ENDS + windows.end
-        white = (self._whiteners[window] @ projections[:, :, None])[:, :, 0]
+        white = (self.whiteners[window] @ projections[:, :, None])[:, :, 0]
         point, covariance, coefficients = self._descend(
-            slots, white, responses := self._responses[window], guess, prior
+            slots, white, responses := self.responses[window], guess, prior
         )
         for rows, vectors in runs:
             assert vectors
@@ -147,7 +152,7 @@ class WindowFitter:
         stiffness[:] = 1e-3, 1e-3, 1e-3, 1e-12  # only so that absurd records have a solution
         stiffness[:, TAIL] += prior.tail_weight
         stiffness[:, OFFSET] += prior.weight
-        for _ in range(_MAX_STEPS):
+        for _ in range(MAX_STEPS):
             at = point[rows]
             local = self._tangents(slots[rows], at)
             seen = (local @ responses[rows].transpose(0, 2, 1)).astype(float)
@@ -160,12 +165,12 @@ class WindowFitter:
             pull[:, OFFSET] += stiffness[rows, OFFSET] * (prior.offset[rows] - at[:, OFFSET])
             covariance[rows] = inverse = np.linalg.inv(normal)
             step = (inverse @ pull[:, :, None])[:, :, 0]
-            step = (step / np.maximum((np.abs(step) / _LONGEST_STEP).max(axis=1), 1)[:, None]).astype(
+            step = (step / np.maximum((np.abs(step) / LONGEST_STEP).max(axis=1), 1)[:, None]).astype(
                 np.float32
             )
             point[rows] = at + step
             coefficients[rows] = local[:, 0] + (step[:, None] @ local[:, 1:])[:, 0]
-            if not len(rows := rows[(np.abs(step) > _TOLERANCE).any(axis=1)]):
+            if not len(rows := rows[(np.abs(step) > TOLERANCE).any(axis=1)]):
                 break
         return point, covariance, coefficients
 
@@ -185,15 +190,15 @@ class WindowFitter:
 
     def _tangents(self, slots: Array, point: Array) -> Array:
         """(n, 5, L): the coefficients at each point, and their derivatives by its four coordinates."""
-        lone, place = self.lone_coefficients(slots, point), self._place[slots]
+        lone, place = self.lone_coefficients(slots, point), self.place[slots]
         powers = np.vander(point[:, TAIL], bank.TAIL_POWERS, True).astype(np.float32)
         terms = np.empty((len(slots), 4, bank.TAIL_POWERS, lone.shape[2]), np.float32)
         terms[:, :3] = powers[:, None, :, None] * lone[:, :, None]
         terms[:, 3] = (np.roll(powers, 1, axis=1) * _POWERS)[:, :, None] * lone[:, :1]
-        local = np.empty((len(slots), 5, self._constant.shape[1]), np.float32)
+        local = np.empty((len(slots), 5, self.constant.shape[1]), np.float32)
         local[:, :4], local[:, 4] = (
-            terms.reshape(len(slots), 4, -1) @ self._mixing[place],
-            self._constant[place],
+            terms.reshape(len(slots), 4, -1) @ self.mixing[place],
+            self.constant[place],
         )
         local[:, 0] += point[:, OFFSET, None] * local[:, 4]
         return local
@@ -201,11 +206,11 @@ class WindowFitter:
     def sizes(self, slots: Array, fit: Fit) -> tuple[Array, Array, Array]:
         """The size that each photon would have had alone; its scatter; and the bank's own error."""
         place, size, tail = (
-            self._place[slots],
+            self.place[slots],
             fit.point[:, SIZE].astype(float),
             fit.point[:, TAIL].astype(float),
         )
-        shift, step = self._shift[place], 1e-4
+        shift, step = self.shift[place], 1e-4
         here, larger, taller = (
             np.einsum("nij,nij->n", shift_terms(*at), shift)
             for at in ((size, tail), (size + step, tail), (size, tail + step))
@@ -213,7 +218,7 @@ class WindowFitter:
         slopes = np.column_stack([1 + (larger - here) / step, (taller - here) / step])
         variance = np.einsum("ni,nij,nj->n", slopes, fit.covariance[:, ::2, ::2], slopes)
         cells = (np.fmin(np.fmax([np.sqrt(np.abs(tail)), size], 0), 0.999) * bank.DOUBT_CELLS).astype(np.intp)
-        return size + here, np.sqrt(np.abs(variance)), np.abs(tail) * self._doubt[place, cells[0], cells[1]]
+        return size + here, np.sqrt(np.abs(variance)), np.abs(tail) * self.doubt[place, cells[0], cells[1]]
 
 
 def _blank_outside(levels: Array, spans: list[tuple[int, int]]) -> None:

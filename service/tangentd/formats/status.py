@@ -122,6 +122,7 @@ class Status(PathStatus):
     uptime_s: float
     bank: str
     bank_path: str
+    kernel: str  # numpy or compiled
     shard: list[int]
     publish: str
     sequence: int  # of the next event message

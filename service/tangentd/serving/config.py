@@ -88,10 +88,14 @@ def _each(convert: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
     return lambda values: tuple(map(convert, values if isinstance(values, list) else [values]))
 
 
-def _level(value: Any) -> str:
-    if _text(value).lower() not in ("debug", "info", "warning", "error"):
-        raise TangentdError("expected debug, info, warning or error")
-    return _text(value).upper()
+def _one_of(*words: str) -> Callable[[Any], str]:
+    def convert(value: Any) -> str:
+        for word in words:
+            if word.lower() == _text(value).lower():
+                return word
+        raise TangentdError(f"expected {', '.join(words[:-1])} or {words[-1]}".lower())
+
+    return convert
 
 
 def _setting(
@@ -134,6 +138,12 @@ class Config:
     )
     queue_mb: float = _setting(
         128.0, _number(float, 0.01, 1 << 20), "MB", "the most that waiting records may take (default: 128)"
+    )
+    kernel: str = _setting(
+        "auto",
+        _one_of("auto", "numpy", "compiled"),
+        "KIND",
+        "numpy, compiled, or auto: compiled if that is installed and the array is large or busy",
     )
     reserve_mb: float = _setting(
         160.0,
@@ -186,7 +196,12 @@ class Config:
         None, _path, "DIR", "require CURVE keys on the control socket (see keygen)"
     )
     control_open: bool = _setting(False, _switch, "", "allow a control socket beyond loopback with no keys")
-    log_level: str = _setting("INFO", _level, "LEVEL", "debug, info, warning or error (default: info)")
+    log_level: str = _setting(
+        "INFO",
+        _one_of("DEBUG", "INFO", "WARNING", "ERROR"),
+        "LEVEL",
+        "debug, info, warning or error (default: info)",
+    )
 
     @property
     def needs_summaries(self) -> bool:

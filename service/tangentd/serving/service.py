@@ -16,6 +16,7 @@ from tangentd.formats import dastard, messages
 from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
 from tangentd.records import HEADER
+from tangentd.serving.accelerating import Accelerator
 from tangentd.serving.announcing import Announcer
 from tangentd.serving.books.status import warnings_for
 from tangentd.serving.books.upstream import UpstreamLoss
@@ -49,6 +50,7 @@ class Service:
     def __init__(self, config: Config, stack: contextlib.ExitStack) -> None:
         self._last_bank = LastBank(config)
         bank = self._last_bank.first()
+        self._accelerator = Accelerator(config.kernel, len(bank.engine.numbers))
         self._config, self._started, self._stopping = config, time.monotonic(), False
         context: Context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 4096)
@@ -146,6 +148,7 @@ class Service:
         if waiting and due:
             if waiting.naming is self._follower.naming:
                 self._follower.give_up_waiting()
+            self._pipeline.bank.engine.kernel = self._accelerator.kernel
             self._pipeline.group_triggers = self._follower.group_triggers
             self._pipeline.filter_batch()
         self._pipeline.release(now := time.monotonic(), received_until)
@@ -225,6 +228,7 @@ class Service:
         self._readiness.mark_all()
         self._pipeline.ledger.tick(now)
         self._pipeline.health.tick(now)
+        self._accelerator.tick(self._pipeline.ledger.rates(now)["received"])
         self._upstream.set_blind(self._follower.group_triggers)
         self._upstream.settle(now)
         self._heartbeat()
@@ -334,6 +338,7 @@ class Service:
             "uptime_s": now - self._started,
             "bank": pipeline.bank.id,
             "bank_path": str(pipeline.bank.path),
+            "kernel": "compiled" if self._accelerator.kernel else "numpy",
             "shard": list(config.shard),
             "publish": self._publisher.endpoint,
             "sequence": self._publisher.next_sequence,

@@ -1,0 +1,88 @@
+"""What every compiled function shares.
+
+Nothing checks bounds, so an index that comes from data goes by `index`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from tangentd.records import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, but NaN and infinity keep their meaning. With no runtime, arrays cannot be made here,
+# and passing one costs no counting of references.
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+real: Any = np.float64  # numba's `float` leaves a float32 as it is
+
+
+def compiled(function: Function) -> Function:
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+@compiled
+def clip(value: float, low: float, high: float) -> float:
+    """NaN becomes `low`."""
+    return (high if value > high else value) if value > low else low
+
+
+@compiled
+def index(value: float, last: int) -> int:
+    return int(clip(real(value), 0.0, real(last)))
+
+
+@compiled
+def fold(difference: float, period: float) -> float:
+    return difference - period * np.rint(difference / period)
+
+
+@compiled
+def in_range(level: float, lowest: float) -> float:
+    return level - 65536 * np.floor((level - lowest) / 65536)
+
+
+@compiled
+def dot(left: Array, right: Array) -> np.float32:
+    total = np.float32(0)
+    for at in range(len(left)):
+        total += left[at] * right[at]
+    return total
+
+
+@compiled
+def subtract(values: Array, factor: np.float32, other: Array) -> None:
+    for at in range(len(values)):
+        values[at] -= factor * other[at]
+
+
+@compiled
+def invert(matrix: Array) -> None:
+    """A positive definite (4, 4), in place."""
+    for pivot in range(4):
+        scale = 1 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1
+        for column in range(4):
+            matrix[pivot, column] *= scale
+        for row in range(4):
+            if row != pivot:
+                factor = matrix[row, pivot]
+                matrix[row, pivot] = 0
+                for column in range(4):
+                    matrix[row, column] -= factor * matrix[pivot, column]
+
+
+@compiled
+def copy(source: Array, out: Array) -> None:
+    for at in range(len(out)):
+        out[at] = source[at]
+
+
+@compiled
+def delay_into(raw: Array, by: int, out: Array) -> None:
+    ahead, behind = index(real(by), len(raw)), index(real(-by), len(raw))
+    copy(raw[behind:], out[ahead : len(raw) - behind])
+    copy(raw, out[:ahead])
+    copy(raw[len(raw) - behind :], out[len(raw) - behind :])

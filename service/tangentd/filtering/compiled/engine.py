@@ -1,0 +1,172 @@
+"""Records in, events out: `engine`."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from tangentd.events import CUT_SHORT, EVENT_DTYPE, ON_TAIL, Flag
+from tangentd.filtering.compiled.basics import OPTIONS, clip, compiled, delay_into, in_range, real
+from tangentd.filtering.compiled.crowded import (
+    Setting,
+    improve,
+    lowest_level,
+    may_have_tail,
+    remember_baseline,
+    write,
+)
+from tangentd.filtering.compiled.defects import diagnose, near_an_end
+from tangentd.filtering.compiled.lone import LoneFit, alignment_delay, fit_lone, gain_error, pretrigger
+from tangentd.filtering.compiled.memory import flag_duplicate, stitch
+from tangentd.filtering.compiled.recovery import Edges
+from tangentd.filtering.compiled.tables import LIMIT, PEAK, look_up, read, within
+from tangentd.filtering.crowded import TAIL_SIGMAS
+from tangentd.filtering.lone import MOST_RETIMING, NEAR_MISS, TRIES
+from tangentd.filtering.measured import REMARK_DTYPE
+from tangentd.filtering.stacks import Channel, Memory, Models, Scratch, Tails, no_channels
+from tangentd.filtering.tables import MOST_STEERING
+from tangentd.records import HEADER, INT16, Array
+
+_PILEUP, _TAIL, _GAIN_CHANGED = Flag.PILEUP.value, Flag.TAIL.value, Flag.GAIN_CHANGED.value
+
+
+@compiled
+def _retiming(
+    own: Channel, slot: int, models: Models, scratch: Scratch, raw: Array, delay: int, fit: LoneFit
+) -> int:
+    """The further delay at which a misfit fits, or 0."""
+    total = 0
+    for _ in range(TRIES * (fit.residual < NEAR_MISS * abs(look_up(models.by_size, slot, fit.size, PEAK)))):
+        by = (
+            np.floor(own.arrival_high - fit.arrival)
+            if fit.arrival > own.arrival_high
+            else np.ceil(max(own.arrival_low - fit.arrival, 0.0))
+        )
+        if by == 0 or not abs(total + by) <= MOST_RETIMING:
+            break
+        total += int(by)
+        delay_into(raw, delay + total, scratch.raw[1, : own.samples])
+        fit = fit_lone(own, slot, models, scratch, scratch.raw[1])
+        if fit.residual <= within(models.by_size, slot, fit.size, LIMIT):
+            return total
+    return 0
+
+
+@compiled
+def _measure(
+    own: Channel,
+    slot: int,
+    models: Models,
+    tails: Tails,
+    memory: Memory,
+    scratch: Scratch,
+    header: Any,
+    source: Array,
+    event: Any,
+    remark: Any,
+) -> None:
+    stitched, raw = scratch.raw[0, : own.samples], scratch.raw[1, : own.samples]
+    first, last, gap = stitch(slot, memory, header, source, stitched)
+    short, signed, levels = header.samples < own.samples, header.sample_type == INT16, scratch.levels[0]
+    delay, lowest = alignment_delay(own, stitched, levels) if own.aligned else 0, lowest_level(own, signed)
+    delay_into(stitched, delay, raw)
+    baseline, slope = pretrigger(own, models.weights, raw, levels)
+    # A record that is plainly crowded is fitted as a lone pulse only if it cannot be recovered.
+    plainly = own.recovers != 0 and (short or slope > max(own.tail_slope, TAIL_SIGMAS * own.slope_noise))
+    fit, retimed = LoneFit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    if not plainly:
+        fit = fit_lone(own, slot, models, scratch, raw)
+        outside = fit.arrival < own.arrival_low or fit.arrival > own.arrival_high
+        if (
+            own.recovers
+            and outside
+            and slope <= own.tail_slope
+            and fit.residual > within(models.by_size, slot, fit.size, LIMIT)
+        ):
+            retimed = _retiming(own, slot, models, scratch, stitched, delay, fit)
+            delay_into(stitched, delay + retimed, raw)
+            baseline, slope = pretrigger(own, models.weights, raw, levels)
+            fit = fit_lone(own, slot, models, scratch, raw)
+    early, baseline = delay - own.align_mean_delay + retimed, in_range(baseline, lowest)
+    at = Setting(header.frame, gap, first, last, short, signed, delay + retimed, early, baseline, slope)
+    remark.gap, remark.retimed, remark.gain_error = gap, retimed, 0.0
+    edges, sound = Edges(0.0, real(own.samples), False, False, False), False
+    misfit = not fit.residual <= within(models.by_size, slot, fit.size, LIMIT)
+    asked = own.recovers != 0 and (plainly or misfit or may_have_tail(own, at))
+    if asked:
+        edges, sound = improve(
+            own, slot, models, tails, scratch, memory.baselines[slot], raw, at, event, remark
+        )
+    if own.recovers:
+        remember_baseline(own, memory.baselines[slot], at)
+    remark.photon, remark.later, remark.watched = (
+        edges.own,
+        edges.later,
+        own.recovers * max(edges.last - own.risen, 0.0),
+    )
+    if sound:
+        return
+
+    if plainly:
+        fit = fit_lone(own, slot, models, scratch, raw)
+    reading = read(own, slot, models, fit.size, fit.arrival, baseline, fit.extra_height)
+    misfit, on_tail, cut = (
+        not fit.residual <= reading.residual_limit,
+        slope > own.tail_slope or first > 0,
+        last < own.samples,
+    )
+    write(event, remark, reading, fit.arrival - early, baseline, fit.residual)
+    if not misfit:
+        event.energy = reading.energy + clip(
+            reading.energy * fit.pull, -MOST_STEERING * reading.sigma, MOST_STEERING * reading.sigma
+        )
+    remark.photon = edges.own or not (reading.no_pulse or (asked and misfit))
+    grade = ((on_tail or edges.earlier) * ON_TAIL + (cut or edges.later) * CUT_SHORT) * own.recovers
+    flags = reading.flags + on_tail * _TAIL + cut * _PILEUP
+    if misfit or near_an_end(own, baseline, lowest, reading.peak, fit.residual):
+        flags |= (
+            diagnose(own, stitched, misfit and not short, signed)
+            | (misfit and short and not on_tail) * _PILEUP
+        )
+        allowed = own.samples * reading.residual_limit**2
+        if own.recovers and not grade and flags & _PILEUP and fit.outside < allowed:
+            remark.gain_error = gain_error(own, slot, models, scratch, fit, allowed)
+            flags ^= (remark.gain_error != 0) * (_PILEUP | _GAIN_CHANGED)
+    event["flags"], event.grade = flags, grade
+
+
+@numba.njit(cache=True, nogil=True, **OPTIONS)
+def filter_records(
+    channels: Array,
+    models: Models,
+    tails: Tails,
+    memory: Memory,
+    scratch: Scratch,
+    same_frame: bool,
+    order: Array,
+    slots: Array,
+    headers: Array,
+    samples: Array,
+    events: Array,
+    remarks: Array,
+) -> None:
+    """Fill in the `events` and `remarks` of records that fit, taking them in this `order`."""
+    for row in order:
+        slot, header, event = slots[row], headers[row], events[row]
+        own = channels[slot]
+        event.channel, event.channel_index, event.gain = own.channel, header["index"], 1.0
+        event.frame, event.time_ns = header.frame, header.time_ns
+        _measure(own, slot, models, tails, memory, scratch, header, samples[row], event, remarks[row])
+        flag_duplicate(own, slot, memory, event, same_frame)
+
+
+def prepare() -> None:
+    """Compile, or load from the cache, by a call with no records."""
+    rows = np.zeros(0, np.intp)
+    records = (
+        np.zeros(0, HEADER),
+        np.zeros((0, 0), np.uint16),
+        np.zeros(0, EVENT_DTYPE),
+        np.zeros(0, REMARK_DTYPE),
+    )
+    filter_records(*no_channels(), True, rows, rows, *records)

@@ -1,0 +1,70 @@
+"""From a place on the model to an energy: `tables`."""
+
+from typing import NamedTuple
+
+from tangentd.bank import TABLE_CELLS
+from tangentd.events import Flag
+from tangentd.filtering.compiled.basics import clip, compiled, fold, index
+from tangentd.filtering.stacks import Channel, Models
+from tangentd.filtering.tables import ARRIVAL_SLACK
+from tangentd.records import Array
+
+ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN = range(7)  # as in `SizeTable`
+_NO_PULSE, _OUT_OF_RANGE, _MISTIMED = Flag.NO_PULSE.value, Flag.OUT_OF_RANGE.value, Flag.MISTIMED.value
+
+
+class Reading(NamedTuple):
+    energy: float
+    energy_optimal: float
+    sigma: float
+    residual_typical: float
+    residual_limit: float
+    peak: float
+    no_pulse: bool
+    flags: int
+
+
+@compiled
+def look_up(table: Array, slot: int, position: float, column: int) -> float:
+    cell = index(position * TABLE_CELLS, TABLE_CELLS - 1)
+    left, right = (
+        table[slot * (TABLE_CELLS + 1) + cell, column],
+        table[slot * (TABLE_CELLS + 1) + cell + 1, column],
+    )
+    return left + (position * TABLE_CELLS - cell) * (right - left)
+
+
+@compiled
+def within(table: Array, slot: int, size: float, column: int) -> float:
+    return look_up(table, slot, 0.0 if size < 0 else 1.0 if size > 1 else size, column)
+
+
+@compiled
+def read(
+    own: Channel, slot: int, models: Models, size: float, arrival: float, baseline: float, extra_height: float
+) -> Reading:
+    table, held = models.by_size, clip(arrival, own.arrival_low, own.arrival_high)
+    energy = look_up(table, slot, size, ENERGY)
+    optimal = look_up(models.by_height, slot, look_up(table, slot, size, HEIGHT) + extra_height, 0)
+    drift = clip(fold(baseline - own.baseline, own.flux_quantum), own.drift_low, own.drift_high)
+    across = clip(
+        (2 * energy - own.energy_low - own.energy_high) / (own.energy_high - own.energy_low), -1.0, 1.0
+    )
+    gain = optimal_gain = 1.0
+    for number, term in enumerate((drift, held, held * held)):
+        both = models.corrections[slot, :, 2 * number : 2 * number + 2]
+        gain += term * (both[0, 0] + across * both[0, 1])
+        optimal_gain += term * (both[1, 0] + across * both[1, 1])
+    energy, no_pulse = energy * gain, size < own.no_pulse_size
+    trusted = own.energy_low <= energy <= own.energy_high and within(table, slot, size, UNKNOWN) < 0.5
+    mistimed = not no_pulse and abs(arrival - held) > ARRIVAL_SLACK
+    return Reading(
+        energy,
+        optimal * optimal_gain,
+        within(table, slot, size, SIGMA),
+        within(table, slot, size, TYPICAL),
+        within(table, slot, size, LIMIT),
+        look_up(table, slot, size, PEAK),
+        no_pulse,
+        no_pulse * _NO_PULSE + (not trusted) * _OUT_OF_RANGE + mistimed * _MISTIMED,
+    )

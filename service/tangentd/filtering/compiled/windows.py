@@ -1,0 +1,215 @@
+"""A pulse on a tail, within a window: `windows`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tangentd.bank import DOUBT_CELLS, SHIFT_TERMS, WINDOW_ENDS, WINDOW_STARTS
+from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, index, invert, real, subtract
+from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
+from tangentd.filtering.stacks import Channel, Models, Scratch, Tails
+from tangentd.filtering.surfaces import SMALLEST_SIZE
+from tangentd.filtering.windows import ARRIVAL, LONGEST_STEP, MAX_STEPS, OFFSET, SIZE, TAIL, TOLERANCE
+from tangentd.records import Array
+
+# Rows of `Scratch.small`. The coefficients and their four derivatives take five.
+_PROJECTIONS, _WHITE, _FITTED, _LOCAL = range(FREE_ROWS, FREE_ROWS + 4)
+POINT, _PULL, _STEP = range(3)  # rows of `Scratch.vectors`
+
+
+class Prior(NamedTuple):
+    offset: float
+    weight: float
+    tail_weight: float
+
+
+class Fit(NamedTuple):
+    """Its point is in `Scratch.vectors`, and its covariance in `Scratch.matrix`."""
+
+    residual: float
+    height: float
+    distance: float
+
+
+@compiled
+def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch) -> None:
+    small, point, components, count = (
+        scratch.small,
+        scratch.vectors[POINT],
+        models.patches.shape[2],
+        tails.constant.shape[1],
+    )
+    size, arrival = (
+        clip(point[SIZE], SMALLEST_SIZE, 1.0),
+        clip(point[ARRIVAL], own.arrival_low, own.arrival_high),
+    )
+    tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
+    tail, span, flat = np.float32(point[TAIL]), (components + 1) * count, tails.mixing[own.place]
+    mixed, sloped, two, three = scratch.wide[0, :span], scratch.wide[1, :span], np.float32(2), np.float32(3)
+    m0, m1, m2, m3 = flat[:span], flat[span:], flat[2 * span :], flat[3 * span :]
+    for at in range(span):
+        mixed[at] = m0[at] + tail * (m1[at] + tail * (m2[at] + tail * m3[at]))
+    for at in range(span):
+        sloped[at] = m1[at] + tail * (two * m2[at] + tail * three * m3[at])
+    for k in range(components):
+        small[0, k] += (point[SIZE] - size) * small[1, k] + (point[ARRIVAL] - arrival) * small[2, k]
+    for number in range(count):
+        value, by_tail, by_size, by_arrival = (
+            mixed[components * count + number],
+            sloped[components * count + number],
+            np.float32(0),
+            np.float32(0),
+        )
+        for k in range(components):
+            weight = mixed[k * count + number]
+            value, by_size, by_arrival = (
+                value + small[0, k] * weight,
+                by_size + small[1, k] * weight,
+                by_arrival + small[2, k] * weight,
+            )
+            by_tail += small[0, k] * sloped[k * count + number]
+        constant = tails.constant[own.place, number]
+        small[_LOCAL, number] = value + point[OFFSET] * constant
+        small[_LOCAL + 1, number], small[_LOCAL + 2, number] = by_size, by_arrival
+        small[_LOCAL + 3, number], small[_LOCAL + 4, number] = by_tail, constant
+
+
+@compiled
+def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: Prior) -> bool:
+    """One Gauss-Newton step. Returns whether another is needed."""
+    count, point, pull, step = len(responses), vectors[POINT], vectors[_PULL], vectors[_STEP]
+    l0, l1, l2, l3, l4 = (
+        small[_LOCAL],
+        small[_LOCAL + 1],
+        small[_LOCAL + 2],
+        small[_LOCAL + 3],
+        small[_LOCAL + 4],
+    )
+    for row in range(4):
+        pull[row] = 0
+        for column in range(4):
+            normal[row, column] = 0
+    for number in range(count):
+        response = responses[number]
+        s0 = s1 = s2 = s3 = s4 = np.float32(0)
+        for at in range(count):
+            weight = response[at]
+            s0, s1, s2, s3, s4 = (
+                s0 + weight * l0[at],
+                s1 + weight * l1[at],
+                s2 + weight * l2[at],
+                s3 + weight * l3[at],
+                s4 + weight * l4[at],
+            )
+        slopes, miss = (
+            (np.float64(s1), np.float64(s2), np.float64(s3), np.float64(s4)),
+            np.float64(small[_WHITE, number]) - s0,
+        )
+        for row in range(4):
+            pull[row] += slopes[row] * miss
+            for column in range(4):
+                normal[row, column] += slopes[row] * slopes[column]
+    stiffness = 1e-3, 1e-3, 1e-3 + prior.tail_weight, 1e-12 + prior.weight
+    for row in range(4):
+        normal[row, row] = normal[row, row] * (1 + 1e-10) + stiffness[row]
+    pull[TAIL] -= stiffness[TAIL] * point[TAIL]
+    pull[OFFSET] += stiffness[OFFSET] * (prior.offset - point[OFFSET])
+    invert(normal)
+    longest, moving = 1.0, False
+    for row in range(4):
+        step[row] = (
+            normal[row, 0] * pull[0]
+            + normal[row, 1] * pull[1]
+            + normal[row, 2] * pull[2]
+            + normal[row, 3] * pull[3]
+        )
+        longest = max(longest, abs(step[row]) / LONGEST_STEP[row])
+    for row in range(4):
+        step[row] /= longest
+        point[row] += step[row]
+        moving |= abs(step[row]) > TOLERANCE[row]
+    for at in range(count):
+        small[_FITTED, at] = (
+            l0[at] + step[0] * l1[at] + step[1] * l2[at] + step[2] * l3[at] + step[3] * l4[at]
+        )
+    return moving
+
+
+@compiled
+def fit_window(
+    own: Channel,
+    slot: int,
+    models: Models,
+    tails: Tails,
+    scratch: Scratch,
+    start: int,
+    end: int,
+    prior: Prior,
+) -> Fit:
+    """Of the upward record in the second row of `Scratch.levels`, from the point in `Scratch.vectors`."""
+    first, last, small, count = (
+        int(tails.starts[slot, start]),
+        int(tails.ends[slot, end]),
+        scratch.small,
+        tails.constant.shape[1],
+    )
+    levels, left, weights = (
+        scratch.levels[1, first:last],
+        scratch.levels[0, first:last],
+        tails.weights[own.tails_at + first :],
+    )
+    window = (own.place * WINDOW_STARTS + start) * WINDOW_ENDS + end
+    for number in range(count):
+        small[_PROJECTIONS, number] = (
+            dot(levels, weights[number * own.samples :]) if number < own.coefficients else 0
+        )
+    for number in range(count):
+        small[_WHITE, number] = dot(tails.whiteners[window, number], small[_PROJECTIONS])
+    for _ in range(MAX_STEPS):
+        _local(own, slot, models, tails, scratch)
+        if not _step(small, tails.responses[window], scratch.matrix, scratch.vectors, prior):
+            break
+    copy(levels, left)
+    for number in range(own.coefficients):
+        subtract(left, small[_FITTED, number], weights[(own.coefficients + number) * own.samples :])
+    total, distance = np.float32(0), 0.0
+    for at in range(len(left)):
+        total += left[at]
+    for number in range(count):
+        distance += (small[_WHITE, number] - dot(tails.responses[window, number], small[_FITTED])) ** 2
+    variance = dot(left, left) / len(left) - (total / len(left)) ** 2
+    height = real(dot(left, weights[2 * own.coefficients * own.samples :]))
+    return Fit(0.0 if variance < 0 else math.sqrt(variance), height, distance)
+
+
+@compiled
+def _shift(terms: Array, size: float, tail: float) -> float:
+    total = 0.0
+    for power in range(SHIFT_TERMS[0] - 1, -1, -1):
+        across = 0.0
+        for column in range(SHIFT_TERMS[1] - 1, -1, -1):
+            across = across * (2 * size - 1) + terms[power, column]
+        total = (total + across) * tail
+    return total
+
+
+@compiled
+def sizes(own: Channel, tails: Tails, point: Array, covariance: Array) -> tuple[float, float, float]:
+    terms, size, tail, step = tails.shift[own.place], point[SIZE], point[TAIL], 1e-4
+    here = _shift(terms, size, tail)
+    by_size, by_tail = (
+        1 + (_shift(terms, size + step, tail) - here) / step,
+        (_shift(terms, size, tail + step) - here) / step,
+    )
+    variance = (
+        by_size**2 * covariance[SIZE, SIZE]
+        + 2 * by_size * by_tail * covariance[SIZE, TAIL]
+        + by_tail**2 * covariance[TAIL, TAIL]
+    )
+    doubt = tails.doubt[
+        own.place,
+        index(math.sqrt(abs(tail)) * DOUBT_CELLS, DOUBT_CELLS - 1),
+        index(size * DOUBT_CELLS, DOUBT_CELLS - 1),
+    ]
+    return size + here, math.sqrt(abs(variance)), abs(tail) * doubt

@@ -1,0 +1,101 @@
+"""Feeding a service, or a rival, and timing what comes back."""
+
+import contextlib
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+import msgpack
+import numpy as np
+import zmq
+
+import harness
+import rivals
+from workload import TRACK
+
+IN_FLIGHT = 40_000  # records sent but not yet answered for: enough to saturate, too few to overflow
+RATE, BURST_S = 20_000, 0.05
+
+
+@dataclass(frozen=True)
+class Case:
+    """`program` is "compiled", "numpy", "first release", or one of `rivals`. Crowded streams are tracked."""
+
+    program: str
+    channels: int
+    stream: str = "lone"
+
+
+class Rig:
+    """A feed, the program, and a socket with its output."""
+
+    def __init__(self, workload, case, stack, *flags):
+        old = case.program == "first release"
+        bank = workload.bank(case.stream, case.channels, old or case.program == "plain")
+        self.stream = workload.stream(case.stream, case.channels)
+        self.feed = stack.enter_context(contextlib.closing(harness.Feed(harness.free_port())))
+        if old or case.program in ("compiled", "numpy"):
+            flags = (*flags, *("--kernel", case.program) * (not old), *TRACK * (case.stream != "lone"))
+            environment = workload.first_release if old else None
+            self.service = harness.Service(bank, "--source", self.feed.endpoint, *flags, env=environment)
+            events = stack.enter_context(contextlib.closing(self.service)).events
+        else:
+            events = harness.local(harness.free_port())
+            command = [sys.executable, rivals.__file__, case.program, bank, self.feed.endpoint, events]
+            stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+        self.output = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
+        self.output.rcvhwm = 0
+        self.output.subscribe(b"events")
+        self.output.connect(events)
+        self.feed.await_indices(range(case.channels))
+        time.sleep(0.5)
+
+    def send(self, count):
+        send, sock = zmq.backend.Socket.send, self.feed.socket  # the publisher must not be the bottleneck
+        for header, payload in self.stream.messages(count):
+            send(sock, header, 2)
+            send(sock, payload)
+
+    def saturated_rate(self, seconds=3.0):
+        sent, done, marks, start = 0, 0, [], time.perf_counter()
+        while time.perf_counter() - start < seconds + 1:
+            if sent - done < IN_FLIGHT:
+                self.send(1000)
+                sent += 1000
+            while self.output.poll(0 if sent - done < IN_FLIGHT else 1000):
+                done += msgpack.unpackb(self.output.recv_multipart()[1])["count"]
+                if time.perf_counter() - start > 1:
+                    marks.append((time.perf_counter(), done))
+        return np.polyfit(*np.transpose(marks), 1)[0]
+
+    def waits_ms(self, seconds, interval_s=BURST_S, rate=RATE):
+        """Send in blocks. Each record's time is that of its sending."""
+        send, sock, size = zmq.backend.Socket.send, self.feed.socket, round(rate * interval_s)
+        waits, start = [], time.monotonic()
+        for block in range(round(seconds / interval_s)):
+            for header, payload in self.stream.messages(size):
+                send(sock, header[:20] + time.monotonic_ns().to_bytes(8, "little") + header[28:], 2)
+                send(sock, payload)
+            while (left := start + (block + 1) * interval_s - time.monotonic()) > 0 or self.output.poll(0):
+                if self.output.poll(max(1, int(1000 * left))):
+                    now, columns = (
+                        time.monotonic_ns(),
+                        msgpack.unpackb(self.output.recv_multipart()[1])["columns"],
+                    )
+                    waits.append(
+                        ((now - np.frombuffer(columns["time_ns"]["data"], "<i8")) / 1e6).astype("f4")
+                    )
+        return np.concatenate(waits)
+
+
+def saturated_rate(workload, case):
+    with contextlib.ExitStack() as stack:
+        return Rig(workload, case, stack).saturated_rate()
+
+
+def worst_wait_ms(workload, case, interval_s=BURST_S):
+    """The 99th percentile, from send to receipt."""
+    with contextlib.ExitStack() as stack:
+        (rig := Rig(workload, case, stack)).waits_ms(2, interval_s)
+        return np.quantile(rig.waits_ms(10, interval_s), 0.99)

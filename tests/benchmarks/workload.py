@@ -1,0 +1,113 @@
+"""Banks and streams for the speed benchmarks, and release 0.1 beside the present code."""
+
+import dataclasses
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import harness
+from tangentd import build_bank, save_bank
+from tangentd.formats.runs import open_run
+from tangentd.simulation.runs import K_ALPHA, Simulation
+from tangentd.simulation.tes import Tes
+
+FIRST_RELEASE = "4d9fe6a"
+LINES = [line.name for line in K_ALPHA]
+TRACK = "--track", "MnKAlpha,CoKAlpha,CuKAlpha"
+DETECTORS, SIZES = 4, (240, 1000)
+_LAP_RECORDS = 60_000
+_CROWDED = Simulation(DETECTORS, 10_000, rate_hz=100, tes=Tes().with_fall_time(150 * 6.4e-6), drift=1e-3)
+CALIBRATIONS = {
+    "lone": Simulation(DETECTORS, 4000, drift=1e-3, pileup=0.02),
+    "whole": dataclasses.replace(_CROWDED, trigger="contaminated"),
+    "short": dataclasses.replace(_CROWDED, trigger="short"),
+}
+_OLD_BANKS = """
+import dataclasses, itertools, sys, tangentd as td
+run, lines = sys.argv[1:3]
+bank = td.build_bank(run + "/pulses", run + "/noise", lines)
+for count in map(int, sys.argv[3:]):
+    own = itertools.cycle(bank.channels.values())
+    channels = {n: dataclasses.replace(next(own), channel=n, index=n - 1) for n in range(1, count + 1)}
+    td.save_bank(td.Bank(channels, {}, bank.provenance), f"{run}/old{count}.bank")
+"""
+
+
+class Stream:
+    """An endless array's records, in order of time. Each channel plays its own stretch of an unseen run."""
+
+    def __init__(self, run, channels):
+        files, each, parts = [file.read() for file in open_run(run)[0]], _LAP_RECORDS // channels, []
+        for index in range(channels):
+            headers, samples = files[index % DETECTORS]
+            first = index // DETECTORS * 37 % (len(headers) - each)
+            own = headers[first : first + each].copy()
+            own["index"], own["frame"] = index, own["frame"] - own["frame"][0] + 1024 + index * 7 % 1500
+            parts.append((own, samples[first : first + each]))
+        headers, samples = (np.concatenate(part) for part in zip(*parts, strict=True))
+        # A lap ends while every channel is still counting, or nearly so.
+        self._lap_frames = int(np.quantile([own["frame"][-1] for own, _ in parts], 0.1))
+        order = np.argsort(headers["frame"], kind="stable")[: np.sum(headers["frame"] < self._lap_frames)]
+        self.headers, self.samples = headers[order], samples[order]
+        self._payloads = [
+            row[:count].tobytes() for row, count in zip(self.samples, self.headers["samples"], strict=True)
+        ]
+        self.sent = 0
+
+    def take(self, count):
+        """The next headers, and their rows of `samples`."""
+        laps, rows = np.divmod(self.sent + np.arange(count), len(self.headers))
+        headers, self.sent = self.headers[rows], self.sent + count
+        headers["frame"] += laps * (self._lap_frames + 2048)
+        headers["time_ns"] = 1_750_000_000 * 10**9 + headers["frame"] * 6400
+        return headers, rows
+
+    def messages(self, count):
+        headers, rows = self.take(count)
+        return list(
+            zip(headers.view("V36").tolist(), map(self._payloads.__getitem__, rows.tolist()), strict=True)
+        )
+
+
+class Workload:
+    """Everything is made when it is first asked for."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    @functools.cached_property
+    def first_release(self):
+        """The environment in which `import tangentd` gives it."""
+        (home := self.folder / FIRST_RELEASE).mkdir(exist_ok=True)
+        if not any(home.iterdir()):
+            archive = subprocess.check_output(
+                ["git", "archive", FIRST_RELEASE, "service"], cwd=Path(__file__).parents[2]
+            )
+            subprocess.run(["tar", "x", "-C", home], input=archive, check=True)
+        return os.environ | {"PYTHONPATH": str(home / "service")}
+
+    def _run(self, kind):
+        if not (run := self.folder / kind).exists():
+            (simulation := CALIBRATIONS[kind]).write(run)
+            dataclasses.replace(simulation, pulses=6000, noise_records=1, seed=1).write(run / "unseen")
+        return run
+
+    def bank(self, kind, channels, old=False):
+        run = self._run(kind)
+        if not (path := run / f"{'old' * old}{channels}.bank").exists():
+            if old:
+                command = [sys.executable, "-c", _OLD_BANKS, run, ",".join(LINES), *map(str, SIZES)]
+                subprocess.run(command, env=self.first_release, check=True)
+            else:
+                bank = build_bank(run / "pulses", run / "noise", LINES)
+                for count in SIZES:
+                    save_bank(harness.cloned(bank, count), run / f"{count}.bank")
+        return path
+
+    @functools.cache  # noqa: B019
+    def stream(self, kind, channels):
+        return Stream(self._run(kind) / "unseen/pulses", channels)
