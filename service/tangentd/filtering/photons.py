@@ -17,6 +17,7 @@ _NEVER = 1e-5  # the chance of what a trigger cannot do
 # The rate is taken as steady for this many records. An isolated trigger shows it so faintly that it needs
 # more.
 _EPOCH_RECORDS, _ISOLATED_EPOCH_RECORDS = 20_000, 300_000
+_NEWS = 1.03  # a slot's rate is judged again when its records have grown by this much
 _RECORDS, _LATER, _WATCHED, _CLOSE, _FIRST_BIN = range(5)
 
 
@@ -43,6 +44,13 @@ def _triggers(after: float) -> tuple[Array, Array]:
     )
 
 
+def _mean_factors(likelihood: Array, factors: Array) -> Array:
+    """From log likelihoods (n, triggers, rates). The floor spares the slow arithmetic of underflow."""
+    logs = likelihood.reshape(len(likelihood), factors.size)
+    weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -50, dtype=np.float32))
+    return weights.sum(axis=1) / (weights @ (1 / factors.ravel()).astype(np.float32))
+
+
 class PhotonCounter:
     """By slot. It takes the engine's remarks."""
 
@@ -51,6 +59,7 @@ class PhotonCounter:
         self._sums = np.zeros((len(samples), _FIRST_BIN + len(_EDGES)))
         self._earlier, self._closest = np.zeros(len(samples)), samples.astype(float)
         self.factors = np.ones(len(samples))  # photons for each record, lately
+        self._judged = np.zeros(len(samples))  # the records that gave them
 
     def inherit(self, other: "PhotonCounter", here: Array, there: Array) -> None:
         self._sums[here], self._earlier[here] = other._sums[there], other._earlier[there]
@@ -71,18 +80,19 @@ class PhotonCounter:
         self._sums[:, _CLOSE:] += np.bincount(slots * width + bins, minlength=count * width).reshape(
             count, width
         )
-        np.minimum.at(self._closest, slots, gaps)
+        np.minimum.at(self._closest, slots, gaps.astype(float))  # unlike types take a slow path
 
     def photons(self) -> Array:
         """The estimate for each slot so far."""
         records = self._sums[:, _RECORDS]
-        for after in np.unique(self._after[records > 0]).tolist():
-            rows = np.flatnonzero((self._after == after) & (records > 0))
-            self.factors[rows] = self._factors(rows, after)
+        due = records > _NEWS * self._judged
+        for after in np.unique(self._after[due]).tolist():
+            rows = np.flatnonzero((self._after == after) & due)
+            self.factors[rows], self._judged[rows] = self._factors(rows, after), records[rows]
         isolated = self._sums[:, _LATER] + self._sums[:, _CLOSE] < 0.01 * records * (self.factors - 1)
         total = self._earlier + records * self.factors
         full = records >= np.where(isolated, _ISOLATED_EPOCH_RECORDS, _EPOCH_RECORDS)
-        self._earlier[full], self._sums[full] = total[full], 0
+        self._earlier[full], self._sums[full], self._judged[full] = total[full], 0, 0
         return total
 
     def _factors(self, rows: Array, after: float) -> Array:
@@ -94,8 +104,7 @@ class PhotonCounter:
         likelihood[:, :2] += (later * np.log(_RATES) - watched * _RATES)[:, None]
         likelihood[:, 2] += later * np.log(100 * _NEVER) - 3
         likelihood -= _RATES  # with few records, take the rate as low
-        weights = np.exp(likelihood - likelihood.max(axis=(1, 2), keepdims=True))
-        apart = weights.sum(axis=(1, 2)) / (weights / factors).sum(axis=(1, 2))
+        apart = _mean_factors(likelihood, factors)
         # A trigger that gives records closer than their length misses only the pulses that it cannot part.
         close, gaps = sums[:, _CLOSE], np.maximum(sums[:, _CLOSE:].sum(axis=1), 1)
         rate = -np.log1p(-np.minimum(close / gaps, 0.999))
@@ -119,7 +128,4 @@ def factors_from_gaps(counts: Array) -> Array:
     likelihood = (counts[:, 1:] @ chances.reshape(-1, chances.shape[2]).T).reshape(
         len(counts), 2, -1
     ) - _RATES
-    weights = np.exp(likelihood - likelihood.max(axis=(1, 2), keepdims=True))
-    return np.where(
-        counts.sum(axis=1) >= 20, weights.sum(axis=(1, 2)) / (weights / factors).sum(axis=(1, 2)), 1
-    )
+    return np.where(counts.sum(axis=1) >= 20, _mean_factors(likelihood, factors), 1)

@@ -1,6 +1,7 @@
 """When the service takes up the compiled kernel. Until then, or without it, numpy does the same work."""
 
 import asyncio
+import gc
 import logging
 import subprocess
 
@@ -48,6 +49,7 @@ class Accelerator:
         self._possible = False
         try:
             self.kernel = kernel.load()
+            gc.freeze()  # numba's objects would make each full collection a long stall
             log.info("filtering with the compiled kernel")
         except TangentdError as error:
             log.warning("numpy goes on filtering, since %s", error)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import math
 import signal
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 _DRAINS_PER_BATCH, _SUMMARY_DRAINS = 3, 8
 _MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
 _TICK_S = 1.0
+_LULL_S, _LONGEST_DELAY_S = 0.005, 0.12  # a tick waits for the end of a burst, but not for long
 _LAST_DRAIN_S = 2.0
 
 
@@ -111,13 +113,15 @@ class Service:
         log.info("reading %s on %d sockets", self._config.source, self._source.socket_count)
         log.info("ready: events on %s, control on %s", self._publisher.endpoint, self._control.endpoint)
         systemd.notify("READY=1")
-        next_tick = time.monotonic()
+        earliest = latest = next_tick = time.monotonic()
         while not self._stopping:
             began = time.monotonic()
             if began >= next_tick:
                 self._tick(began)
-                next_tick = began + _TICK_S
-            filtered = self._step()
+                earliest = max(earliest, began - _LONGEST_DELAY_S) + _TICK_S
+                next_tick = latest = earliest + _LONGEST_DELAY_S
+            if (filtered := self._step()) and began > earliest:
+                next_tick = min(time.monotonic() + _LULL_S, latest)
             wait_s = min(self._next_work(), next_tick) - time.monotonic()
             if wait_s <= 0:
                 await asyncio.sleep(0)
@@ -380,5 +384,6 @@ async def serve(config: Config) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, lambda: service.stop())
         service = Service(config, stack)
+        gc.freeze()  # or the collector would go through every library's objects, between two batches
         release_freed()
         await service.run()

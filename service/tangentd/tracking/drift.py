@@ -20,7 +20,7 @@ _BASELINE_MEMORY, _BASELINE_EVENTS = 200.0, 30.0
 _BASELINE_MARGIN = 0.2  # of the range that the bank saw
 _MOVED_FWHM = 0.4
 _HOLDING_S = 60.0
-_WATCHED_AT_ONCE = 32  # channels a second: watching alone must not hold up the records
+_WATCHED_AT_ONCE = 64  # channels a second: watching alone must not hold up the records
 
 
 class DriftReport(NamedTuple):

@@ -49,8 +49,8 @@ class Gains:
     def __init__(
         self, lines: Sequence[Line], sigmas: Sequence[float], count: int, most_looks: int | None = None
     ) -> None:
-        """At most `most_looks` slots are looked at for each line at a time; the others go on gathering."""
-        self._most_looks = most_looks
+        """With `most_looks`, only one line is looked at each time, in that many slots. The rest go on gathering."""
+        self._most_looks, self._last_line = most_looks, -1
         self._windows = [LineWindow(line, sigma) for line, sigma in zip(lines, sigmas, strict=True)]
         self.energies, self._reach = np.array([(w.line.energy, w.reach) for w in self._windows]).T
         self._middle = (self.energies.min() + self.energies.max()) / 2
@@ -108,16 +108,24 @@ class Gains:
         energy = energy * self.factors(self._channels["x"][slots], energy)
         cells = (energy - (self.energies - self._reach)[:, None]) * (BINS / 2 / self._reach[:, None])
         number, event = np.nonzero((cells >= 0) & (cells < BINS))
-        np.add.at(lines["histogram"], (slots[event], number, cells[number, event].astype(np.intp)), 1)
-        np.add.at(lines["counts"], (slots[event], number), 1)
+        windows = slots[event] * lines.shape[1] + number
+        filled, counts = np.unique(windows * BINS + cells[number, event].astype(np.intp), return_counts=True)
+        lines.reshape(-1)["histogram"][np.divmod(filled, BINS)] += counts
+        lines["counts"] += np.bincount(windows, minlength=lines.size).reshape(lines.shape)
         before, due = self.state, lines["counts"] >= lines["next_look"]
         stepped = np.zeros(len(lines), bool)
-        for line in np.flatnonzero(due.any(axis=0)).tolist():
+        for line in self._turn(np.flatnonzero(due.any(axis=0)).tolist()):
             if len(rows := np.flatnonzero(due[:, line] & ~stepped)):
                 rows = rows[np.argsort(since[rows, line], kind="stable")[: self._most_looks]]
                 stepped[self._look(line, rows, end_s)] = True
         if due.any() and len(lines) > 1:
             self._borrow((self.state - before) * ~stepped[:, None])
+
+    def _turn(self, due: list[int]) -> list[int]:
+        if not (self._most_looks and due):
+            return due
+        self._last_line = next((line for line in due if line > self._last_line), due[0])
+        return [self._last_line]
 
     def _borrow(self, changes: Array) -> None:
         """Channels follow the others' mean movement, the more so the fewer photons they have themselves."""
