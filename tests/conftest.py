@@ -14,6 +14,7 @@ import harness
 from accuracy import DATA, LINES, SOFT_LINES
 from tangentd import apply_bank, build_bank, load_bank, save_bank
 from tangentd.cli import main
+from tangentd.kernel import loading
 from tangentd.simulation.runs import Simulation
 
 settings.register_profile(
@@ -102,6 +103,22 @@ def state_folder(monkeypatch, tmp_path_factory):
     monkeypatch.setenv(
         "XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / f"state-{secrets.token_hex(4)}")
     )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cache_folder(pytestconfig, tmp_path_factory):
+    """The compiled kernel is kept from run to run, but not among the user's own files."""
+    cache = getattr(pytestconfig, "cache", None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(
+            "XDG_CACHE_HOME", str(cache.mkdir("kernel") if cache else tmp_path_factory.mktemp("kernel"))
+        )
+        yield
+
+
+@pytest.fixture(scope="session")
+def kernel(cache_folder):
+    return loading.load()
 
 
 @pytest.fixture

@@ -192,11 +192,13 @@ HEADER = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 40, 1e-5, 1, 0, 0)
 SOUND = [HEADER, bytes(range(80))]
 
 
-@pytest.fixture(scope="module")
-def wire():
+@pytest.fixture(scope="module", params=["python", "compiled"])
+def wire(request):
     """A real socket, with the service's own receiving end on it."""
     context, readiness, feed = zmq.Context(), Readiness(), Feed(free_port())
     source = Source(context, readiness, feed.endpoint, 1, 36, 80)
+    if request.param == "compiled":
+        source.kernel = request.getfixturevalue("kernel").receive_records
     source.subscribe({0: dastard.prefix(0)}, [0])
     feed.await_indices([0])
     yield feed, source, readiness

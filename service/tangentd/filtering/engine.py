@@ -34,9 +34,8 @@ class Engine:
 
     def __init__(self, channels: Sequence[ChannelFilter], pause: Callable[[], object] = lambda: None) -> None:
         """`pause` is called between the longer steps, for a caller that builds this beside other work."""
-        self.kernel: Callable[..., None] | None = (
-            None  # `compiled.engine.filter_records`, to use in place of numpy
-        )
+        # `compiled.engine.filter_records`, to use in place of numpy
+        self.kernel: Callable[..., None] | None = None
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components

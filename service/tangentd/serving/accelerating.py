@@ -5,8 +5,8 @@ import gc
 import logging
 import subprocess
 
-from tangentd import kernel
 from tangentd.errors import TangentdError, installed, require_extra
+from tangentd.kernel import loading
 
 log = logging.getLogger(__name__)
 
@@ -16,15 +16,15 @@ _MANY_CHANNELS, _BUSY_RATE = 32, 5000
 
 class Accelerator:
     def __init__(self, choice: str, channels: int) -> None:
-        self.kernel: kernel.Kernel | None = None
+        self.kernel: loading.Kernel | None = None
         self._possible = choice == "auto" and installed("numba")
         self._compiling: subprocess.Popen[bytes] | None = None
         self._loading: asyncio.Future[None] | None = None
         if choice == "compiled":
             require_extra("compiled", "numba")
-            self.kernel = kernel.load()
+            self.kernel = loading.load()
         elif self._possible and channels >= _MANY_CHANNELS:
-            (self._load if kernel.is_compiled() else self._compile)()
+            (self._load if loading.is_compiled() else self._compile)()
 
     def tick(self, rate: float) -> None:
         """`rate` is of records a second."""
@@ -32,7 +32,7 @@ class Accelerator:
             self._compile()
         if self._compiling and self._compiling.poll() is not None:
             self._compiling = None
-            if kernel.is_compiled():
+            if loading.is_compiled():
                 self._loading = asyncio.get_running_loop().run_in_executor(None, self._load)
             else:
                 log.warning("the kernel could not be compiled, so numpy goes on; --kernel compiled says why")
@@ -40,7 +40,7 @@ class Accelerator:
     def _compile(self) -> None:
         self._possible = False
         try:
-            self._compiling = kernel.start_compiling()
+            self._compiling = loading.start_compiling()
             log.info("filtering with numpy until the compiled kernel is ready")
         except TangentdError as error:
             log.warning("numpy goes on filtering, since %s", error)
@@ -48,7 +48,7 @@ class Accelerator:
     def _load(self) -> None:
         self._possible = False
         try:
-            self.kernel = kernel.load()
+            self.kernel = loading.load()
             gc.freeze()  # numba's objects would make each full collection a long stall
             log.info("filtering with the compiled kernel")
         except TangentdError as error:

@@ -146,10 +146,10 @@ class Config:
         "numpy, compiled, or auto: compiled if that is installed and the array is large or busy",
     )
     reserve_mb: float = _setting(
-        160.0,
+        128.0,
         _number(float, 0, 1 << 20),
         "MB",
-        "the latest events that are kept for record --control (default: 160)",
+        "the latest events that are kept for record --control (default: 128)",
     )
     crosstalk_window: int | None = _setting(
         None,

@@ -144,6 +144,8 @@ class Service:
 
     def _step(self) -> bool:
         """One bounded round of everything. Returns whether any record was filtered."""
+        if kernel := self._accelerator.kernel:
+            self._pipeline.bank.engine.kernel, self._source.kernel = kernel
         self._receive()
         received_until = time.monotonic()
         self._control.poll()
@@ -152,7 +154,6 @@ class Service:
         if waiting and due:
             if waiting.naming is self._follower.naming:
                 self._follower.give_up_waiting()
-            self._pipeline.bank.engine.kernel = self._accelerator.kernel
             self._pipeline.group_triggers = self._follower.group_triggers
             self._pipeline.filter_batch()
         self._pipeline.release(now := time.monotonic(), received_until)

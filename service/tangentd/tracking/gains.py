@@ -49,7 +49,7 @@ class Gains:
     def __init__(
         self, lines: Sequence[Line], sigmas: Sequence[float], count: int, most_looks: int | None = None
     ) -> None:
-        """With `most_looks`, only one line is looked at each time, in that many slots. The rest go on gathering."""
+        """With `most_looks`, one line is looked at each time, in that many slots. The rest gather on."""
         self._most_looks, self._last_line = most_looks, -1
         self._windows = [LineWindow(line, sigma) for line, sigma in zip(lines, sigmas, strict=True)]
         self.energies, self._reach = np.array([(w.line.energy, w.reach) for w in self._windows]).T

@@ -4,12 +4,11 @@ Dastard sends each block as a burst and keeps only 100 messages for each connect
 loses most of a large array's records. Here each socket takes the prefixes of a few channels.
 """
 
-import collections
 import functools
 import logging
 import math
 import resource
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ _FILES_A_SOCKET, _OTHER_FILES = 4, 80  # itself, its connection, and the two end
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 32 << 20
 _DRAIN_BYTES = 32 << 20
+_FAULTS = "frame_count", "header_size"
 
 
 def socket_count(channels: int) -> int:
@@ -78,7 +78,8 @@ class Source:
         message_bytes: int,
     ) -> None:
         self._header_bytes = header_bytes
-        self._faults: collections.Counter[str] = collections.Counter()
+        self.kernel: Callable[..., tuple[int, bool]] | None = None  # to use in place of `_receive`
+        self._faults = np.zeros(len(_FAULTS), np.int64)
         self._payloads = np.empty((0, 0), "<u2")
         self.expect(message_bytes)
         self._ready: dict[Socket, None] = {}  # a set that keeps its order
@@ -104,7 +105,7 @@ class Source:
             )
             self._header_rows = [row.data for row in self._headers]
             self._payload_rows = [row.data for row in self._payloads.view(np.uint8)]
-            self._lengths = [0] * rows
+            self._lengths = np.zeros(rows, np.int64)
 
     @property
     def socket_count(self) -> int:
@@ -136,21 +137,30 @@ class Source:
 
     def drain(self) -> Drained:
         """Up to a batch of waiting messages. It never blocks."""
-        count, room = 0, len(self._lengths)
-        self._faults = collections.Counter()
-        while self._ready and count + self._faults.total() < room:
-            sock = next(iter(self._ready))
+        count, faults, room = 0, self._faults.data, len(self._lengths)
+        self._faults[:] = 0
+        arrays = self._headers, self._payloads, self._lengths, self._faults
+        while self._ready and count + sum(faults) < room:
+            sock, end = next(iter(self._ready)), min(room, count + _TURN)
             del self._ready[sock]
-            count = self._turn(sock, count, min(room, count + _TURN))
-        lengths, full = np.array(self._lengths[:count], np.int64), count + self._faults.total() >= room
+            if self.kernel:
+                count, more = self.kernel(sock.underlying, *arrays, count, end)
+            else:
+                count, more = self._receive(sock, count, end)
+            if more:
+                self._ready[sock] = None
         return Drained(
-            self._headers[:count].copy(), self._payloads[:count].copy(), lengths, self._faults, full
+            self._headers[:count].copy(),
+            self._payloads[:count].copy(),
+            self._lengths[:count].copy(),
+            dict(zip(_FAULTS, faults, strict=True)),
+            count + sum(faults) >= room,
         )
 
-    def _turn(self, sock: Socket, row: int, end: int) -> int:
-        """Fill rows from one socket, and return the next free one."""
+    def _receive(self, sock: Socket, row: int, end: int) -> tuple[int, bool]:
+        """Fill rows from one socket. Returns the next free one, and whether more may be waiting."""
         receive, (ask, more) = sock.recv_into, self._probes[sock]
-        headers, payloads, lengths = self._header_rows, self._payload_rows, self._lengths
+        headers, payloads, lengths = self._header_rows, self._payload_rows, self._lengths.data
         header_bytes = self._header_bytes
         try:
             for _ in range(end - row):
@@ -163,13 +173,12 @@ class Source:
                         if size == header_bytes:
                             row += 1
                         else:
-                            self._faults["header_size"] += 1
+                            self._faults[1] += 1
                         continue
                 while more:
                     receive(headers[row])
                     ask()
-                self._faults["frame_count"] += 1
-            self._ready[sock] = None
+                self._faults[0] += 1
         except zmq.Again:
-            pass
-        return row
+            return row, False
+        return row, True

@@ -12,21 +12,24 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from tangentd.errors import TangentdError
 
-Kernel = Callable[..., None]
-
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
+_SOURCES = "filtering/**/*.py", "kernel/*.py", "bank.py", "events.py", "records.py"
 _DONE = "compiled"
+
+
+class Kernel(NamedTuple):
+    filter_records: Callable[..., None]
+    receive_records: Callable[..., tuple[int, bool]]
 
 
 def cache_folder() -> Path:
     """numba notices a change in only one source file, so each state of them all gets a folder."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "tangentd"
-    sources = sorted(
-        [*_PACKAGE.glob("filtering/**/*.py"), *(_PACKAGE / f"{n}.py" for n in ("bank", "events", "records"))]
-    )
+    sources = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
     state = [sys.version, platform.node(), *map(importlib.metadata.version, ("numba", "numpy"))]
     state += [f"{path} {path.stat().st_mtime_ns}" for path in sources]
     home = Path(os.environ.get("CACHE_DIRECTORY", "").split(":")[0] or usual)
@@ -44,7 +47,9 @@ def start_compiling() -> subprocess.Popen[bytes]:
     except OSError as error:
         raise TangentdError(f"{error.filename} cannot be written: set XDG_CACHE_HOME") from None
     quiet = subprocess.DEVNULL
-    return subprocess.Popen([sys.executable, "-m", __name__], stdin=quiet, stdout=quiet, stderr=quiet)
+    return subprocess.Popen(
+        [sys.executable, "-m", "tangentd.kernel"], stdin=quiet, stdout=quiet, stderr=quiet
+    )
 
 
 def load() -> Kernel:
@@ -57,16 +62,13 @@ def load() -> Kernel:
             fcntl.flock(lock, fcntl.LOCK_EX)  # shards start together
             usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             try:
-                from tangentd.filtering.compiled.engine import filter_records, prepare
+                from tangentd.filtering.compiled import engine
+                from tangentd.kernel import receiving
             finally:
                 numba.config.CACHE_DIR = usual
-            prepare()
+            engine.prepare()
+            kernel = Kernel(engine.filter_records, receiving.prepare())
         (folder / _DONE).touch()
     except Exception as error:  # numba has many kinds
         raise TangentdError(f"the compiled kernel cannot be used: {error!s:.300}") from None
-    return filter_records
-
-
-if __name__ == "__main__":
-    os.nice(10)
-    load()
+    return kernel

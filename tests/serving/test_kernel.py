@@ -1,0 +1,49 @@
+"""Which kernel the service takes, and when."""
+
+import os
+
+import pytest
+
+import harness
+from altering import assert_same_energies
+from harness import Service, messages, wait_for
+from tangentd import save_bank
+
+
+@pytest.mark.parametrize(
+    ("channels", "choice", "taken"),
+    [(4, "auto", "numpy"), (40, "auto", "compiled"), (4, "compiled", "compiled"), (40, "numpy", "numpy")],
+)
+def test_either_kernel_equals_apply_through_a_reload(kernel, sim, attach, tmp_path, channels, choice, taken):
+    save_bank(harness.cloned(sim.bank, channels), tmp_path / "array.bank")
+    feed, service, listener = attach(tmp_path / "array.bank", "--kernel", choice)
+    assert service.status()["kernel"] == taken
+    many = messages(sim.file(1), 600)
+    for start in (0, 300):
+        feed.send(many[start : start + 300])
+        assert_same_energies(listener.events(300), sim.events[start : start + 300])
+        service.control.reload()
+
+
+def test_numpy_goes_on_where_the_kernel_cannot_be_kept(sim, own, tmp_path):
+    save_bank(harness.cloned(sim.bank, 40), bank := tmp_path / "array.bank")
+    source = harness.local(harness.free_port())
+    environment = os.environ | {"XDG_CACHE_HOME": str(bank)}  # a file, so no folder can be made in it
+    service = own(Service(bank, "--source", source, env=environment))
+    assert service.status()["kernel"] == "numpy" and "set XDG_CACHE_HOME" in service.log
+    insisting = own(Service(bank, "--source", source, "--kernel", "compiled", env=environment))
+    assert insisting.popen.wait(harness.PATIENCE_S) == 1 and "cannot be used" in insisting.log
+
+
+def test_a_small_array_takes_up_the_kernel_when_it_gets_busy(kernel, sim, attach):
+    feed, service, listener = attach(sim.path)
+    many, sent = messages(sim.file(1), 1500), []
+
+    def changed():
+        feed.send(many)
+        sent.append(len(listener.events(len(many))))
+        return service.status()["kernel"] == "compiled"
+
+    wait_for(changed, 90)
+    changed()
+    assert service.settled(sum(sent))["records"]["published"] == sum(sent) == len(sent) * len(many)
