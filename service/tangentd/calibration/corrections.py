@@ -6,7 +6,7 @@ import numpy as np
 
 from tangentd.calibration.anchors import Anchor
 from tangentd.records import Array
-from tangentd.robust import robust_sigma
+from tangentd.robust import median, robust_sigma
 
 _SIGNIFICANCE, _SLOPE_SIGNIFICANCE = 3.5, 2.0
 
@@ -47,19 +47,20 @@ def fit_corrections(
 def _regress(groups: list[tuple[Array, Array]], columns: list[int]) -> tuple[Array, float]:
     """Robust slopes shared by all lines, each about its own centre, and the last slope's significance."""
     slopes = np.zeros(len(columns))
+    centred = [(gain, terms[:, columns] - terms[:, columns].mean(axis=0)) for gain, terms in groups]
     for _ in range(6):
         curvature, meat = np.zeros((2, len(columns), len(columns)))
         pull = np.zeros(len(columns))
-        for gain, terms in groups:
-            x = terms[:, columns] - terms[:, columns].mean(axis=0)
+        for gain, x in centred:
             residual = gain - x @ slopes
-            sigma = robust_sigma(residual) + 1e-7
-            z = (residual - np.median(residual)) / sigma
+            residual -= median(residual)
+            sigma = robust_sigma(residual, 0) + 1e-7
+            z = residual / sigma
             weight = 1 / (1 + z**2 / 4)  # Cauchy's: lines have long tails
             x = (x - weight @ x / weight.sum()) / sigma
             stiffness = max(float(np.mean(weight * (2 * weight - 1))), 0.3)
-            curvature += stiffness * x.T @ x
-            meat += np.mean((weight * z) ** 2) * x.T @ x
+            curvature += stiffness * (gram := x.T @ x)
+            meat += np.mean((weight * z) ** 2) * gram
             pull += x.T @ (weight * z)
         inverse = np.linalg.pinv(curvature, hermitian=True)
         slopes = slopes + inverse @ pull

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from tangentd.calibration import profiles
 from tangentd.calibration.anchors import BETA_RATIO, Anchor
@@ -100,7 +99,7 @@ class Spectrum:
             # A rounded energy needs the doublet to show; an exact one is the doublet unless it is seen not to
             # be.
             if shape is line or best.max() - plain.max() > (3 if abs(shape.energy - line.energy) > 1 else -3):
-                unknown = np.logaddexp(logsumexp(best) - np.log(len(best)), plain.max() - 1) - np.log(2)
+                unknown = np.logaddexp(_log_sum(best) - np.log(len(best)), plain.max() - 1) - np.log(2)
                 likelihoods, shifts, stretches = (
                     shaped[best.argmax()],
                     finer / _STRETCHES[best.argmax()],
@@ -218,7 +217,7 @@ class Spectrum:
 
         ratios = likelihood(known + flat + line) - likelihood(known + flat)
         weights = -0.5 * (steps * cell / doubt) ** 2
-        odds = logsumexp(ratios + weights) - logsumexp(weights) - np.log(len(_BETA_STRENGTHS))
+        odds = _log_sum(ratios + weights) - _log_sum(weights) - np.log(len(_BETA_STRENGTHS))
         at = int((ratios + weights).max(axis=0).argmax())
         core = moved[at] > 0.15 * moved[at].max()
         seen, wanted = (counts - known)[core].sum(), BETA_RATIO * alpha.counts * moved[at][core].sum()
@@ -258,7 +257,12 @@ def _shape_evidence(pair: _Pairing, scale: Scale, lines: int) -> float:
     weights = (
         -0.5 * (np.log(_STRETCHES * pair.slope / max(float(scale.slope_at(pair.size)), 1e-9)) / doubt) ** 2
     )
-    odds = logsumexp(pair.stretches + weights) - logsumexp(weights)
+    odds = _log_sum(pair.stretches + weights) - _log_sum(weights)
     return (
         float(np.logaddexp(odds, -_SHAPE_BOUNDS.get(pair.shape.kind, 3.0))) if pair.stretches.any() else 0.0
     )
+
+
+def _log_sum(logs: Array) -> float:
+    """scipy's `logsumexp` takes thirty times as long on arrays this small."""
+    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))

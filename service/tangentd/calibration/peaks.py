@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from tangentd.records import Array
+from tangentd.signals import convolve, maxima
 
 MAX_PEAKS = 30
 _CELL = 1e-4  # in the logarithm of the label
@@ -27,7 +28,7 @@ class Peaks:
 def _kernel_sum(histogram: Array, cells: float) -> Array:
     """Counts weighted by a Gaussian of height 1 and a standard deviation of `cells`."""
     reach = np.arange(-int(5 * cells), int(5 * cells) + 1)
-    return np.maximum(signal.fftconvolve(histogram, np.exp(-0.5 * (reach / cells) ** 2), mode="same"), 0)
+    return np.maximum(convolve(histogram, np.exp(-0.5 * (reach / cells) ** 2)), 0)
 
 
 def _matched_width(histogram: Array, candidates: Array) -> float:
@@ -52,10 +53,8 @@ def find_peaks(labels: Array) -> Peaks:
     )
     width = _CELL * _matched_width(histogram, _WIDTHS / _CELL)
     smooth = _kernel_sum(histogram, width / _CELL)
-    found, about = signal.find_peaks(
-        smooth, height=_MIN_COUNTS * 0.7, prominence=0, wlen=int(24 * width / _CELL)
-    )
-    height, prominence = np.sqrt(2) * smooth[found], np.sqrt(2) * about["prominences"]
+    found, prominences = maxima(smooth, _MIN_COUNTS * 0.7, int(24 * width / _CELL) // 2)
+    height, prominence = np.sqrt(2) * smooth[found], np.sqrt(2) * prominences
     floor = (
         np.sqrt(2) * ndimage.median_filter(smooth[::10], size=int(4 * width / _CELL) | 1)[found // 10] + 0.1
     )

@@ -77,17 +77,23 @@ class Window:
         within = (grid > stretches[:, None] * self._low) & (grid < stretches[:, None] * self._high)
         mass = np.einsum("sc,twc->stw", within, shapes) * cell + 1e-9
         relative = (1 - self._background) * span * stretches[:, None, None] / mass
-        logs = np.log(relative[..., None] * shapes + self._background)
+        shapes = shapes.astype(np.float32)
+        logs = np.log(relative[..., None].astype(np.float32) * shapes + self._background)
         at = (stretches[:, None] * self._offsets - grid[0]) / cell
         cells, past = np.divmod(at + _CELLS * np.arange(len(stretches))[:, None], 1)
         counts = sum(
             np.bincount(cells.astype(np.intp).ravel() + step, share.ravel(), _CELLS * len(stretches))
             for step, share in ((0, 1 - past), (1, past))
         )
-        data = fft.rfft(np.reshape(counts, (-1, 1, 1, _CELLS)))
+        data = fft.rfft(np.float32(counts).reshape(-1, 1, 1, _CELLS))
         steps = np.arange(-reach, reach + 1)
         # A shift also moves counts into the window or out of it, as when a strong neighbour lies at its edge.
-        held = fft.irfft(fft.rfft(within)[:, None, None] * fft.rfft(shapes).conj())[..., steps] * cell
+        held = (
+            fft.irfft(fft.rfft(within.astype(np.float32))[:, None, None] * fft.rfft(shapes).conj())[
+                ..., steps
+            ]
+            * cell
+        )
         total = (1 - self._background) * np.maximum(held, 0) / mass[..., None] + self._background
         likelihoods = fft.irfft(data * fft.rfft(logs).conj())[..., steps] - len(self._offsets) * np.log(total)
         return self._weight * likelihoods, steps * cell

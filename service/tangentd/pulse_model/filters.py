@@ -42,11 +42,9 @@ class Metric:
 
     def whiten_without_offset(self, rows: Array) -> Array:
         """Whitened rows (n, N), less the part that a constant would explain."""
-        constant = self.whiten(np.ones(rows.shape[-1]))
-        constant /= np.linalg.norm(constant)
-        white = self.whiten(rows)
-        white -= np.outer(white @ constant, constant)
-        return white
+        white = self.whiten(np.vstack([rows, np.ones(rows.shape[-1])]))
+        white, constant = white[:-1], white[-1] / np.linalg.norm(white[-1])
+        return white - np.outer(white @ constant, constant)
 
     def to_filters(self, vectors: Array) -> Array:
         return self._smooth(self.noise.unwhiten_filter(vectors))

@@ -6,13 +6,15 @@ them with the rms of the noise-free model pulse nearest to the record. Pulse rms
 arrival time, which is what keeps the two coordinates apart.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from tangentd.bank import Surface
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.pulse_model.filters import Metric, time_derivative
+from tangentd.pulse_model.filters import time_derivative
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Envelope, Pulses, require_enough, resemble_neighbours
 from tangentd.pulse_model.splines import Design, Freedom, choose_freedom, least_squares, normal_matrix
@@ -27,7 +29,7 @@ _MAX_PURGES, _MAX_CHOICES = 8, 4
 _INSIDE_LIMIT = 4.0  # times the usual whitened distance from the surface
 _ALWAYS_NEAR = 0.015  # of the pulse: a misfit this small may be the surface's fault, and must reach the fit
 _SETTLED = 0.002
-_BLOCK = 1024
+_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -48,23 +50,32 @@ class PulseModel:
         return curve @ self.shapes[: curve.shape[1]]
 
 
+def _orthonormal(columns: Array) -> Array:
+    return linalg.qr(columns, mode="economic", check_finite=False)[0]
+
+
 def _leading_combinations(white: Array, rows: Array, count: int) -> Array:
     """(K, n): the sums of `rows` that are their leading singular vectors, as far as those exceed noise."""
     sketch = np.random.default_rng(0).standard_normal((white.shape[1], min(count + 8, *white.shape)))
     keep = rows[:, None]
-    left = np.linalg.qr(keep * (white @ sketch))[0]
+    left = keep * (white @ sketch.astype(np.float32))
     for _ in range(2):
-        left = np.linalg.qr(keep * (white @ np.linalg.qr(white.T @ left)[0]))[0]
-    rotation, values, _ = np.linalg.svd(left.T @ white, full_matrices=False)
+        left = keep * (white @ _orthonormal(white.T @ _orthonormal(left)))
+    left = _orthonormal(left.astype(float))
+    rotation, values, _ = np.linalg.svd(_combine(left.T, white), full_matrices=False)
     edge = 1.05 * (np.sqrt(rows.sum()) + np.sqrt(white.shape[1]))  # the largest singular value of noise
     kept = min(max(4, np.count_nonzero(values > edge)), count, np.count_nonzero(values > 1e-9 * values[0]))
     return ((left @ rotation[:, :kept]) / values[:kept]).T
 
 
+def _blocks(rows: Array) -> list[Array]:
+    return np.split(rows, range(_BLOCK, len(rows), _BLOCK))
+
+
 def _combine(combinations: Array, samples: Array) -> Array:
     """The float64 product, without a float64 copy of all the samples."""
-    blocks = (slice(start, start + _BLOCK) for start in range(0, len(samples), _BLOCK))
-    return np.sum([combinations[:, rows] @ samples[rows] for rows in blocks], axis=0)
+    pairs = zip(_blocks(combinations.T), _blocks(samples), strict=True)
+    return functools.reduce(np.add, (weights.T @ rows.astype(float) for weights, rows in pairs))
 
 
 def _first_arrivals(rms: Array, coefficients: Array, basis: Array, clean: Array) -> Array:
@@ -105,14 +116,17 @@ class _Learner:
     """The labels, the basis and the set of clean pulses, each improved from the others in turn."""
 
     def __init__(self, pulses: Pulses, noise: Noise) -> None:
-        self._pulses, metric = pulses, Metric(noise)
+        self._pulses = pulses
         self.measured_rms = self.rms = pulses.rms(pulses.samples)
         self.clean = resemble_neighbours(pulses, self.rms)
-        self._white = np.empty(pulses.samples.shape)
-        for start in range(0, len(self.rms), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            self._white[rows] = metric.whiten_without_offset(pulses.samples[rows].astype(float))
-        self._power = np.einsum("ij,ij->i", self._white, self._white)
+        self._white, constant = (
+            noise.whiten_many(pulses.samples),
+            noise.whiten(np.ones(pulses.samples.shape[1])),
+        )
+        constant = (constant / np.linalg.norm(constant)).astype(np.float32)
+        for rows in _blocks(self._white):
+            rows -= np.outer(rows @ constant, constant)
+        self._power = np.einsum("ij,ij->i", self._white, self._white, dtype=float)
         self.find_basis()
         self.arrival = _first_arrivals(self.rms, self.coefficients, self.basis, self.clean)
         self._freedom = Freedom()
@@ -124,7 +138,8 @@ class _Learner:
         self._require_enough()
         combinations = _leading_combinations(self._white, self.clean, _SEARCH_VECTORS)
         self.basis = _combine(combinations, self._pulses.samples)
-        self.coefficients = self._white @ (combinations @ self._white).T
+        axes = _combine(combinations, self._white)
+        self.coefficients = np.concatenate([rows.astype(float) @ axes.T for rows in _blocks(self._white)])
 
     def fit(self, *, choose: bool = False, knots: int | None = None) -> None:
         self._require_enough()
@@ -144,9 +159,7 @@ class _Learner:
         bending = self.design.bending(float(np.linalg.norm(values[size.argmax()])))
         self.fitted = least_squares(np.vstack([matrix, bending]), np.pad(values, ((0, len(bending)), (0, 0))))
         self._leverage = np.zeros(len(self.clean))
-        self._leverage[self.clean] = np.einsum(
-            "ij,ji->i", matrix, np.linalg.solve(normal_matrix(matrix), matrix.T)
-        )
+        self._leverage[self.clean] = np.vecdot(matrix, matrix @ np.linalg.inv(normal_matrix(matrix)))
 
     def relabel(self) -> float:
         """Label and judge every pulse afresh by its nearest model pulse. Returns the share newly cut."""

@@ -92,17 +92,14 @@ def learn_pulse_noise(model: PulseModel, pulses: Pulses, noise: Noise) -> PulseN
     size, arrival, design = model.size[some], model.arrival[some], model.design
     matrix, usual = design.matrix(size, arrival), float(np.median(size))
     shapes = noise.whiten(np.vstack([model.shapes, np.ones(model.shapes.shape[1])]))
-    residuals = noise.whiten(pulses.samples[np.flatnonzero(model.clean)[some]]) - matrix @ shapes[:-1]
+    residuals = noise.whiten_many(pulses.samples[np.flatnonzero(model.clean)[some]] - matrix @ model.shapes)
     steps = [
         design.matrix(size - 1e-4, arrival),
         design.matrix(size, arrival - 1e-3 * np.sign(arrival + 1e-9)),
     ]
-    free = np.stack(
-        [*((matrix - step) @ shapes[:-1] for step in steps), np.broadcast_to(shapes[-1], residuals.shape)],
-        axis=1,
-    )
-    free = (free / (np.linalg.norm(free, axis=2, keepdims=True) + 1e-30)).astype(np.float32)
-    residuals = residuals.astype(np.float32)
+    free = np.empty((len(size), 3, residuals.shape[1]), np.float32)
+    free[:, 0], free[:, 1], free[:, 2] = *((matrix - step) @ shapes[:-1] for step in steps), shapes[-1]
+    free /= np.sqrt(np.vecdot(free, free))[:, :, None] + 1e-30
     unfitted = 1 / max(
         1 - design.freedom.terms / len(model.size), 0.5
     )  # the model has taken up some of the noise
@@ -111,7 +108,7 @@ def learn_pulse_noise(model: PulseModel, pulses: Pulses, noise: Noise) -> PulseN
     found = PulseNoise(usual, *np.zeros((2, residuals.shape[1])))
     for _ in range(_ROUNDS):
         # Each pulse's own size, arrival and offset take up noise too, most of it on the rise: add that back.
-        spread = np.sqrt(found.factors(size), dtype=np.float32)
+        spread = np.sqrt(found.factors(size if found.level.any() else size[:1]), dtype=np.float32)
         own, left = free / spread[:, None], residuals / spread
         solve = np.linalg.inv(own @ own.transpose(0, 2, 1) + 1e-6 * np.eye(3, dtype=np.float32)) @ own
         left -= np.einsum("nk,nkm->nm", np.einsum("nkm,nm->nk", solve, left), own)

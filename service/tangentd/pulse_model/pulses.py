@@ -6,7 +6,7 @@ import numpy as np
 
 from tangentd.errors import BuildError
 from tangentd.records import Array
-from tangentd.robust import robust_sigma
+from tangentd.robust import median, robust_sigma
 
 MIN_PULSES = 40
 _NEIGHBOURS = 15
@@ -34,8 +34,9 @@ class Pulses:
 
 def unwrap(raw: Array) -> Array:
     """uint16 records (n, N) relative to their first samples, with no jumps where 16 bits wrap."""
-    levels = np.zeros(raw.shape, np.float32)
-    np.cumsum(np.diff(raw).view(np.int16), axis=1, dtype=np.float32, out=levels[:, 1:])
+    levels = (raw - raw[:, :1]).view(np.int16).astype(np.float32)
+    tall = np.ptp(levels, axis=1) >= 1 << 15  # only these can have wrapped
+    levels[tall, 1:] = np.cumsum(np.diff(raw[tall]).view(np.int16), axis=1, dtype=np.float32)
     return levels
 
 
@@ -62,7 +63,7 @@ def resemble_neighbours(pulses: Pulses, rms: Array) -> Array:
         shapes = pulses.samples[group] / rms[group, None].astype(np.float32)
         middle = np.sort(shapes, axis=0)[(len(group) - 1) // 2 : len(group) // 2 + 1].mean(axis=0)
         distance[group] = (shapes - middle).std(axis=1)
-        usual[group] = np.median(distance[group])
+        usual[group] = median(distance[group])
     # Small pulses are noisier in proportion. A group that is scattered for no such reason is all pile-up.
     allowed = 3 * np.median(usual) * np.maximum(1, np.median(rms) / rms)
     return distance < 3 * np.minimum(usual, allowed)
@@ -80,8 +81,8 @@ class Envelope:
     def of(cls, size: Array, values: Array) -> "Envelope":
         logs = np.log(values + 1e-9)
         groups = np.array_split(np.argsort(size, kind="stable"), int(np.clip(len(size) // 30, 1, 24)))
-        sizes = np.array([np.median(size[group]) for group in groups])
-        medians = np.array([np.median(logs[group]) for group in groups])
+        sizes = np.array([median(size[group]) for group in groups])
+        medians = np.array([median(logs[group]) for group in groups])
         # Above the top line there may be nothing but pile-up, which must not set its own standard.
         growth = 2 * np.log(np.maximum(1, sizes / np.median(sizes)))
         medians = np.minimum(medians, np.median(medians) + np.log(1.4) + growth)

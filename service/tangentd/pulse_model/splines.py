@@ -82,8 +82,10 @@ class Design:
 
     def matrix(self, size: Array, arrival: Array) -> Array:
         """(n, terms)."""
-        crossed = self._coupling(size)[:, :, None] * self._arrival(arrival)[:, None, :]
-        return np.hstack([self._size(size), crossed.reshape(len(size), -1)])
+        crossed = (
+            self._coupling(size).T.copy()[:, None] * self._arrival(arrival).T.copy()
+        )  # long rows are quick
+        return np.vstack([self._size(size).T, crossed.reshape(-1, len(size))]).T
 
     def patches(self, coefficients: Array) -> Array:
         """`Surface.patches` for the sum with `coefficients` (terms, K)."""
@@ -138,7 +140,8 @@ def cross_validation_error(design: Design, size: Array, arrival: Array, values: 
     inverse = linalg.solve_triangular(normal_root(matrix), np.eye(matrix.shape[1]), lower=True).T
     orthonormal = matrix @ inverse
     leverage = np.minimum(np.einsum("ij,ij->i", orthonormal, orthonormal), 0.99)
-    left_out = np.linalg.norm(values - orthonormal @ (orthonormal.T @ values), axis=1) / (1 - leverage)
+    missed = values - orthonormal @ (orthonormal.T @ values)
+    left_out = np.sqrt(np.einsum("ij,ij->i", missed, missed)) / (1 - leverage)
     between = np.sum((design.matrix(*design.grid(*np.quantile(size, [0.02, 0.98]))) @ inverse) ** 2, axis=1)
     return float(left_out.mean() ** 2 * (1 + 0.5 * between.mean()))
 

@@ -7,13 +7,13 @@ its size and arrival. They start from what one temperature implies: the tail add
 import itertools
 
 import numpy as np
-from scipy import signal
 
 from tangentd import bank
 from tangentd.bank import ChannelFilter, Crowding, Recovery
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.noise import Noise
 from tangentd.records import Array
+from tangentd.signals import convolve
 
 _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
@@ -173,7 +173,7 @@ class TailShapes:
         for piece, span in zip(pieces, spans, strict=True):
             piece[:, span] = projectors[:, span]
         kernel = np.concatenate([self._noise.autocovariance[:0:-1], self._noise.autocovariance])
-        coloured = signal.fftconvolve(pieces, kernel[None, None], "same", axes=2)
+        coloured = convolve(pieces, kernel)
         between = np.array([coloured[:, :, span] @ projectors[:, span].T for span in spans])
         along = np.array([projectors[:, span] @ basis[:, span].T for span in spans])
         covariances, responses = np.empty((2, len(self.starts), len(self.ends), len(basis), len(basis)))

@@ -35,7 +35,7 @@ def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components:
 
     def sizes(kept: Array, pull: Array, tested: slice) -> Array:
         gram = normal_matrix(matrix[kept])
-        white = white_model + np.linalg.solve(gram + stiffness, pull - stiffness @ white_model)
+        white = white_model + np.linalg.inv(gram + stiffness) @ (pull - stiffness @ white_model)
         spread = np.linalg.cholesky(gram).T @ white
         values, turn = np.linalg.eigh(spread @ spread.T)
         axes = (turn[:, -components:] / np.sqrt(np.abs(values[-components:]))).T @ spread
