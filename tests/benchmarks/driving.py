@@ -25,18 +25,24 @@ class Case:
     program: str
     channels: int
     stream: str = "lone"
+    shards: int = 1
 
 
 class Rig:
     """A feed, the program, and a socket with its output."""
 
-    def __init__(self, workload, case, stack, *flags):
+    def __init__(self, workload, case, stack):
         old = case.program == "first release"
         bank = workload.bank(case.stream, case.channels, old or case.program == "plain")
-        self.stream = workload.stream(case.stream, case.channels)
+        self.stream = workload.stream(case.stream, case.channels, case.shards)
         self.feed = stack.enter_context(contextlib.closing(harness.Feed(harness.free_port())))
         if old or case.program in ("compiled", "numpy"):
-            flags = (*flags, *("--kernel", case.program) * (not old), *TRACK * (case.stream != "lone"))
+            flags = (
+                "--shard",
+                f"0/{case.shards}",
+                *("--kernel", case.program) * (not old),
+                *TRACK * (case.stream != "lone"),
+            )
             environment = workload.first_release if old else None
             self.service = harness.Service(bank, "--source", self.feed.endpoint, *flags, env=environment)
             events = stack.enter_context(contextlib.closing(self.service)).events
@@ -48,7 +54,7 @@ class Rig:
         self.output.rcvhwm = 0
         self.output.subscribe(b"events")
         self.output.connect(events)
-        self.feed.await_indices(range(case.channels))
+        self.feed.await_indices(range(0, case.channels, case.shards))
         time.sleep(0.5)
 
     def send(self, count):
@@ -94,8 +100,8 @@ def saturated_rate(workload, case):
         return Rig(workload, case, stack).saturated_rate()
 
 
-def worst_wait_ms(workload, case, interval_s=BURST_S):
+def worst_wait_ms(workload, case, interval_s=BURST_S, rate=RATE):
     """The 99th percentile, from send to receipt."""
     with contextlib.ExitStack() as stack:
-        (rig := Rig(workload, case, stack)).waits_ms(2, interval_s)
-        return np.quantile(rig.waits_ms(10, interval_s), 0.99)
+        (rig := Rig(workload, case, stack)).waits_ms(2, interval_s, rate)
+        return np.quantile(rig.waits_ms(10, interval_s, rate), 0.99)

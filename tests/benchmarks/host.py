@@ -1,5 +1,7 @@
 """Measuring on a shared virtual machine, whose host takes the cores away for minutes at a time."""
 
+from pathlib import Path
+
 import psutil
 
 QUIET_PERCENT = 2.0
@@ -11,6 +13,11 @@ def stolen_since(before):
     after = psutil.cpu_times()
     taken = getattr(after, "steal", 0) - getattr(before, "steal", 0)
     return 100 * taken / max(sum(after) - sum(before), 1e-9)
+
+
+def peak_mb(pid):
+    fields = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return int(fields.get("VmHWM", "0").split()[0]) * 1024 / 1e6
 
 
 class Host:

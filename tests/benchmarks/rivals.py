@@ -1,4 +1,4 @@
-"""What the service is measured against. Run as: rivals.py plain|drain|unfiltered BANK SOURCE PUBLISH."""
+"""What the service is measured against. Run as: rivals.py plain|unfiltered BANK SOURCE PUBLISH."""
 
 import asyncio
 import math
@@ -14,7 +14,6 @@ from tangentd import EVENT_DTYPE, load_bank
 from tangentd.cli import main
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.measured import REMARK_DTYPE
-from tangentd.serving.path.source import socket_count
 
 REPORT_EVERY = 1000
 
@@ -62,32 +61,8 @@ async def plain(bank, source, publish):
         report(REPORT_EVERY)
 
 
-def drain(bank, source, publish):
-    """The ceiling: the service's sockets, read into one buffer and thrown away."""
-    report, poller, buffer = _reporter(publish), zmq.Poller(), memoryview(bytearray(1 << 16))
-    sockets = [zmq.Context.instance().socket(zmq.SUB) for _ in range(socket_count(len(bank.channels)))]
-    for position, channel in enumerate(bank.channels.values()):
-        sockets[position % len(sockets)].subscribe(struct.pack("<H", channel.index))
-    for sock in sockets:
-        sock.rcvtimeo = 0
-        sock.connect(source)
-        poller.register(sock, zmq.POLLIN)
-    while True:
-        count = 0
-        for sock, _ in poller.poll():
-            receive = sock.recv_into
-            try:
-                for _ in range(512):
-                    receive(buffer)
-                    receive(buffer)
-                    count += 1
-            except zmq.Again:
-                pass
-        report(count)
-
-
 def unfiltered(bank, source, publish):
-    """The service with a filter that costs nothing: more than any compiled kernel could give."""
+    """The service with a filter that costs nothing."""
 
     def nothing(engine, slots, records):
         events = np.zeros(len(slots), EVENT_DTYPE)
@@ -107,7 +82,7 @@ def unfiltered(bank, source, publish):
             "--control",
             "127.0.0.1:0",
             "--kernel",
-            "numpy",
+            "compiled",
             "--log-level",
             "error",
         ]
@@ -118,7 +93,5 @@ if __name__ == "__main__":
     kind, path, *endpoints = sys.argv[1:]
     if kind == "plain":
         asyncio.run(plain(load_bank(path), *endpoints))
-    elif kind == "drain":
-        drain(load_bank(path), *endpoints)
     else:
         unfiltered(path, *endpoints)

@@ -1,6 +1,7 @@
 """Putting measured tables into the manual, between `<!-- name -->` and `<!-- /name -->`."""
 
 import re
+import statistics
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -20,6 +21,10 @@ def publish(page, name, table, write):
         if not found:
             raise SystemExit(f"{path} has no place for the table {name}")
         path.write_text(text, "utf-8")
+
+
+def spread(ratios):
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def met(condition):

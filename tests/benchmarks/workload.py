@@ -38,11 +38,14 @@ for count in map(int, sys.argv[3:]):
 
 
 class Stream:
-    """An endless array's records, in order of time. Each channel plays its own stretch of an unseen run."""
+    """An endless array's records, in order of time. Each channel plays its own stretch of an unseen run.
 
-    def __init__(self, run, channels):
+    Only the first shard's are sent.
+    """
+
+    def __init__(self, run, channels, shards=1):
         files, each, parts = [file.read() for file in open_run(run)[0]], _LAP_RECORDS // channels, []
-        for index in range(channels):
+        for index in range(0, channels, shards):
             headers, samples = files[index % DETECTORS]
             first = index // DETECTORS * 37 % (len(headers) - each)
             own = headers[first : first + each].copy()
@@ -82,7 +85,7 @@ class Workload:
     @functools.cached_property
     def first_release(self):
         """The environment in which `import tangentd` gives it."""
-        (home := self.folder / FIRST_RELEASE).mkdir(exist_ok=True)
+        (home := self.folder / FIRST_RELEASE).mkdir(parents=True, exist_ok=True)
         if not any(home.iterdir()):
             archive = subprocess.check_output(
                 ["git", "archive", FIRST_RELEASE, "service"], cwd=Path(__file__).parents[2]
@@ -109,5 +112,5 @@ class Workload:
         return path
 
     @functools.cache  # noqa: B019
-    def stream(self, kind, channels):
-        return Stream(self._run(kind) / "unseen/pulses", channels)
+    def stream(self, kind, channels, shards=1):
+        return Stream(self._run(kind) / "unseen/pulses", channels, shards)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tangentd.bank import ChannelFilter
 from tangentd.errors import TangentdError
-from tangentd.events import FWHM_PER_SIGMA
+from tangentd.events import EVENT_DTYPE, FWHM_PER_SIGMA
 from tangentd.records import Array, fold
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.lines import Line
@@ -20,6 +20,7 @@ _BASELINE_MEMORY, _BASELINE_EVENTS = 200.0, 30.0
 _BASELINE_MARGIN = 0.2  # of the range that the bank saw
 _MOVED_FWHM = 0.4
 _HOLDING_S = 60.0
+_WATCHED_TOGETHER = 4096  # events
 _WATCHED_AT_ONCE = 64  # channels a second: watching alone must not hold up the records
 
 
@@ -91,9 +92,11 @@ class Drift:
         self._middle, self._allowed = (low + high) / 2, (high - low) / 3 * (0.5 + _BASELINE_MARGIN) + 0.5
         self._recent = np.zeros((2, len(channels)))  # decaying sums of events and of baselines
         self._started = np.nan
+        self._unseen = bytearray(), bytearray()  # slots and events
 
     def inherit(self, other: "Drift") -> None:
         """A channel with a new scale starts afresh, since that scale has the present gain in it."""
+        other._catch_up()
         _, here, there = np.intersect1d(self._scales, other._scales, return_indices=True)
         self._recent[:, here] = other._recent[:, there]
         if self._tracker and other._tracker:
@@ -101,19 +104,30 @@ class Drift:
 
     def correct(self, slots: Array, events: Array) -> None:
         """Take events in about their order of time, and put the tracked gain into them."""
+        for pile, values in zip(self._unseen, (slots.astype(np.intp), events), strict=True):
+            pile += values.tobytes()
+        if self._tracker and self.tracks:
+            factors = self._tracker.factors(slots, events)
+            self._started = np.fmin(self._started, self._tracker.now_s)
+            for name in ("energy", "energy_optimal", "gain"):
+                events[name] *= factors
+        if len(self._unseen[1]) > _WATCHED_TOGETHER * EVENT_DTYPE.itemsize:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Do the watching, which no event has to wait for."""
+        slots, events = np.frombuffer(self._unseen[0], np.intp), np.frombuffer(self._unseen[1], EVENT_DTYPE)
+        self._unseen = bytearray(), bytearray()
         good, count = events["flags"] == 0, len(self._level)
         own = slots[good]
         levels = fold(events["baseline"][good] - self._level.take(own), self._quantum.take(own))
         new = np.array([np.bincount(own, None, count), np.bincount(own, levels, count)])
         self._recent = self._recent * np.exp(-new[0] / _BASELINE_MEMORY) + new
-        if self._tracker:
-            factors = self._tracker.factors(slots, events)
-            self._started = np.fmin(self._started, self._tracker.now_s)
-            if self.tracks:
-                for name in ("energy", "energy_optimal", "gain"):
-                    events[name] *= factors
+        if self._tracker and not self.tracks:
+            self._tracker.factors(slots, events)
 
     def report(self) -> DriftReport:
+        self._catch_up()
         counts, sums = self._recent
         outside = (counts > _BASELINE_EVENTS) & (
             np.abs(sums / (counts + 1e-9) - self._middle) > self._allowed

@@ -49,7 +49,7 @@ class Gains:
     def __init__(
         self, lines: Sequence[Line], sigmas: Sequence[float], count: int, most_looks: int | None = None
     ) -> None:
-        """With `most_looks`, one line is looked at each time, in that many slots. The rest gather on."""
+        """With more slots than `most_looks`, each look is at one line, in that many. The rest gather on."""
         self._most_looks, self._last_line = most_looks, -1
         self._windows = [LineWindow(line, sigma) for line, sigma in zip(lines, sigmas, strict=True)]
         self.energies, self._reach = np.array([(w.line.energy, w.reach) for w in self._windows]).T
@@ -122,7 +122,7 @@ class Gains:
             self._borrow((self.state - before) * ~stepped[:, None])
 
     def _turn(self, due: list[int]) -> list[int]:
-        if not (self._most_looks and due):
+        if not (due and self._most_looks and len(self._lines) > self._most_looks):
             return due
         self._last_line = next((line for line in due if line > self._last_line), due[0])
         return [self._last_line]

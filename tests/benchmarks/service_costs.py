@@ -1,0 +1,234 @@
+"""The parts of `speed` that measure the service and the viewer. Each gives a table, headings first."""
+
+import contextlib
+import itertools
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import psutil
+
+from driving import BURST_S, RATE, Case, Rig, saturated_rate, worst_wait_ms
+from host import peak_mb, stolen_since
+from tables import met, spread
+from tangentd import EVENT_DTYPE, EventBatch
+from tangentd.consumers.counting.spectra import Selection
+from tangentd.consumers.viewer.board import Board
+from workload import SIZES
+
+ROUNDS, KERNELS = 5, ("compiled", "numpy")
+STREAMS = {"lone": ("Lone", 0.9), "whole": ("Crowded, whole", 0.5), "short": ("Crowded, short", 0.5)}
+GOAL, KEEPING_UP_MS = 100_000, 250
+HEADINGS = "Measure", "Result", "Target", ""
+
+
+def _rounds(host, measure, workload, cases, rounds=ROUNDS):
+    """By case, its result in each round. A round measures every case once."""
+    results = [[host.undisturbed(measure, workload, case) for case in cases] for _ in range(rounds)]
+    return dict(zip(cases, np.swapaxes(results, 0, 1), strict=True))
+
+
+def _held(name, ratios, bound, most=False):
+    reached = np.median(ratios) <= bound if most else np.median(ratios) >= bound
+    return name, spread(ratios), f"at {'most' if most else 'least'} {bound}", met(reached)
+
+
+def throughput(workload, host):
+    yield "Stream", "Channels", "Program", "Records/s", "Over 0.1", "Over plain"
+    for size in SIZES:
+        rivals = Case("first release", size), Case("plain", size)
+        own = [Case(kernel, size, stream) for stream in STREAMS for kernel in KERNELS]
+        rates = _rounds(host, saturated_rate, workload, [rivals[1], rivals[0], *own])
+        for case, rate in rates.items():
+            name, least = STREAMS[case.stream]
+            cells = [
+                " ".join(_held("", rate / rates[rival], bound)[1::2]) if bound and case in own else ""
+                for rival, bound in zip(rivals, (least, 5 * (case.stream == "lone")), strict=True)
+            ]
+            yield name, size, case.program.replace("first release", "0.1"), f"{np.median(rate):,.0f}", *cells
+
+
+def shards(workload, host):
+    """The first of N shards gets its share of the goal, at the pace at which it would come."""
+    yield "Stream", "Kernel", "Shards", "99% of events, with that many"
+    for stream, kernel in itertools.product(("whole", "short"), KERNELS):
+        for count in range(1, 13):
+            case = Case(kernel, 1000, stream, count)
+            if (
+                wait := host.undisturbed(worst_wait_ms, workload, case, BURST_S, GOAL // count)
+            ) < KEEPING_UP_MS:
+                break
+        yield STREAMS[stream][0], kernel, count if wait < KEEPING_UP_MS else f"over {count}", f"{wait:.0f} ms"
+
+
+def _cpu_of_a_batch_us(workload, case, count=1500):
+    """The whole process's, when each record comes alone and is waited for."""
+    with contextlib.ExitStack() as stack:
+        rig = Rig(workload, case, stack)
+        process, spent = psutil.Process(rig.service.popen.pid), []
+        for _ in range(2):  # the first warms it up
+            for _ in range(count):
+                rig.send(1)
+                rig.output.recv_multipart()
+            spent.append(sum(process.cpu_times()[:2]))
+        return 1e6 * (spent[1] - spent[0]) / count
+
+
+_ONE_RECORD = """
+import sys, time, numpy as np, tangentd
+from tangentd.filtering.engine import Engine
+from tangentd.records import HEADER, Records
+engine, given = Engine(list(tangentd.load_bank(sys.argv[1]).channels.values())), np.load(sys.argv[2])
+if sys.argv[3] == "compiled":
+    from tangentd.kernel.loading import load
+    engine.kernel = load().filter_records
+records, spent = Records(given["headers"].view(HEADER), given["samples"]), []
+for at, slot in enumerate(records.headers["index"].astype(np.intp)[:, None]):
+    one, start = records[at : at + 1], time.perf_counter()
+    engine.filter(slot, one)
+    spent.append(time.perf_counter() - start)
+print(1e6 * np.median(spent))
+"""
+
+
+def _filtering_a_batch_us(workload, case):
+    old, stream = case.program == "first release", workload.stream(case.stream, case.channels)
+    np.savez(
+        path := workload.folder / "few.npz", headers=stream.headers[:2000], samples=stream.samples[:2000]
+    )
+    command = [
+        sys.executable,
+        "-c",
+        _ONE_RECORD,
+        workload.bank(case.stream, case.channels, old),
+        path,
+        case.program,
+    ]
+    return float(subprocess.check_output(command, env=workload.first_release if old else None))
+
+
+def batches(workload, host):
+    yield HEADINGS
+    old, *own = cases = [Case(program, 240) for program in ("first release", *KERNELS)]
+    for name, measure in (("Filtering", _filtering_a_batch_us), ("The whole service", _cpu_of_a_batch_us)):
+        costs = _rounds(host, measure, workload, cases, 3)
+        yield f"{name}, 0.1", f"{np.median(costs[old]):.0f} µs", "", ""
+        for case in own:
+            yield _held(f"{name}, {case.program}, over 0.1", costs[case] / costs[old], 0.5, most=True)
+
+
+_STATUS_PROBE = """
+import sys, time, msgpack, zmq
+sock = zmq.Context().socket(zmq.REQ); sock.connect(sys.argv[1])
+request = msgpack.packb({"command": "status"})
+sock.send(request); sock.recv(); waits, end = [], time.monotonic() + float(sys.argv[2])
+while (start := time.monotonic()) < end:
+    sock.send(request); sock.recv(); waits.append(time.monotonic() - start); time.sleep(0.23)
+print(1000 * max(waits))
+"""
+
+
+def _during_reloads(workload, case, seconds=15):
+    """The 99th percentile and the slowest `status` in ms, and the usual reload in seconds."""
+    ended, reloads = threading.Event(), []
+    with contextlib.ExitStack() as stack:
+        (rig := Rig(workload, case, stack)).waits_ms(1)
+
+        def reload_again_and_again():
+            while not ended.is_set():
+                start = time.monotonic()
+                rig.service.control.reload()
+                reloads.append(time.monotonic() - start)
+
+        (reloader := threading.Thread(target=reload_again_and_again)).start()
+        asking = [sys.executable, "-c", _STATUS_PROBE, rig.service.control.endpoint, str(seconds - 1)]
+        with subprocess.Popen(asking, stdout=subprocess.PIPE) as probe:
+            worst, slowest = np.quantile(rig.waits_ms(seconds), 0.99), float(probe.stdout.read())
+        ended.set()
+        reloader.join()
+        return worst, slowest, np.median(reloads)
+
+
+def latency(workload, host):
+    yield HEADINGS
+    floor, old, *own = cases = [Case(name, 1000) for name in ("unfiltered", "first release", *KERNELS)]
+    waits = _rounds(host, worst_wait_ms, workload, [*cases, crowded := Case("compiled", 1000, "whole")])
+    yield "If filtering cost nothing", f"{np.median(waits[floor]):.0f} ms", "", ""
+    yield "0.1, over that", spread(waits[old] / waits[floor]), "", ""
+    for case in own:
+        yield _held(f"Lone, {case.program}, over that", waits[case] / waits[floor], 1.5, most=True)
+    yield "Crowded, compiled", f"{np.median(waits[crowded]):.0f} ms", "", ""
+    even = np.median([host.undisturbed(worst_wait_ms, workload, own[0], 0.002) for _ in range(3)])
+    yield "Lone, compiled, sent evenly (40 every 2 ms)", f"{even:.0f} ms", "", ""
+    worst, slowest, reload_s = np.median(_rounds(host, _during_reloads, workload, own[:1], 3)[own[0]], axis=0)
+    yield f"Lone, compiled, during unending reloads of {reload_s:.1f} s each", f"{worst:.0f} ms", "", ""
+    yield "The slowest `status` meanwhile", f"{slowest:.0f} ms", "", ""
+
+
+def soak(workload, host, minutes=10):
+    yield HEADINGS
+    with contextlib.ExitStack() as stack:
+        rig = Rig(workload, Case("compiled", 1000, "whole"), stack)
+        service, process, sizes = rig.service, psutil.Process(rig.service.popen.pid), []
+        idle, fresh, before = process.cpu_percent(10), process.memory_info().rss / 1e6, psutil.cpu_times()
+        for minute in range(minutes):
+            if minute % 3 == 2:
+                service.control.reload()
+            rig.waits_ms(60)
+            sizes.append(process.memory_info().rss / 1e6)
+        host.stolen.append(stolen_since(before))
+        total = 60 * minutes * RATE
+        records, reloading = service.settled(total)["records"], peak_mb(process.pid)
+        flooded = 0
+        while service.status()["records"]["dropped"] < records["dropped"] + 100_000:
+            rig.send(50_000)
+            flooded = max(flooded, process.memory_info().rss / 1e6)
+        rig.waits_ms(20)
+        recovered = process.memory_info().rss / 1e6
+    growth = np.median(sizes[-3:]) / np.median(sizes[2:5]) - 1  # the reserve is full by the third minute
+    yield "Resident at the start", f"{fresh:.0f} MB", "", ""
+    yield "Resident at the end of any minute", f"{max(sizes):.0f} MB", "under 800", met(max(sizes) < 800)
+    yield (
+        f"Growth from minutes 3 to 5 to the last three of {minutes}",
+        f"{growth:+.1%}",
+        "flat",
+        met(abs(growth) < 0.03),
+    )
+    yield "Records published", f"{records['published']:,} of {total:,}", "", ""
+    yield "Added by a reload, for a moment", f"{reloading - max(sizes):.0f} MB", "", ""
+    yield (
+        "In a flood that overflows the queue, and 20 s later",
+        f"{flooded:.0f} and {recovered:.0f} MB",
+        "",
+        "",
+    )
+    yield "CPU when idle", f"{idle:.1f}% of a core", "", ""
+
+
+def _viewer_share(seconds=300):
+    """The share of a core that 50,000 events/s from 1000 channels take, with one page open."""
+    rng, board, events = np.random.default_rng(0), Board(), np.zeros(5000, EVENT_DTYPE)
+    spent = 0.0
+    for tenth in range(10 * seconds):
+        events["channel"] = rng.integers(1, 1001, len(events))
+        events["energy"] = events["energy_optimal"] = rng.uniform(200, 10_000, len(events))
+        events["time_ns"] = tenth * 10**8
+        start = time.perf_counter()
+        board.add([EventBatch(events, "session", tenth, "bank")])
+        if tenth % 10 == 0:
+            board.histogram(Selection()), board.summary(), board.residuals(None)
+        spent += time.perf_counter() - start
+    return spent / seconds
+
+
+def viewer(workload, host):
+    yield HEADINGS[:2]
+    yield (
+        "`view` at 50,000 events/s, with a flat spectrum",
+        f"{host.undisturbed(_viewer_share):.0%} of a core",
+    )
+
+
+PARTS = throughput, shards, batches, latency, soak, viewer
