@@ -2,6 +2,7 @@ import contextlib
 import json
 import os
 import secrets
+import signal
 from types import SimpleNamespace
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +17,9 @@ from tangentd import apply_bank, build_bank, load_bank, save_bank
 from tangentd.cli import main
 from tangentd.kernel import loading
 from tangentd.simulation.runs import Simulation
+
+# A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

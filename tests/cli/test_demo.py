@@ -1,7 +1,10 @@
 """`demo`."""
 
 import os
+import re
 import urllib.request
+
+import numpy as np
 
 from harness import Process, free_port, wait_for
 
@@ -18,3 +21,9 @@ def test_the_demo_runs_and_cleans_up(own, tmp_path):
         assert b"tangentd" in page.read()
     assert demo.popen.wait(60) == 0 and not list(tmp_path.iterdir())
     assert "24,000 records: 24,000 published" in demo.log and "CuKAlpha" in demo.log
+    kept, lone = map(int, re.search(r"(\d+)% of the photons.* (\d+)% would", demo.log).groups())
+    widths = np.array(
+        [re.findall(r"([\d.]+) \+-", line) for line in demo.log.splitlines() if "+-" in line], float
+    )
+    optimal, tangent, untracked = widths.mean(axis=0)
+    assert kept > 75 > 55 > lone and tangent < 0.95 * optimal and tangent < 0.9 * untracked

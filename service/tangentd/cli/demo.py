@@ -30,8 +30,9 @@ from tangentd.transport.sockets import split_address
 if TYPE_CHECKING:
     from tangentd.standin.replay import Replay
 
-_CALIBRATION = Simulation(channels=4, pulses=2000, drift=5e-4, pileup=0.01)
-_MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=6000, noise_records=1, seed=1)
+_CALIBRATION = Simulation(channels=4, pulses=4000, rate_hz=100, trigger="contaminated")
+_MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=10_000, noise_records=1, seed=1, wander=3e-4)
+_TRACKED = tuple(line.name for line in _CALIBRATION.lines[::2])
 _ANY_PORT = "tcp://127.0.0.1:0"
 _RATE_LIMITS = (1000.0, 12_000.0)
 
@@ -63,8 +64,8 @@ def _demo(options: Options) -> None:
     with tempfile.TemporaryDirectory(prefix="tangentd-demo-") as name:
         folder = Path(name)
         say(
-            f"Simulating {_CALIBRATION.channels} TES pixels under Mn to Cu K-alpha: "
-            "a calibration run, and a measurement"
+            f"Simulating {_CALIBRATION.channels} TES pixels at {_CALIBRATION.rate_hz:g} photons/s: "
+            "a calibration run, and a measurement in which the gain wanders"
         )
         _CALIBRATION.write(folder / "calibration")
         _MEASUREMENT.write(folder / "measurement")
@@ -79,37 +80,46 @@ def _demo(options: Options) -> None:
     results: list[dict[str, Any]] = [
         dict(line) | _observed(events, line["name"]) for line in line_medians(describe_bank(bank))
     ]
+    records, kept = status["records"], status["live_fraction"] or 0.0
+    lone = kept * status["grades"][0] / max(sum(status["grades"]), 1)
     if options.json:
-        display.print_json({"sent": sent, "records": status["records"], "lines": results})
+        shares = {"live_fraction": kept, "lone_fraction": lone}
+        display.print_json({"sent": sent, "records": records, "lines": results, **shares})
         return
-    records = status["records"]
     say(
         f"Sent {sent:,} records: {records['published']:,} published, "
         f"{records['rejected']} rejected, {records['dropped']} dropped"
     )
-    say("Resolution (FWHM, eV) on simulated pulses that the bank never saw")
+    say(f"{kept:.0%} of the photons became good events; without recovery, {lone:.0%} would have")
+    say(f"Resolution (FWHM, eV) on pulses that the bank never saw, tracking {', '.join(_TRACKED)}")
     rows = [
         (
             line["name"],
             *(f"{line[f'fwhm_{kind}']:.2f}" for kind in ("optimal", "tangent")),
             *(
                 "{fwhm:.2f} +- {fwhm_error:.2f}".format(**fit) if fit else "-"
-                for fit in (line["energy_optimal"], line["energy_tangent"])
+                for fit in (line[f"energy_{kind}"] for kind in ("optimal", "tangent", "untracked"))
             ),
         )
         for line in results
     ]
     headings = ("Line", "Predicted\noptimal", "Predicted\ntangent", "Observed\noptimal", "Observed\ntangent")
-    display.console().print(display.table(headings, rows))
+    display.console().print(display.table((*headings, "Tangent,\nnot tracked"), rows))
 
 
 def _observed(events: Array, line: str) -> dict[str, Any]:
     from tangentd.spectra.linefit import fit_line
 
-    fits: dict[str, Any] = {"energy_tangent": None, "energy_optimal": None}
-    for key, column in zip(fits, ("energy", "energy_optimal"), strict=True):
+    good = events[events["flags"] == 0]
+    energies = {
+        "energy_tangent": good["energy"],
+        "energy_optimal": good["energy_optimal"],
+        "energy_untracked": good["energy"] / good["gain"],
+    }
+    fits: dict[str, Any] = dict.fromkeys(energies)
+    for key, values in energies.items():
         with contextlib.suppress(FitError):
-            fits[key] = fit_line(events[column][events["flags"] == 0], line).figures()
+            fits[key] = fit_line(values, line).figures()
     return fits
 
 
@@ -175,7 +185,8 @@ async def _stream(folder: Path, options: Options, say: Callable[[str], object]) 
         replay = Replay(open_run(folder / "measurement/pulses")[0], _ANY_PORT, None, stack)
         stack.callback(replay.stop.set)
         dastard = ("127.0.0.1", replay.base_port) if replay.base_port else None
-        config = Config(folder / "demo.bank", dastard, replay.endpoint, _ANY_PORT, _ANY_PORT)
+        endpoints = replay.endpoint, _ANY_PORT, _ANY_PORT
+        config = Config(folder / "demo.bank", dastard, *endpoints, track=_TRACKED, kernel="numpy")
         service = Service(config, stack)
         stream = service.status()["publish"]
         page = await _show_page(outer, stream, options.http)

@@ -62,6 +62,7 @@ class Simulation:
     trigger: str | None = None  # one of MODES for an unbroken stream, in which `pulses` counts photons
     seed: int = 0
     tes: Tes = dataclasses.field(default_factory=Tes)
+    wander: float = 0.0  # like `drift`, but the baseline does not show it: only tracking can
 
     def __post_init__(self) -> None:
         if min(self.channels, self.pulses, self.noise_records) < 1 or self.seed < 0:
@@ -186,6 +187,8 @@ class Simulation:
             noise = factor * noise + added * rng.standard_normal(noise.shape)
         duration = self.pulses / (self.rate_hz * self.geometry.sample_period_s)
         warmth = self.drift * np.sin(2 * np.pi * 2.5 * frames / duration + channel) if self.drift else 0
+        if self.wander:
+            signal = signal * (1 + self.wander * np.sin(2 * np.pi * frames / duration))
         return _digitise(signal * (1 - warmth) + 4 * self.detector(channel).full_scale * warmth + noise)
 
     def triggered(self, photons: Array) -> Iterator[tuple[Array, Records]]:
@@ -205,7 +208,7 @@ class Simulation:
             headers = self._headers(truth["frame"][rows], channel)
             headers["presamples"], headers["samples"] = presamples[rows], samples[rows]
             frames = (headers["frame"] - presamples[rows])[:, None] + np.arange(
-                geometry.samples * bool(self.drift)
+                geometry.samples * bool(self.drift or self.wander)
             )
             yield truth[rows], Records(headers, self._read_out(signal, noise, frames, channel))
 
