@@ -1,8 +1,12 @@
-"""Changed copies of LJH files, and events for records held in memory."""
+"""Changed copies of LJH files and banks, and events for records held in memory."""
+
+import hashlib
+import struct
 
 import numpy as np
 
 from tangentd.filtering.engine import Engine
+from tangentd.formats import bankfile
 from tangentd.formats.ljh import open_ljh
 from tangentd.records import UINT16, Records
 
@@ -44,3 +48,23 @@ def assert_same_energies(events, reference, tolerance=0.02):
 
 def in_file_order(events):
     return events[np.lexsort((events["frame"], events["channel"]))]
+
+
+def sealed(body):
+    return body + hashlib.sha256(body).digest()
+
+
+DAMAGED = {
+    "empty": lambda whole: b"",
+    "truncated": lambda whole: whole[:20],
+    "still being written": lambda whole: whole[: len(whole) // 2],
+    "checksum": lambda whole: whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:],
+    "not a tangentd bank": lambda whole: b"PK\3\4" + whole[4:],
+    "newer": lambda whole: whole[:16] + struct.pack("<I", bankfile.VERSION + 1) + whole[20:],
+    "claims 4611686018427387904 bytes": lambda whole: whole[:24] + struct.pack("<Q", 1 << 62) + whole[32:],
+    "claims 4000000000 channels": lambda whole: whole[:20] + struct.pack("<I", 4 * 10**9) + whole[24:],
+    "claims more bytes": lambda whole: sealed(
+        whole[:-32].replace(b'["by_height", [513]]', b'["h", [51300000000]]')
+    ),
+    "NaN": lambda whole: sealed(whole[:9000] + b"\xff" * 40_000 + whole[49_000:-32]),
+}

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import io
 import json
 import struct
@@ -15,6 +14,7 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
+from altering import DAMAGED, sealed
 from harness import Feed, captured, captured_frames, free_port, parsed, wait_for
 from tangentd import EVENT_DTYPE, Bank, EventBatch, FormatError, TangentdError, load_bank, save_bank
 from tangentd.filtering.engine import Engine
@@ -85,26 +85,6 @@ def small(sim, tmp_path_factory):
     path = tmp_path_factory.mktemp("small") / "bank"
     save_bank(Bank({1: sim.bank.channels[1]}), path)
     return path.read_bytes()
-
-
-def sealed(body):
-    return body + hashlib.sha256(body).digest()
-
-
-DAMAGED = {
-    "empty": lambda whole: b"",
-    "truncated": lambda whole: whole[:20],
-    "still being written": lambda whole: whole[: len(whole) // 2],
-    "checksum": lambda whole: whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:],
-    "not a tangentd bank": lambda whole: b"PK\3\4" + whole[4:],
-    "newer": lambda whole: whole[:16] + struct.pack("<I", bankfile.VERSION + 1) + whole[20:],
-    "claims 4611686018427387904 bytes": lambda whole: whole[:24] + struct.pack("<Q", 1 << 62) + whole[32:],
-    "claims 4000000000 channels": lambda whole: whole[:20] + struct.pack("<I", 4 * 10**9) + whole[24:],
-    "claims more bytes": lambda whole: sealed(
-        whole[:-32].replace(b'["by_height", [513]]', b'["h", [51300000000]]')
-    ),
-    "NaN": lambda whole: sealed(whole[:9000] + b"\xff" * 40_000 + whole[49_000:-32]),
-}
 
 
 @pytest.mark.parametrize("reason", DAMAGED)

@@ -10,9 +10,9 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from test_formats import DAMAGED
 
 import harness
+from altering import DAMAGED
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
 from tangentd import Control, ControlError, TangentdError
 from tangentd.records import HEADER, Records
