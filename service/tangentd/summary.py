@@ -41,6 +41,7 @@ class TailSummary(TypedDict):
     tallest: float  # and above this they are flagged TAIL
     pulse_height: float  # of the middle line, for comparison
     rate_wanted_hz: float | None  # a run of this rate and the same length would teach more, if any is needed
+    rings: bool  # taller tails are wanted, but pulses swing below the baseline, which no run can teach
 
 
 class ChannelSummary(TypedDict):

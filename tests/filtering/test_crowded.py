@@ -152,6 +152,12 @@ def test_drift_is_corrected_from_the_true_baseline(tmp_path):
     assert abs(pulls.mean()) < 0.2 and pulls.std() < 1.15
 
 
+def test_a_tail_that_rings_is_named_and_no_faster_run_is_advised(sim):
+    summary = sim.bank.channels[1].summary
+    assert summary["tails"]["rings"] and summary["tails"]["rate_wanted_hz"] is None
+    assert any("swing below the baseline" in note for note in summary["notes"])
+
+
 def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whole):
     bank = built(crowding.stream(150, rate=1, photons=2000), tmp_path)
     tails, (truth, records) = bank.channels[1].summary["tails"], whole

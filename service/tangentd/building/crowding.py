@@ -40,6 +40,7 @@ _LEAST_DISTANCE, _USUAL_DISTANCES = 100.0, 5.0
 _FORGOTTEN = 0.08  # of the noise: a tail this low moves no energy
 _ARRIVAL_PRIOR = 0.02
 _WANTED_TAIL, _WANTED_PULSES = 0.2, 600
+_UNDERSHOOT = 0.02  # of a pulse's height: past this, a tail's level no longer tells its course
 
 
 class _Lessons(NamedTuple):
@@ -276,11 +277,13 @@ def teach(
         rules, scatter=scatter, distance=max(_LEAST_DISTANCE, _USUAL_DISTANCES * float(usual))
     )
     channel = dataclasses.replace(channel, crowding=rules)
-    return channel, _summary(channel, learner, calibration, prepared.run.count)
+    pulse = rules.polarity * model.pulse(np.array([np.median(model.size)]))[0]
+    rings = bool(pulse[pulse.argmax() :].min() - pulse[0] < -_UNDERSHOOT * pulse.max())
+    return channel, _summary(channel, learner, calibration, prepared.run.count, rings)
 
 
 def _summary(
-    channel: ChannelFilter, learner: _Learner, calibration: Calibration, records: int
+    channel: ChannelFilter, learner: _Learner, calibration: Calibration, records: int, rings: bool
 ) -> TailSummary:
     assert channel.crowding and channel.recovery
     rules, listed = channel.crowding, [line for line in calibration.seen if line.anchor.listed]
@@ -304,6 +307,7 @@ def _summary(
         "tallest": most * rules.height,
         "pulse_height": abs(float(np.interp(line.anchor.size, calibration.scale.size, channel.by_size.peak))),
         "rate_wanted_hz": share / (rules.fall * channel.geometry.sample_period_s)
-        if good < _WANTED_TAIL
+        if good < _WANTED_TAIL and not rings
         else None,
+        "rings": good < _WANTED_TAIL and rings,
     }

@@ -149,7 +149,9 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
         notes.append("the trigger's timing varies, so records are shifted by whole samples")
     if change := float(np.ptp(found.gain_history())):
         notes.append(f"the gain moved by {change:.2%} within the run; the bank is for the gain at its end")
-    if (tails := found.tails) and tails["rate_wanted_hz"]:
+    if (tails := found.tails) and tails["rings"]:
+        notes.append("its pulses swing below the baseline, so most pulses on their tails are flagged")
+    elif tails and tails["rate_wanted_hz"]:
         share, rate = (
             float(f"{value:.1g}")
             for value in (100 * tails["tallest_good"] / tails["pulse_height"], tails["rate_wanted_hz"])
