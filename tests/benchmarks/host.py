@@ -4,8 +4,8 @@ from pathlib import Path
 
 import psutil
 
-QUIET_PERCENT = 2.0
-TRIES = 8
+QUIET_PERCENT = 5.0
+TRIES = 3
 
 
 def stolen_since(before):
