@@ -132,8 +132,10 @@ class Recovery(NamedTuple):
     projectors: Array  # (L, N)
     constant: Array  # (L,): the coefficients of a level of 1
     mixing: Array  # (TAIL_POWERS, K + 1, L): for each power of `tail`, from the surface's coefficients and 1
-    whiteners: Array  # (starts, ends, L, L): from a window's projections to numbers with white noise
-    responses: Array  # (starts, ends, L, L): from coefficients to those numbers
+    # (starts, ends, L(L + 1) / 2): lower triangles, by rows, that make a window's projections' noise white
+    whiteners: Array
+    # (starts + ends, L, L): an end's less a start's takes coefficients to that window's projections
+    overlaps: Array
     size_shift: Array  # SHIFT_TERMS: added to size, times tail**(i + 1) * (2 * size - 1)**j
     shift_doubt: Array  # (DOUBT_CELLS, DOUBT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
 

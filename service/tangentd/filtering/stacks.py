@@ -62,7 +62,7 @@ class Tails(NamedTuple):
     constant: Array
     mixing: Array
     whiteners: Array
-    responses: Array
+    overlaps: Array
     shift: Array
     doubt: Array
 
@@ -84,6 +84,7 @@ class Scratch(NamedTuple):
     levels: Array  # (2, N)
     small: Array  # rows of numbers for each coefficient
     wide: Array  # rows for mixing
+    window: Array  # (2, L, L rounded up to 4): its overlap and its responses
     matrix: Array  # (4, 4) float64
     vectors: Array  # (3, 4) float64
 
@@ -106,9 +107,9 @@ def no_channels() -> Stacks:
     return Stacks(
         np.zeros(0, CHANNEL),
         Models(*empty("f1 f3 i2 f2 f3 f2 f2 f3 f2 f2 f3")),
-        Tails(*empty("f1 f2 f2 f2 f2 f2 f3 f3 f3 f3")),
+        Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f4 f3 f3")),
         Memory(*empty("l1 H2 l2 d3 d2 l1 d1")),
-        Scratch(*empty("H2 f2 f2 f2 d2 d2")),
+        Scratch(*empty("H2 f2 f2 f2 f3 d2 d2")),
     )
 
 
@@ -178,7 +179,7 @@ def gather(
             own.constant,
             own.mixing.reshape(len(own.mixing), -1),
             own.whiteners,
-            own.responses,
+            own.overlaps,
             own.shift,
             own.doubt,
         )
@@ -197,6 +198,7 @@ def gather(
         aligned(2 * width, np.float32).reshape(2, -1),
         np.zeros((20, most), np.float32),
         np.zeros((2, most * (bank.MAX_COMPONENTS + 1)), np.float32),
+        np.zeros((2, count := tails.constant.shape[1], count + -count % 4), np.float32),
         np.zeros((4, 4)),
         np.zeros((3, 4)),
     )

@@ -84,9 +84,8 @@ class WindowFitter:
             stacked("shift_doubt"),
         )
         count = self.constant.shape[1]
-        self.whiteners, self.responses = (
-            stacked(name).reshape(-1, count, count) for name in ("whiteners", "responses")
-        )
+        self.whiteners, self.overlaps = stacked("whiteners"), stacked("overlaps")
+        self._lower = np.ravel_multi_index(np.tril_indices(count), (count, count))
         mixing = np.zeros((len(own), bank.TAIL_POWERS, surfaces.components + 1, count), np.float32)
         for place, model in zip(mixing, own, strict=True):
             place[:, : model.mixing.shape[1] - 1, : model.mixing.shape[2]] = model.mixing[:, :-1]
@@ -119,12 +118,9 @@ class WindowFitter:
         for rows, vectors in runs:
             assert vectors
             projections[rows, : len(vectors[1])] = levels[rows] @ vectors[0]
-        place = self.place[slots]
-        window = (place * bank.WINDOW_STARTS + windows.start) * bank.WINDOW_ENDS + windows.end
-        white = (self.whiteners[window] @ projections[:, :, None])[:, :, 0]
-        point, covariance, coefficients = self._descend(
-            slots, white, responses := self.responses[window], guess, prior
-        )
+        whiteners, responses = self._matrices(self.place[slots], windows)
+        white = (whiteners @ projections[:, :, None])[:, :, 0]
+        point, covariance, coefficients = self._descend(slots, white, responses, guess, prior)
         for rows, vectors in runs:
             assert vectors
             levels[rows] -= coefficients[rows, : len(vectors[1])] @ vectors[1]
@@ -138,6 +134,13 @@ class WindowFitter:
         residual = np.sqrt(np.maximum(np.vecdot(levels, levels) / (last - first) - mean**2, 0))
         white -= (responses @ coefficients[:, :, None])[:, :, 0]
         return Fit(point, covariance, residual, height, np.vecdot(white, white))
+
+    def _matrices(self, place: Array, windows: Windows) -> tuple[Array, Array]:
+        """What takes each window's projections, and what takes coefficients, to numbers with white noise."""
+        overlap = self.overlaps[place, bank.WINDOW_STARTS + windows.end] - self.overlaps[place, windows.start]
+        whiteners = np.zeros(overlap.shape, np.float32)
+        whiteners.reshape(len(place), -1)[:, self._lower] = self.whiteners[place, windows.start, windows.end]
+        return whiteners, whiteners @ overlap
 
     def _descend(
         self, slots: Array, white: Array, responses: Array, guess: Array, prior: Prior

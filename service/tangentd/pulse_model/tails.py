@@ -149,7 +149,7 @@ class TailShapes:
             np.pad(rows, ((0, 0), (start, 0)))
             for rows in (self._assumed.colour(axes), self._assumed.unwhiten_filter(axes))
         )
-        whiteners, responses = self._windows(projectors, basis)
+        whiteners, overlaps = self._windows(projectors, basis)
         mixing = (white[:-1] @ axes.T).reshape(bank.TAIL_POWERS, count + 1, -1)
         arrays = (
             self.starts,
@@ -160,7 +160,7 @@ class TailShapes:
             white[-1] @ axes.T,
             mixing,
             whiteners,
-            responses,
+            overlaps,
             shift,
             doubt,
         )
@@ -175,14 +175,12 @@ class TailShapes:
         kernel = np.concatenate([self._noise.autocovariance[:0:-1], self._noise.autocovariance])
         coloured = convolve(pieces, kernel)
         between = np.array([coloured[:, :, span] @ projectors[:, span].T for span in spans])
-        along = np.array([projectors[:, span] @ basis[:, span].T for span in spans])
-        covariances, responses = np.empty((2, len(self.starts), len(self.ends), len(basis), len(basis)))
+        covariances = np.empty((len(self.starts), len(self.ends), len(basis), len(basis)))
         for start, end in np.ndindex(covariances.shape[:2]):
             held = slice(start, len(self.starts) + end)
-            covariances[start, end], responses[start, end] = (
-                between[held, held].sum(axis=(0, 1)),
-                along[held].sum(axis=0),
-            )
+            covariances[start, end] = between[held, held].sum(axis=(0, 1))
         covariances += _BLUR * np.trace(covariances[0, -1]) / len(basis) * np.eye(len(basis))
         whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
-        return whiteners, whiteners @ responses
+        overlaps = np.cumsum([projectors[:, span] @ basis[:, span].T for span in (slice(0), *spans)], axis=0)
+        # Zero at the first end, so that short windows lose nothing to rounding.
+        return whiteners[:, :, *np.tril_indices(len(basis))], overlaps - overlaps[len(self.starts)]

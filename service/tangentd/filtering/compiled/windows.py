@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.bank import DOUBT_CELLS, SHIFT_TERMS, WINDOW_ENDS, WINDOW_STARTS
+from tangentd.bank import DOUBT_CELLS, SHIFT_TERMS, WINDOW_STARTS
 from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, index, invert, real, subtract
 from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
 from tangentd.filtering.stacks import Channel, Models, Scratch, Tails
@@ -137,6 +137,31 @@ def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: 
 
 
 @compiled
+def _whiten(own: Channel, tails: Tails, scratch: Scratch, start: int, end: int) -> None:
+    """Whiten the projections, and make the responses, which take coefficients to those numbers."""
+    overlap, responses, triangle = (
+        scratch.window[0],
+        scratch.window[1],
+        tails.whiteners[own.place, start, end],
+    )
+    later, earlier = tails.overlaps[own.place, WINDOW_STARTS + end], tails.overlaps[own.place, start]
+    for row in range(len(later)):
+        for column in range(len(later)):
+            overlap[row, column] = later[row, column] - earlier[row, column]
+    for row in range(len(later)):
+        weights = triangle[row * (row + 1) // 2 :][: row + 1]
+        scratch.small[_WHITE, row] = dot(weights, scratch.small[_PROJECTIONS])
+        for block in range(overlap.shape[1] // 4):  # rows this short go faster in registers than as vectors
+            s0 = s1 = s2 = s3 = np.float32(0)
+            for at in range(len(weights)):
+                weight, part = weights[at], overlap[at, 4 * block :]
+                s0, s1 = s0 + weight * part[0], s1 + weight * part[1]
+                s2, s3 = s2 + weight * part[2], s3 + weight * part[3]
+            out = responses[row, 4 * block :]
+            out[0], out[1], out[2], out[3] = s0, s1, s2, s3
+
+
+@compiled
 def fit_window(
     own: Channel,
     slot: int,
@@ -159,16 +184,15 @@ def fit_window(
         scratch.levels[0, first:last],
         tails.weights[own.tails_at + first :],
     )
-    window = (own.place * WINDOW_STARTS + start) * WINDOW_ENDS + end
     for number in range(count):
         small[_PROJECTIONS, number] = (
             dot(levels, weights[number * own.samples :]) if number < own.coefficients else 0
         )
-    for number in range(count):
-        small[_WHITE, number] = dot(tails.whiteners[window, number], small[_PROJECTIONS])
+    _whiten(own, tails, scratch, start, end)
+    responses = scratch.window[1]
     for _ in range(MAX_STEPS):
         _local(own, slot, models, tails, scratch)
-        if not _step(small, tails.responses[window], scratch.matrix, scratch.vectors, prior):
+        if not _step(small, responses, scratch.matrix, scratch.vectors, prior):
             break
     copy(levels, left)
     for number in range(own.coefficients):
@@ -177,7 +201,7 @@ def fit_window(
     for at in range(len(left)):
         total += left[at]
     for number in range(count):
-        distance += (small[_WHITE, number] - dot(tails.responses[window, number], small[_FITTED])) ** 2
+        distance += (small[_WHITE, number] - dot(responses[number, :count], small[_FITTED])) ** 2
     variance = dot(left, left) / len(left) - (total / len(left)) ** 2
     height = real(dot(left, weights[2 * own.coefficients * own.samples :]))
     return Fit(0.0 if variance < 0 else math.sqrt(variance), height, distance)
