@@ -56,7 +56,7 @@ class Publisher:
     def send(self, batch: EventBatch, waited_s: float) -> None:
         message = encode_events(dataclasses.replace(batch, waited_s=waited_s))
         self._send(EVENTS_TOPIC, message)
-        self.reserve.add(batch.sequence, message)
+        self.reserve.add(message)
         self.sent = batch.sequence + 1, self.sent[1] + len(batch.events)
 
     def is_asked_for(self, topic: bytes) -> bool:
