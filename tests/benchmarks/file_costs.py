@@ -6,16 +6,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
 import harness
 from host import peak_mb
 from tables import met, spread
+from tangentd import describe_bank, load_bank
 from tangentd.simulation.runs import Simulation
 from workload import LINES, TRACK
 
-_REPLAY_RATE = 10_000
+_CHANNEL_RATE = 1000  # any faster, and a block of records would overflow its socket
 _LINES = "--lines", ",".join(LINES)
 _WARM_BUILD = """
 import sys, time, tangentd
@@ -57,12 +59,16 @@ def _apply(run):
     return _cost("apply", run / "bank", run / "pulses", *TRACK, "-o", run / "events.npy")
 
 
-def _learn(run, records):
+def _learn(run, channels, pulses):
     source, folder = harness.local(harness.free_port() + 2), tempfile.mkdtemp(dir=run)
-    replay = harness.Process("replay", run / "pulses", "--bind", source, "--rate", _REPLAY_RATE)
+    replay = harness.Process("replay", run / "pulses", "--bind", source, "--rate", channels * _CHANNEL_RATE)
     try:
-        plan = "--source", source, "--seconds", records / _REPLAY_RATE + 5, "--noise", run / "noise"
-        return _cost("learn", *plan, *_LINES, "-j", 1, "-o", folder)
+        plan = "--source", source, "--seconds", pulses / _CHANNEL_RATE + 5, "--noise", run / "noise"
+        cost = _cost("learn", *plan, *_LINES, "-j", 1, "-o", folder)
+        (bank,) = Path(folder).glob("*.bank")
+        used = sum(channel["records"] for channel in describe_bank(load_bank(bank))["channels"])
+        assert used > 0.99 * channels * pulses, "the capture lost records"
+        return cost
     finally:
         ended = replay.popen.poll()
         replay.close()
@@ -94,7 +100,7 @@ def scaling(workload, host):
     for name, measure in {
         "`build`": lambda size: _build(_run(workload, *size)),
         "`apply --track`": lambda size: _apply(_run(workload, *size)),
-        "`learn`": lambda size: _learn(_run(workload, *size), size[0] * size[1]),
+        "`learn`": lambda size: _learn(_run(workload, *size), *size),
     }.items():
         (seconds, memory), *larger = (host.undisturbed(measure, size) for size in sizes)
         ratios = [
