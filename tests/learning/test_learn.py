@@ -89,6 +89,12 @@ def test_one_capture_from_a_bare_source(own, sim, tmp_path):
     feed.send(harness.messages(sim.file(3)))
     assert learn.popen.wait(harness.PATIENCE_S) == 0
     assert load_bank(*tmp_path.glob("*.bank")).provenance["rebuilt"] == [3]
+    assert "numbered by its index" not in learn.log
+
+
+def test_channel_numbers_that_are_guessed_are_said_to_be(own, tmp_path):
+    options = "--source", harness.local(harness.free_port()), "--seconds", 60, "--lines", "MnKa"
+    own(harness.Process("learn", *options, "-o", tmp_path)).wait_for_log("numbered by its index")
 
 
 @pytest.mark.parametrize(

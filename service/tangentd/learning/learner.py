@@ -132,6 +132,11 @@ class Learner:
         self._located = self._numbers()
         indices = np.flatnonzero(self._located >= 0).tolist()
         guessed = names is None and not self._stored  # then signed records are taken for error signals
+        if guessed:
+            log.warning(
+                "no channel is named, so each is numbered by its index, which may not match its files or "
+                "Dastard's name for it: use --dastard, or --into"
+            )
         self._source.subscribe(
             {index: dastard.prefix(index, unsigned_only=guessed) for index in indices}, indices
         )
