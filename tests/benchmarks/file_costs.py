@@ -60,10 +60,11 @@ def _apply(run):
 
 
 def _learn(run, channels, pulses):
-    source, folder = harness.local(harness.free_port() + 2), tempfile.mkdtemp(dir=run)
+    base, folder = harness.free_port(), tempfile.mkdtemp(dir=run)
+    source, dastard = harness.local(base + 2), f"127.0.0.1:{base}"
     replay = harness.Process("replay", run / "pulses", "--bind", source, "--rate", channels * _CHANNEL_RATE)
     try:
-        plan = "--source", source, "--seconds", pulses / _CHANNEL_RATE + 5, "--noise", run / "noise"
+        plan = "--dastard", dastard, "--seconds", pulses / _CHANNEL_RATE + 5, "--noise", run / "noise"
         cost = _cost("learn", *plan, *_LINES, "-j", 1, "-o", folder)
         (bank,) = Path(folder).glob("*.bank")
         used = sum(channel["records"] for channel in describe_bank(load_bank(bank))["channels"])
