@@ -112,3 +112,14 @@ def test_sighup_adds_and_removes_keys_and_refusals_are_logged(sim, own, cli, tmp
         Control(service.control.endpoint, timeout=0.3).status()
     service.wait_for_log("its key")
     service.wait_for_log("the same use of keys")
+
+
+def test_a_client_that_hangs_up_in_the_handshake_is_logged(sim, own, cli, tmp_path):
+    cli("keygen", "-o", tmp_path)
+    service = own(
+        Service(sim.path, "--source", local(free_port()), "--control-keys", tmp_path, keys=tmp_path)
+    )
+    assert service.status()["ok"] and "handshake" not in service.log
+    with socket.create_connection(("127.0.0.1", int(service.control.endpoint.rpartition(":")[2]))) as client:
+        client.recv(1)
+    service.wait_for_log("failed its handshake")

@@ -39,7 +39,9 @@ class ControlServer:
         sock.maxmsgsize = 16 * MAX_REQUEST_BYTES  # past this the connection is cut; below it, we explain
         sock.sndhwm, sock.rcvhwm = 64, 4
         self._gate, self._throttle = Gate(context, sock, keys) if keys else None, Throttle(log)
-        self._strangers = Inbox(monitor(sock, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL), readiness)
+        # A client that notices the difference first hangs up, and then we are given no reason.
+        failures = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | (zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL if keys else 0)
+        self._strangers = Inbox(monitor(sock, failures), readiness)
         self._inbox, self._handlers, self._wake = Inbox(sock, readiness), handlers, readiness.wake
         self._pending: set[asyncio.Task[None]] = set()
         try:
@@ -57,7 +59,7 @@ class ControlServer:
             self._throttle.warn(
                 "handshake",
                 strangers,
-                "refused a control client: it and the service do not have the same use of keys",
+                "a control client failed its handshake: it and the service may not have the same use of keys",
             )
         for message in self._inbox.take(_REQUESTS_PER_STEP):
             frames = [frame.bytes for frame in message]
