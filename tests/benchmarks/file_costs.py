@@ -17,7 +17,7 @@ from tangentd import describe_bank, load_bank
 from tangentd.simulation.runs import Simulation
 from workload import LINES, TRACK
 
-_CHANNEL_RATE = 1000  # any faster, and a block of records would overflow its socket
+_REPLAY_RATE = 4000
 _LINES = "--lines", ",".join(LINES)
 _WARM_BUILD = """
 import sys, time, tangentd
@@ -62,9 +62,16 @@ def _apply(run):
 def _learn(run, channels, pulses):
     base, folder = harness.free_port(), tempfile.mkdtemp(dir=run)
     source, dastard = harness.local(base + 2), f"127.0.0.1:{base}"
-    replay = harness.Process("replay", run / "pulses", "--bind", source, "--rate", channels * _CHANNEL_RATE)
+    replay = harness.Process("replay", run / "pulses", "--bind", source, "--rate", _REPLAY_RATE)
     try:
-        plan = "--dastard", dastard, "--seconds", pulses / _CHANNEL_RATE + 5, "--noise", run / "noise"
+        plan = (
+            "--dastard",
+            dastard,
+            "--seconds",
+            channels * pulses / _REPLAY_RATE + 5,
+            "--noise",
+            run / "noise",
+        )
         cost = _cost("learn", *plan, *_LINES, "-j", 1, "-o", folder)
         (bank,) = Path(folder).glob("*.bank")
         used = sum(channel["records"] for channel in describe_bank(load_bank(bank))["channels"])
