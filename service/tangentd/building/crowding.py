@@ -53,11 +53,12 @@ class _Lessons(NamedTuple):
     steadying: Array
 
 
-def _rules(channel: ChannelFilter, prepared: Prepared, model: PulseModel, noise: Noise) -> Crowding[float]:
+def _rules(
+    channel: ChannelFilter, prepared: Prepared, usual: Array, tallest: Array, noise: Noise
+) -> Crowding[float]:
+    """`usual` and `tallest` are upward model pulses."""
     shape, aligned = prepared.screen.outline, channel.alignment
-    usual = shape.polarity * model.pulse(np.array([np.median(model.size)]))[0]
     fall, height = fall_time(usual), float(np.abs(channel.by_size.peak).max())
-    tallest = shape.polarity * model.pulse(np.ones(1))[0]
     fallen = int(np.flatnonzero(tallest > 0.05 * tallest.max())[-1])
     lag = int(
         np.clip(round((shape.peak - shape.onset) / (4 * EDGE_BLOCK)), 1, len(usual) // (4 * EDGE_BLOCK))
@@ -239,7 +240,9 @@ def teach(
     scatter: float,
 ) -> tuple[ChannelFilter, TailSummary | None]:
     """The filter with its `recovery`, unless its records leave no room for one."""
-    rules = _rules(channel, prepared, model, noise.noise)
+    polarity = prepared.screen.outline.polarity
+    pulse, tallest = (polarity * model.pulse(np.array([size]))[0] for size in (np.median(model.size), 1.0))
+    rules = _rules(channel, prepared, pulse, tallest, noise.noise)
     if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > channel.geometry.samples:
         return channel, None
     channel = dataclasses.replace(channel, crowding=rules)
@@ -277,7 +280,6 @@ def teach(
         rules, scatter=scatter, distance=max(_LEAST_DISTANCE, _USUAL_DISTANCES * float(usual))
     )
     channel = dataclasses.replace(channel, crowding=rules)
-    pulse = rules.polarity * model.pulse(np.array([np.median(model.size)]))[0]
     rings = bool(pulse[pulse.argmax() :].min() - pulse[0] < -_UNDERSHOOT * pulse.max())
     return channel, _summary(channel, learner, calibration, prepared.run.count, rings)
 
