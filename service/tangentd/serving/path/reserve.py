@@ -1,7 +1,6 @@
 """The latest event messages, kept for recorders that missed them.
 
-They are joined into large blocks. Kept singly, they would lie all over the heap, and stop a flood's or a
-reload's memory from going back to the system.
+They are joined into large blocks, so that the heap does not hold a long-lived object for each one.
 """
 
 import collections
