@@ -1,19 +1,18 @@
-"""The gain's history, from energies alone."""
+"""A calibration run's stretches, from the sizes of its pulses alone."""
 
 import numpy as np
 import pytest
 
 from accuracy import drawn
-from tangentd.calibration.history import STEADY, fit_history
+from tangentd.calibration.history import find_stretches
 from tangentd.simulation.runs import K_ALPHA
 
 COUNT = 2200
-PLACES, THROUGH = np.arange(COUNT), np.linspace(0, 1, COUNT)
-PATHS = {
-    "step": 0.005 * (THROUGH < 0.4),
-    "drift": 0.003 * (THROUGH - 1),
-    "two steps": 0.02 * (THROUGH < 0.2) - 0.004 * (THROUGH < 0.7),
-    "settling": 0.004 * (np.exp(-5 * THROUGH) - np.exp(-5)),
+PLACES = np.arange(COUNT)
+THROUGH = np.linspace(0, 1, COUNT)
+STEPS = {
+    "one": 0.005 * (THROUGH < 0.4),
+    "two": 0.02 * (THROUGH < 0.2) - 0.006 * (THROUGH < 0.7),
 }
 
 
@@ -23,30 +22,26 @@ def logs(seed, mixed=True):
     return np.log(np.abs(rng.permutation(energies) if mixed else energies))
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_the_path_is_found_and_ends_at_zero(path):
-    error = fit_history(PLACES, logs(0) + PATHS[path], 0.03).at(PLACES) - PATHS[path]
-    assert error[-1] == pytest.approx(0, abs=1e-12) and np.quantile(np.abs(error), 0.9) < 2.5e-4
+@pytest.mark.parametrize("steps", STEPS)
+def test_steps_are_found_against_the_end(steps):
+    error = find_stretches(PLACES, logs(0) + STEPS[steps], 0.03).log_gain_at(PLACES) - STEPS[steps]
+    assert error[-1] == 0 and np.quantile(np.abs(error), 0.9) < 3e-4
 
 
 @pytest.mark.parametrize("mixed", [True, False], ids=["one source", "one after another"])
-def test_a_steady_run_is_left_alone(mixed):
-    assert sum(fit_history(PLACES, logs(seed, mixed), 0.03) is not STEADY for seed in range(20)) <= 1
+def test_no_step_is_invented_in_a_steady_run(mixed):
+    assert not any(find_stretches(PLACES, logs(seed, mixed), 0.03).steps for seed in range(20))
 
 
-def test_what_the_baseline_explains_is_left_to_the_drift_correction():
-    baseline = 50 * np.sin(20 * THROUGH)
-    history = fit_history(PLACES, logs(1) + 2e-5 * baseline + PATHS["step"], 0.03, baseline)
-    assert np.quantile(np.abs(history.at(PLACES) - PATHS["step"]), 0.9) < 2.5e-4
+def test_a_step_that_the_baseline_explains_is_left_to_the_drift_correction():
+    baseline = 200.0 * (THROUGH < 0.4)
+    found = find_stretches(PLACES, logs(1) + 2.5e-5 * baseline, 0.03, baseline)
+    assert not found.steps and found.baseline_slope == pytest.approx(2.5e-5, rel=0.1)
 
 
 def test_a_neighbouring_elements_lines_are_no_change_of_gain():
     rng, count = np.random.default_rng(0), 4000
-    own = np.where(
-        np.arange(count) < 2000,
-        *(rng.choice(lines, count) for lines in ([8.6, 8.8, 9.1], [8.61, 8.81, 9.11])),
-    )
-    values = np.where(
-        rng.random(count) < 0.6, rng.choice([8.3, 8.47], count), own
-    ) + 5e-4 * rng.standard_normal(count)
-    assert np.abs(fit_history(np.arange(count), values, 0.03).at(np.arange(count))).max() < 3e-4
+    first, second = (rng.choice(lines, count) for lines in ([8.6, 8.8, 9.1], [8.61, 8.81, 9.11]))
+    changing = np.where(np.arange(count) < 2000, first, second)
+    values = np.where(rng.random(count) < 0.6, rng.choice([8.3, 8.47], count), changing)
+    assert not find_stretches(np.arange(count), values + 5e-4 * rng.standard_normal(count), 0.03).steps

@@ -12,7 +12,6 @@ from tangentd.calibration.scale import Measures, Scale, fit_scale
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
-from tangentd.robust import robust_sigma
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.linefit import LineFit, fit_histogram
 from tangentd.spectra.lines import Line
@@ -21,6 +20,7 @@ BETA_RATIO = 0.13
 _FIT_COUNTS = 250  # with fewer, a grid places a line as well as a fit does
 _CHEMICAL_SHIFT_EV = 0.3  # K-beta lines move with the sample's chemistry
 _BINS = 100
+_BLENDED = 2.0  # times the detector's width: a narrow line that seems wider than this has a neighbour
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Anchor:
     width: float  # of the whole peak, roughly, as a standard deviation
     counts: float
     listed: bool = True
+    untied: float = 0.0  # the error from steps of gain since the line was seen, which no line could show
 
 
 def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
@@ -42,7 +43,7 @@ def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
             a.size,
             a.shape.energy,
             np.hypot(a.error, 0 if a.listed else _CHEMICAL_SHIFT_EV),
-            a.shape.uncertainty,
+            np.hypot(a.shape.uncertainty, a.untied),
         )
         for a in sorted(anchors, key=lambda anchor: anchor.shape.energy)
     ]
@@ -92,12 +93,17 @@ class Sighting:
     def place(self, energies: Array) -> tuple[float, float]:
         """Where the line's nominal energy lies, and the error of that."""
         energies = energies[self.near(energies)]
+        energy, error = self._place(energies)
+        return energy, max(error, self.sigma / np.sqrt(len(energies) + 1))
+
+    def _place(self, energies: Array) -> tuple[float, float]:
         fit = self.fit(energies) if len(energies) >= _FIT_COUNTS else None
         if fit is None or abs(fit.peak - self.shape.energy) > self.slack:
             shift, error = profiles.position(*self.scan(energies))
             return self.centre + shift, error
-        if not self.shape.components and fit.deviance > 1.5 * _BINS + 0.02 * len(energies):
-            return peak_position(energies, self.centre, self.anchor.width)  # of unknown shape: take its mode
+        misshapen = fit.deviance > 1.5 * _BINS + 0.02 * len(energies)
+        if not self.shape.has_width and (misshapen or fit.fwhm > _BLENDED * FWHM_PER_SIGMA * self.sigma):
+            return peak_position(energies, self.centre, self.anchor.width, self.sigma)  # take its mode
         return self.centre + fit.peak - self.shape.energy, min(fit.peak_error, self.anchor.width)
 
 
@@ -107,25 +113,14 @@ def sightings(
     return [Sighting(anchor, anchors, catalogue, scale, measures) for anchor in anchors]
 
 
-def sharp_counts(seen: Sequence[Sighting], energies: Array) -> float:
-    """How many counts, in lines as narrow as the detector, would tell as much as these do."""
-    groups = [(one.sigma, energies[one.near(energies)]) for one in seen]
-    return sum(
-        len(own) * (sigma / max(sigma, robust_sigma(own))) ** 2 for sigma, own in groups if len(own) >= 8
-    )
-
-
-def width_ratio(seen: Sequence[Sighting], energies: Array) -> float:
-    """How much wider than predicted the lines are. Those whose shapes are measured count first."""
-    trusted = [one for one in seen if one.anchor.shape.kind == "measured"] or seen
-    ratios = np.geomspace(0.25, 6, 66)
-    scans = [
-        profiles.Window(one.anchor.shape, energies - one.centre, one.sigma, one.slack, 1000).scan(
-            one.shape, ratios
-        )[0]
-        for one in trusted
-    ]
-    return float(ratios[np.sum([scan.max(axis=(0, 1, 3)) for scan in scans], axis=0).argmax()])
+def width_ratio(seen: Sequence[Sighting], energies: Array) -> tuple[float, float]:
+    """How much wider than predicted the lines are, and the log likelihood of that over a ratio of 1."""
+    ratios = 1.05 ** np.arange(-28, 38)
+    likelihood = np.zeros(len(ratios))
+    for one in seen:
+        window = profiles.Window(one.anchor.shape, energies - one.centre, one.sigma, one.slack, 1000)
+        likelihood += window.scan(one.shape, ratios)[0].max(axis=(0, 1, 3))
+    return float(ratios[likelihood.argmax()]), float(likelihood.max() - np.interp(1, ratios, likelihood))
 
 
 def refine(seen: Sequence[Sighting], scale: Scale, energies: Array) -> list[Anchor]:

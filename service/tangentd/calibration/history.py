@@ -1,77 +1,92 @@
-"""The gain against time within one run, from the sharpness of whatever lines it holds.
+"""A calibration run in time: where its spectrum changes, and whether that is a step of gain or a new source.
 
-It needs no line's identity. A search on a grid finds the rough path, steps included; steps and bends are then
-fitted for as long as the data demand them, so a steady run gets no correction at all.
+This needs no line's identity, so it can come before the pulse model, which a large step would double.
+A step of gain moves the whole spectrum and leaves it as it was. Anything else is another source, whose gain
+this cannot tell. Smaller and slower changes are left to `corrections`.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import special
 
-from tangentd.calibration.sources import find_sources, split_by_source
+from tangentd.calibration.density import Density
 from tangentd.records import Array
 
 WIDEST_CHANGE = 0.03
-_MOST_EVENTS, _BLOCK_EVENTS, _MOST_BLOCKS = 5000, 10, 250
-_FIRST_TEMPLATE, _COMPARED = 60, 200
-_STEP_COST, _CREEP_COST = 12.0, 1.0  # in log likelihood, for a jump and for each cell of a slow move
-_NEEDED, _NEXT_NEEDED = 22.0, 16.0  # the drop in chi-squared that the first term must bring, and later ones
-_MOST_TERMS = 24
-_HARMLESS = 4.0
-_LEAST_WITHIN = 0.1  # of a term's variance; with less, it mostly tells one source from another
-_CELLS = 2  # to a kernel's width
+_LEAST_EVENTS = 40
+_WIDEST_SPECTRUM = 3.0  # in the logarithm of size, from the median: further events are strays
+
+# Dividing the run. Spectra are counted in bins of equal counts, and blocks of events are joined.
+_BIN_EVENTS = 15
+_MOST_BINS = 64
+_BLOCK_EVENTS = 8
+_MOST_BLOCKS = 200
+_BIN_PRIOR = 0.5  # counts: Jeffreys' prior for a bin's share
+_DIVISION_COST = 8.0  # in log evidence, since there are many places to try
+
+# Comparing two stretches.
+_COMPARED_EVENTS = 1000
+_RECENT_SOURCES = 12
+_ALIKE = 0.8  # the correlation of two spectra's peaks, from which they are one source's
+_LEAST_STEP = 2.5  # line widths: less does not double a line, and is left to `corrections`
+_UNEVENNESS = 0.15  # of a step: a change in the detector moves the lines by this much more or less
+_STAYED_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
-class History:
-    """The logarithm of the gain at some places in a run. It is zero at the end."""
+class Stretches:
+    """A run, in stretches of one spectrum and one gain."""
 
-    places: Array
-    log_gain: Array
-    error: float = 0.0  # of the end's gain, against the whole run's
-    terms: tuple[Array, ...] = ()  # the steps and bends that it is a sum of, at the same places
+    starts: Array  # (m,): the place in the run at which each begins
+    source: Array  # (m,): a number for its kind of spectrum
+    log_gain: Array  # (m,): against the last stretch's
+    baseline_slope: float = 0.0  # of the log gain, if that explains what would otherwise be steps
 
-    def at(self, places: Array) -> Array:
-        return np.interp(places, self.places, self.log_gain)
+    def of(self, places: Array) -> Array:
+        """The stretch that each place lies in."""
+        return np.searchsorted(self.starts[1:], places, side="right")
+
+    def log_gain_at(self, places: Array) -> Array:
+        return self.log_gain[self.of(places)]
 
     @property
-    def change(self) -> float:
-        return float(np.ptp(self.log_gain))
+    def steps(self) -> int:
+        return int(np.count_nonzero(np.diff(self.log_gain)))
 
 
-STEADY = History(np.zeros(1), np.zeros(1))
+STEADY = Stretches(np.zeros(1), np.zeros(1, np.intp), np.zeros(1))
 
 
-class _Template:
-    """The density of some values, in which one alone counts for little."""
+def find_stretches(places: Array, values: Array, reach: float, baseline: Array | None = None) -> Stretches:
+    """From `values`, the logarithms of pulse size at rising `places` in the run.
 
-    def __init__(self, values: Array, span: tuple[float, float], width: float) -> None:
-        self.start, self.cell = span[0], width / _CELLS
-        cells = self.cells(values)
-        counts = np.bincount(cells, minlength=int((span[1] - span[0]) / self.cell) + 2).astype(float)
-        to_counts = _CELLS * np.sqrt(2 * np.pi)
-        self.density = to_counts * ndimage.gaussian_filter1d(counts, _CELLS)
-        self.slope = to_counts * ndimage.gaussian_filter1d(counts, _CELLS, order=1) / self.cell
-        self.floor = 1 + 0.02 * float(np.median(self.density[cells]))
-        self.log = np.log1p(self.density / self.floor).astype(np.float32)
+    No step beyond `reach` is looked for. If the `baseline` explains the steps, they are left to the bank's
+    drift correction, which will also hold after the run.
+    """
+    usual = np.abs(values - np.median(values)) < _WIDEST_SPECTRUM
+    places, values = places[usual], values[usual]
+    if len(values) < _LEAST_EVENTS:
+        return STEADY
+    width = max(_line_width(values), WIDEST_CHANGE / 150)
+    found = _stretches(places, values, width, reach)
+    if baseline is None or not found.steps:
+        return found
+    baseline = baseline[usual]
+    slope = _slope_within_sources(baseline, found.log_gain_at(places), found.source[found.of(places)])
+    by_baseline = values - slope * baseline
+    as_sharp = _peak_power(by_baseline, width) > _ALIKE * _peak_power(
+        values - found.log_gain_at(places), width
+    )
+    other = _stretches(places, by_baseline, width, reach)
+    if other.steps or not as_sharp:
+        return found
+    return Stretches(other.starts, other.source, other.log_gain, slope)
 
-    def cells(self, values: Array) -> Array:
-        return np.rint((values - self.start) / self.cell).astype(np.intp)
 
-    def lines(self, values: Array) -> Array:
-        """A number for the peak that each value lies in."""
-        falling = np.diff(ndimage.gaussian_filter1d(self.density, 2 * _CELLS), prepend=0) < 0
-        return np.cumsum(np.append(False, falling[:-1] & ~falling[1:]))[self.cells(values)]
-
-    def offsets(self, values: Array) -> tuple[Array, float]:
-        """For values that are part of it: how far too high each seems to lie, and the scatter of that."""
-        at, grid = (values - self.start) / self.cell, np.arange(len(self.density))
-        others = np.maximum(np.interp(at, grid, self.density) - 1, 0) + self.floor
-        pull = -np.interp(at, grid, self.slope) / others
-        bend = np.interp(at, grid, np.gradient(self.slope, self.cell)) + 0.9 / (_CELLS * self.cell) ** 2
-        stiffness = max(float(np.mean(pull**2 - bend / others)), float(np.mean(pull**2)), 1e-9)
-        return pull / stiffness, max(float(pull.std()) / stiffness, 1e-9)
+def _slope_within_sources(baseline: Array, log_gain: Array, source: Array) -> float:
+    apart = baseline - (np.bincount(source, baseline) / np.bincount(source))[source]
+    return float(apart @ log_gain / (apart @ apart + 1e-9))
 
 
 def _line_width(values: Array) -> float:
@@ -79,202 +94,111 @@ def _line_width(values: Array) -> float:
     lags = range(1, int(np.clip(40_000 // len(values), 10, len(values) // 4)))
     apart = np.concatenate([np.abs(values[lag:] - values[:-lag]) for lag in lags])
     edges = np.append(0, 1e-5 * 1.1 ** np.arange(100))
-    widths = edges[20:75, None]
-    pairs, middles = np.histogram(apart, edges)[0], (edges[1:] + edges[:-1]) / 2
-    excess = (
-        np.exp(-0.5 * (middles / widths) ** 2) - np.exp(-0.5 * (middles / (4 * widths)) ** 2) / 4
-    ) @ pairs
-    merit = excess / np.sqrt(widths[:, 0])
-    return float(widths[np.argmax(merit >= merit.max() - 0.2 * abs(merit.max())), 0])
+    pairs = np.histogram(apart, edges)[0]
+    widths = edges[20:75]
+    scaled = (edges[1:] + edges[:-1]) / 2 / widths[:, None]
+    # Pairs within a width, less those that a flat spectrum would give, over their counting error.
+    merit = (np.exp(-0.5 * scaled**2) - np.exp(-0.5 * (scaled / 4) ** 2) / 4) @ pairs / np.sqrt(widths)
+    return float(widths[np.argmax(merit >= merit.max() - 0.2 * abs(merit.max()))])
 
 
-def _best_path(scores: Array) -> Array:
-    """Viterbi's path through (blocks, shifts)."""
-    count, own = len(scores), np.arange(scores.shape[1])
-    total, came_from = scores[0].astype(float), np.empty(scores.shape, np.intp)
-    options = np.full((4, len(own)), -np.inf)
-    for block in range(1, count):
-        best = int(total.argmax())
-        options[0], options[3] = total, total[best] - _STEP_COST
-        options[1, 1:], options[2, :-1] = total[:-1] - _CREEP_COST, total[1:] - _CREEP_COST
-        choice = options.argmax(axis=0)
-        came_from[block] = np.where(choice == 3, best, own + np.array([0, -1, 1, 0])[choice])
-        total = options.max(axis=0) + scores[block]
-    path = np.empty(count, np.intp)
-    path[-1] = (total - 1e-6 * np.abs(own - len(own) // 2)).argmax()
-    for block in range(count - 1, 0, -1):
-        path[block - 1] = came_from[block, path[block]]
-    return path
+def _stretches(places: Array, values: Array, width: float, reach: float) -> Stretches:
+    """Going back from the end, each stretch is a known source at some gain, or else a new one."""
+    starts = _divide(values)
+    spectra: list[Array] = []  # of each source, at the final gain
+    source = np.zeros(len(starts), np.intp)
+    log_gain = np.zeros(len(starts))
+    shift = 0.0
+    for number, stretch in reversed(list(enumerate(np.split(values, starts[1:])))):
+        recent = range(len(spectra))[-_RECENT_SOURCES:]
+        matches = [(*_match(stretch - shift, spectra[known], width, reach), known) for known in recent]
+        likeness, step, known = max(matches, default=(0.0, 0.0, 0))
+        if likeness < _ALIKE:
+            step, known = 0.0, len(spectra)
+            spectra.append(values[:0])
+        shift += step
+        source[number], log_gain[number] = known, shift
+        spectra[known] = np.append(spectra[known], stretch - shift)
+    return Stretches(places[starts], source, log_gain)
 
 
-def _believable(values: Array, shift: Array, span: tuple[float, float], width: float) -> Array:
-    """Without the steps that leave unlike spectra either side: those are changes of source, not of gain."""
+def _divide(values: Array) -> Array:
+    """The first event of each stretch, in the division of greatest evidence (Scargle's Bayesian blocks).
 
-    def likeness(one: Array, other: Array) -> float:
-        densities = [np.maximum(_Template(some, span, 2 * width).density, 0) for some in (one, other)]
-        return float(np.sqrt(densities[0] * densities[1]).sum() / np.sqrt(np.prod(np.sum(densities, axis=1))))
-
-    def sharpness(shifts: Array) -> float:
-        steadied = np.clip(values - shifts, *span)
-        template = _Template(steadied, span, width)
-        return float(template.density[template.cells(steadied)].mean())
-
-    steps = np.diff(shift)
-    for at in 1 + np.flatnonzero(steps):
-        before, after = (values - shift)[:at][-_COMPARED:], (values - shift)[at:][:_COMPARED]
-        longer = max(before, after, key=len)
-        if len(longer) < 4 or likeness(before, after) < 0.55 * likeness(longer[::2], longer[1::2]):
-            steps[at - 1] = 0
-    # A step that joins two sources' lines by chance parts the lines that last through the whole run.
-    for at in np.flatnonzero(np.abs(steps) > 2 * width):
-        kept = np.append(-np.cumsum(steps[::-1])[::-1], 0)
-        without = kept + steps[at] * (np.arange(len(kept)) <= at)
-        steps[at] *= sharpness(kept) > sharpness(without)
-    return np.append(-np.cumsum(steps[::-1])[::-1], 0)
-
-
-def _rough(values: Array, span: tuple[float, float], width: float, reach: float) -> Array:
-    """Each value's shift.
-
-    The template grows from the run's end, since the whole run's may hold each line twice.
+    Within a stretch, events fall in bins with fixed but unknown shares.
     """
-    count, shift = len(values), np.zeros(len(values))
-    shifts = np.arange(-(most := int(np.ceil(reach * _CELLS / width))), most + 1)
-    known = min(count, _FIRST_TEMPLATE)
-    while True:
-        template, first = _Template((values - shift)[-known:], span, width), max(0, count - 4 * known)
-        each = template.log[template.cells(values[first:])[:, None] - shifts]
-        starts = np.linspace(
-            0, len(each), int(np.clip(len(each) // _BLOCK_EVENTS, 1, _MOST_BLOCKS)) + 1
-        ).astype(int)
-        # Another source's lines are no change of gain: a shift must explain a block about as well as is
-        # usual.
-        usual = template.log[template.cells((values - shift)[-known:])].mean()
-        path = _best_path(
-            np.maximum(
-                np.add.reduceat(each, starts[:-1]), max(0.45 * usual, usual - 1.1) * np.diff(starts)[:, None]
-            )
-        )
-        chosen = np.repeat(path, np.diff(starts))
-        for block in np.flatnonzero(np.abs(np.diff(path)) > 1):  # place each step between two events
-            rows = slice(starts[np.maximum(block - 1, 0)], starts[: block + 4][-1])
-            gain = np.append(0, np.cumsum(each[rows, path[block]] - each[rows, path[block + 1]]))
-            chosen[rows] = np.where(np.arange(len(gain) - 1) < gain.argmax(), path[block], path[block + 1])
-        shift[first:] = _believable(
-            values[first:], (shifts[chosen] - shifts[chosen[-1]]) * template.cell, span, width
-        )
-        shift = np.clip(shift, -2 * reach, 2 * reach)
-        if known == count:
-            return shift
-        known = count - first
+    count = len(values)
+    bins = int(np.clip(count // _BIN_EVENTS, 4, _MOST_BINS))
+    bin_of = np.argsort(np.argsort(values, kind="stable")) * bins // count
+    even = np.linspace(0, count, min(count // _BLOCK_EVENTS, _MOST_BLOCKS) + 1)
+    late = count - np.geomspace(_BLOCK_EVENTS, count / 4, 12)  # the end matters most
+    edges = np.unique(np.concatenate([even, late]).astype(np.intp))
+    below = np.cumsum([np.bincount(part, minlength=bins) for part in np.split(bin_of, edges[:-1])], axis=0)
+    log_gamma = special.gammaln(np.arange(count + 1) + _BIN_PRIOR) - special.gammaln(_BIN_PRIOR)
+    best = np.zeros(len(edges))  # the evidence of the best division up to each edge
+    begins = np.zeros(len(edges), np.intp)  # and where its last stretch begins
+    for end in range(1, len(edges)):
+        evidence = log_gamma[below[end] - below[:end]].sum(axis=1)
+        evidence -= special.gammaln(edges[end] - edges[:end] + bins * _BIN_PRIOR)
+        evidence += special.gammaln(bins * _BIN_PRIOR) + best[:end] - _DIVISION_COST
+        begins[end], best[end] = evidence.argmax(), evidence.max()
+    cuts = [len(edges) - 1]
+    while cuts[0]:
+        cuts.insert(0, begins[cuts[0]])
+    starts = edges[cuts]
+    for number in range(1, len(starts) - 1):
+        starts[number] = _exact_cut(bin_of, *starts[number - 1 : number + 2])
+    return starts[:-1]
 
 
-def _choose_terms(candidates: Array, target: Array, favour: Array, fixed: int) -> list[int]:
-    """Rows of `candidates` that explain `target`, both in units of the noise.
+def _exact_cut(bin_of: Array, first: int, cut: int, stop: int) -> int:
+    """The likeliest event for the change between two stretches, given their spectra."""
+    before, after = (
+        np.log((np.bincount(bin_of[part], minlength=_MOST_BINS) + _BIN_PRIOR) / (part.stop - part.start))
+        for part in (slice(first, cut), slice(cut, stop))
+    )
+    odds = np.cumsum((before - after)[bin_of[first:stop]])
+    return first + 2 + int(odds[1:-2].argmax()) if stop - first > 4 else cut
 
-    The first `fixed` are always in.
+
+def _peakiness(spectrum: Array, at: Array, width: float) -> Array:
+    """The density of a spectrum's events at some values, less its continuum's."""
+    return Density(spectrum, width).at(at) - Density(spectrum, 4 * width).at(at) / 4
+
+
+def _peak_power(values: Array, width: float) -> float:
+    """The mean `_peakiness` that one event has at another. None is paired with itself."""
+    own_kernel = 0.75
+    return float(_peakiness(values, values, width).mean() - own_kernel) / max(len(values) - 1, 1)
+
+
+def _correlation(one: Array, other: Array, width: float) -> float:
+    """Of two spectra's peaks. Few counts do not bias it."""
+    one_power = _peak_power(one, width)
+    other_power = _peak_power(other, width)
+    if min(one_power, other_power) <= 0:
+        return 0.0
+    return float(_peakiness(other, one, width).mean() / len(other) / np.sqrt(one_power * other_power))
+
+
+def _match(stretch: Array, spectrum: Array, width: float, reach: float) -> tuple[float, float]:
+    """How like the `spectrum` a stretch is, and the step of gain that makes it so."""
+    probe = stretch[:: -(-len(stretch) // _COMPARED_EVENTS)]
+    shifts = width / 3 * np.arange(-(most := int(3 * reach / width)), most + 1)
+    step = float(shifts[_peakiness(spectrum, probe - shifts[:, None], width).mean(axis=1).argmax()])
+    if abs(step) <= _LEAST_STEP * width or _a_line_stayed(probe, spectrum, step, width):
+        step = 0.0
+    return _correlation(probe - step, spectrum, np.hypot(_LEAST_STEP * width, _UNEVENNESS * step)), step
+
+
+def _a_line_stayed(stretch: Array, spectrum: Array, step: float, width: float) -> bool:
+    """One line that has not moved refutes a step.
+
+    It shows as events that lie on a line only without the step. Chance would put as many at twice the step.
     """
-    chosen = list(range(fixed))
-    for _ in range(2 * _MOST_TERMS):
-        basis = np.linalg.qr(candidates[chosen].T)[0]
-        fresh = candidates - (candidates @ basis) @ basis.T
-        power = np.einsum("ij,ij->i", fresh, fresh)
-        gain = (fresh @ target) ** 2 / np.maximum(
-            power, 1e-9 * np.einsum("ij,ij->i", candidates, candidates) + 1e-6
-        )
-        best = int((gain * favour).argmax())
-        if (
-            gain[best] * favour[best] < (_NEXT_NEEDED if chosen else _NEEDED)
-            or len(chosen) > fixed + _MOST_TERMS
-        ):
-            break
-        chosen.append(best)
-        covariance = np.linalg.pinv(candidates[chosen] @ candidates[chosen].T, hermitian=True)
-        worth = (covariance @ candidates[chosen] @ target) ** 2 / np.diag(covariance)
-        if (
-            len(chosen) > fixed + 1 and worth[fixed:-1].min() < 0.5 * _NEXT_NEEDED
-        ):  # it has made an earlier term idle
-            chosen.pop(fixed + int(worth[fixed:-1].argmin()))
-    return chosen
-
-
-def fit_history(
-    places: Array,
-    values: Array,
-    reach: float,
-    baseline: Array | None = None,
-    earlier: History = STEADY,
-    sources: Array | None = None,
-) -> History:
-    """The history of `values`, which are logarithms of pulse size at rising `places` in the run.
-
-    No change beyond `reach` is looked for. What `baseline` explains is left out, since the bank corrects that
-    for itself. The terms of an `earlier` history, already taken out of `values`, are all fitted again.
-    `sources` are from `sources_of`, if `values` are only some of the run's events.
-    """
-    inside = np.abs(values - np.median(values)) < 3
-    picked = np.flatnonzero(inside)[:: -(-np.count_nonzero(inside) // _MOST_EVENTS)]
-    places, values, count = places[picked], values[picked], len(picked)
-    if count < 4 * _BLOCK_EVENTS:
-        return STEADY
-    width = max(_line_width(values), reach / 150)
-    span = values.min() - 4 * reach - 8 * width, values.max() + 4 * reach + 8 * width
-    shift = _rough(values, span, width, reach) if reach > 2 * width else np.zeros(count)
-    steps = 1 + np.flatnonzero(np.abs(np.diff(shift)) > 1.5 * width / _CELLS)
-    even = np.linspace(0, count, min(count // _BLOCK_EVENTS, 40) + 1)[1:-1]
-    late = count - np.geomspace(_BLOCK_EVENTS, count / 4, 8)  # the end matters most
-    breaks, order = np.unique(np.concatenate([even, late, steps[-40:]]).astype(int)), np.arange(count)
-    fixed = [np.interp(places, earlier.places, term) for term in earlier.terms]
-    drifts = [] if baseline is None else [baseline[picked] - np.median(baseline)]
-    # Every function of time is zero at the end. A plain slope comes first.
-    bends = np.maximum(np.append(count - 1, breaks)[:, None] - order, 0) / count
-    terms = np.vstack([*fixed, *drifts, bends, order < breaks[:, None]])
-    plain = np.arange(len(terms)) <= len(fixed) + len(drifts)
-    for _ in range(4):
-        template = _Template(values - shift, span, width)
-        offsets, scatter = template.offsets(values - shift)
-        # Only a change within a line counts, for a source that comes and goes takes its lines with it.
-        lines = template.lines(values - shift)
-        lines = split_by_source(lines, find_sources(lines) if sources is None else sources[picked])
-        within, target = _about_means(terms, lines), _about_means((shift + offsets)[None], lines)[0]
-        power = within.var(axis=1)
-        # A false term that many events decide does little harm; one that few decide can move the whole scale.
-        favour = np.where(terms.mean(axis=1) ** 2 < _HARMLESS * power, np.where(plain, 2.2, 1.7), 1)
-        favour *= power > _LEAST_WITHIN * terms.var(axis=1)
-        chosen = _choose_terms(within / scatter, target / scatter, favour, len(fixed))
-        if not chosen:
-            return STEADY
-        covariance = np.linalg.pinv(within[chosen] @ within[chosen].T, hermitian=True)
-        fitted = covariance @ within[chosen] @ target
-        shift = np.clip(fitted @ (terms[chosen] - terms[chosen][:, -1:]), -2 * reach, 2 * reach)
-    in_time = np.array([not len(fixed) <= term < len(fixed) + len(drifts) for term in chosen])
-    if not in_time.any():
-        return STEADY
-    mean, used = terms[chosen].mean(axis=1) * in_time, terms[chosen][in_time]
-    return History(
-        places, fitted[in_time] @ used, scatter * float(np.sqrt(mean @ covariance @ mean)), tuple(used)
+    density = Density(spectrum, np.hypot(width, _UNEVENNESS * step))
+    moved = density.at(stretch - step)
+    stayed, by_chance = (
+        np.count_nonzero(density.at(stretch - shift) > 10 * (moved + 0.3)) for shift in (0, 2 * step)
     )
-
-
-def sources_of(values: Array) -> Array:
-    """A number for the source of each of a steady run's events, from the logarithms of their sizes."""
-    values = np.clip(values, np.median(values) - 3, np.median(values) + 3)
-    width = max(_line_width(values[:: -(-len(values) // _MOST_EVENTS)]), 2e-4)
-    return find_sources(
-        _Template(values, (values.min() - 8 * width, values.max() + 8 * width), width).lines(values)
-    )
-
-
-def _about_means(rows: Array, groups: Array) -> Array:
-    member = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return rows - ((member @ rows.T) / np.maximum(np.bincount(groups), 1)[:, None])[groups].T
-
-
-def wandering(values: Array, width: float, parts: int) -> tuple[Array, float]:
-    """The mean offset of one line's `values` in each of a run's equal `parts`, and its error."""
-    offsets, scatter = _Template(values, (values.min() - 8 * width, values.max() + 8 * width), width).offsets(
-        values
-    )
-    return np.array([part.mean() for part in np.array_split(offsets, parts)]), scatter * (
-        parts / len(values)
-    ) ** 0.5
+    return bool(stayed - by_chance > _STAYED_SIGMAS * np.sqrt(stayed + by_chance))

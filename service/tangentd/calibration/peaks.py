@@ -82,7 +82,7 @@ def _counts(histogram: Array, places: Array, cells: float, floor: Array) -> Arra
     )
 
 
-def peak_position(values: Array, guess: float, width: float) -> tuple[float, float]:
+def peak_position(values: Array, guess: float, width: float, sigma: float) -> tuple[float, float]:
     """The centre of a peak of unknown shape near `guess`, and its standard error.
 
     It is the mode under a kernel matched to the peak, which neighbours and tails hardly pull.
@@ -90,9 +90,7 @@ def peak_position(values: Array, guess: float, width: float) -> tuple[float, flo
     cell = width / 100
     edges = guess + cell * np.arange(-600, 601)
     histogram = np.histogram(values, edges)[0]
-    finest = 100 * np.clip(
-        1.5 / np.sqrt(histogram.sum() + 1), 0.05, 0.5
-    )  # few counts cannot show a sharp peak
+    finest = min(sigma / cell, 50)  # no feature is sharper than the detector's `sigma`
     kernel = cell * _matched_width(histogram, np.geomspace(finest, 100, 12))
     nearby = slice(400, 800)
     centre = float(edges[nearby][_kernel_sum(histogram, kernel / cell)[nearby].argmax()])

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd.calibration.anchors import Anchor, Sighting, refine, scale_through, sightings
-from tangentd.calibration.corrections import fit_corrections
-from tangentd.calibration.history import History, fit_history, sources_of
+from tangentd.calibration.corrections import GainModel, LonePulses, fit_gain, table_gain
 from tangentd.calibration.scale import Measures, Scale
 from tangentd.errors import BuildError
 from tangentd.records import Array
-from tangentd.robust import robust_sigma
 from tangentd.spectra.catalogue import Catalogue
 
-_LEAST_PAIRS = 3
 _STRAY_SIGMAS = 4.0
+_MOST_PLACINGS = 4
 
 
 @dataclass(frozen=True)
@@ -24,51 +22,32 @@ class Calibration:
     anchors: list[Anchor]
     seen: list[Sighting]  # of the same lines
     scale: Scale
-    corrections: Array  # gain for each term
-    history: History  # what was left to find in the events
-    steadying: Array  # (n,): the gain that refers each event to the run's end
+    gain: GainModel
     energies: Array  # (n,), with every correction
 
 
 def calibrate(
-    anchors: Sequence[Anchor],
-    measures: Measures,
-    catalogue: Catalogue,
-    events: tuple[Array, Array],
-    terms: Array,
-    earlier: History,
-    reach: float,
+    anchors: Sequence[Anchor], measures: Measures, catalogue: Catalogue, pulses: LonePulses
 ) -> Calibration:
-    """`events` are rising places in the run, and sizes. The gain may depend on any `terms` (m, n).
-
-    `earlier` has been taken out of the sizes already, and no change of gain beyond `reach` is looked for.
-    """
-    (places, size), scale = events, scale_through(anchors, measures)
-    energy = scale.energy_at(size)
-    corrections = fit_corrections(anchors, energy, terms)
-    corrected = energy * (1 + corrections @ terms)
-    on_lines = np.any([one.near(corrected) for one in sightings(anchors, catalogue, scale, measures)], axis=0)
-    logs = np.log(np.maximum(corrected, 1e-3))
-    history = fit_history(
-        places[on_lines], logs[on_lines], reach / 4, None, earlier, sources_of(logs)[on_lines]
-    )
-    steadying = np.exp(-history.at(places))
-    if earlier.change or history.change:  # a change of gain may be larger at one end of the spectrum
-        change, centred = (
-            earlier.at(places) + history.at(places),
-            np.log(energy / np.median(energy[on_lines])),
+    """Correct the pulses' gain, and then place the roughly known `anchors` exactly."""
+    size, scale = pulses.size, scale_through(anchors, measures)
+    rough = sightings(anchors, catalogue, scale, measures)
+    model = fit_gain(pulses, scale, measures, rough)
+    gain = model.steadying * table_gain(model.table, size, pulses.terms)
+    anchors = [
+        dataclasses.replace(_moved(line, scale, size, gain), untied=untied * line.anchor.shape.energy)
+        for line, untied in zip(rough, model.untied, strict=True)
+    ]
+    for _ in range(_MOST_PLACINGS):
+        seen = sightings(anchors, catalogue, scale, measures)
+        anchors = refine(seen, scale, scale.energy_at(size) * gain)
+        near = all(
+            abs(scale.energy_at(np.array(a.size)) - one.centre) < one.slack / 2
+            for a, one in zip(anchors, seen, strict=True)
         )
-        both = np.vstack([terms, change, change * centred])
-        corrections, slopes = np.split(
-            fit_corrections(anchors, energy * steadying, both, likely=len(terms)), [len(terms)]
-        )
-        steadying *= 1 + slopes @ both[len(terms) :]
-    gain = steadying * (1 + corrections @ terms)
-    for _ in range(2):
-        anchors = refine(sightings(anchors, catalogue, scale, measures), scale, scale.energy_at(size) * gain)
         anchors = _without_stray_companions(anchors, measures)
         before, scale = scale, scale_through(anchors, measures)
-        if all(abs(before.slope_at(a.size) / scale.slope_at(a.size) - 1) < 0.01 for a in anchors):
+        if near and all(abs(before.slope_at(a.size) / scale.slope_at(a.size) - 1) < 0.01 for a in anchors):
             break
     for anchor in anchors:  # refuse a scale that could reach its lines only by bending as no detector does
         miss = float(scale.energy_at(np.array(anchor.size))) - anchor.shape.energy
@@ -77,12 +56,17 @@ def calibrate(
                 f"the lines fit no set of peaks: the smoothest scale misses {anchor.line.name} by "
                 f"{miss:.1f} eV"
             )
-    end = history.error * scale.energy
+    end = model.end_error * scale.energy
     scale = dataclasses.replace(scale, error=np.hypot(scale.error, end))
     seen = sightings(anchors, catalogue, scale, measures)
-    return Calibration(
-        list(anchors), seen, scale, corrections, history, steadying, scale.energy_at(size) * gain
-    )
+    return Calibration(list(anchors), seen, scale, model, scale.energy_at(size) * gain)
+
+
+def _moved(line: Sighting, scale: Scale, size: Array, gain: Array) -> Anchor:
+    """A line, where the `gain` of each pulse takes the events that made its peak."""
+    in_peak = np.abs(scale.energy_at(size) - line.centre) < line.slack
+    factor = float(np.median(gain[in_peak])) if in_peak.any() else 1.0
+    return dataclasses.replace(line.anchor, size=float(scale.size_at(line.centre * factor)))
 
 
 def _without_stray_companions(anchors: list[Anchor], measures: Measures) -> list[Anchor]:
@@ -101,18 +85,3 @@ def _without_stray_companions(anchors: list[Anchor], measures: Measures) -> list
     ):
         anchors = [anchor for number, anchor in enumerate(anchors) if number != np.argmax(surprises)]
     return anchors
-
-
-def calibrate_rival(best: Calibration, measures: Measures, size: Array, terms: Array) -> tuple[Scale, Array]:
-    """Another estimator's own scale and corrections. Its lines are placed by pairing its events."""
-    energy = best.scale.energy_at(size) * best.steadying
-    corrections, anchors = fit_corrections(best.anchors, energy, terms), []
-    energy *= 1 + corrections @ terms
-    for sighting in best.seen:
-        apart, anchor = (energy - best.energies)[sighting.near(best.energies)], sighting.anchor
-        if len(apart) >= _LEAST_PAIRS:
-            error = np.hypot(anchor.error, 1.25 * robust_sigma(apart) / np.sqrt(len(apart)))
-            place = float(best.scale.size_at(sighting.centre + np.median(apart)))
-            anchor = dataclasses.replace(anchor, size=place, error=error)
-        anchors.append(anchor)
-    return scale_through(anchors, measures), corrections
