@@ -12,6 +12,8 @@ from accuracy import LINES
 from tangentd import FormatError, TangentdError, apply_bank, build_bank
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.off import open_off
+from tangentd.pulse_model.projector_noise import noise_of_projectors
+from tangentd.robust import robust_sigma
 
 
 def as_off(ljh, basis, folder, version):
@@ -110,6 +112,20 @@ def test_damage_is_named(sim, basis, tmp_path, damage, message):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(FormatError, match=message):
         open_off(path)
+
+
+def test_the_noise_in_a_header_is_that_of_the_noise_run(data):
+    file = open_off(data / "nsls2_scan/20240405_run0002_chan4.off")
+    solved = noise_of_projectors(file.projectors, file.basis, file.noise_rms)
+    quiet = open_ljh(data / "nsls2_scan/20240405_run0000_chan4.ljh").read()[1]
+    filters = file.projectors[-4:] - file.projectors[-4:].mean(axis=1, keepdims=True)
+    measured = [robust_sigma(quiet @ weights) for weights in filters]
+    np.testing.assert_allclose(np.sqrt(np.diag(solved.filter_covariance(filters))), measured, rtol=0.2)
+
+
+def test_projectors_that_were_not_weighted_give_no_noise(data):
+    file = open_off(data / "nsls2_scan/20240405_run0002_chan4.off")
+    assert noise_of_projectors(np.random.default_rng(0).normal(size=file.basis.shape), file.basis, 5) is None
 
 
 def test_the_first_version_reads_with_its_true_geometry(data):

@@ -159,16 +159,18 @@ def test_the_fast_path_is_the_papers_tangent_filter_in_float64(real):
 
 
 def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2, monkeypatch):
-    monkeypatch.setattr("tangentd.building.channel.learn_pulse_noise", lambda *_: None)
+    monkeypatch.setattr("tangentd.building.filters.learn_pulse_noise", lambda *_: None)
     bank = build_bank(nsls2.pulses, nsls2.noise, nsls2.lines)
-    channel, noise, events = bank.channels[1], _noise_of(nsls2), apply_bank(bank, nsls2.pulses)
+    channel, noise = bank.channels[1], _noise_of(nsls2)
+    for table in channel.corrections:
+        table[:] = 0
+    events = apply_bank(bank, nsls2.pulses)
     surfaces, basis, good = (
         Surfaces([channel.surface]),
         channel.basis.astype(float),
         np.flatnonzero((events["flags"] == 0) & (events["grade"] == 0)),
     )
     energies, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
-    assert not channel.corrections[0].any()
     for record, event in zip(read_samples(nsls2.pulses)[good[::5]], events[good[::5]], strict=True):
         size, arrival = (
             np.interp([event["energy"]], energies, grid),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd import bank
-from tangentd.bank import Alignment, ChannelFilter, Limits, SizeTable, Weights
+from tangentd.bank import Alignment, ChannelFilter, Corrections, Limits, SizeTable, Weights
 from tangentd.calibration.scale import Measures
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
@@ -33,9 +33,14 @@ class Response:
     sigma_optimal: Array
     geometric_factor: Array
 
-    def noisier(self, ratio: float | Array, of_optimal: float | Array) -> "Response":
+    def noisier(self, ratio: float) -> "Response":
         measures = dataclasses.replace(self.measures, sigma=ratio * self.measures.sigma)
-        return dataclasses.replace(self, measures=measures, sigma_optimal=of_optimal * self.sigma_optimal)
+        return dataclasses.replace(self, measures=measures, sigma_optimal=ratio * self.sigma_optimal)
+
+    def with_variances(self, sizes: Array, variance: Array, variance_optimal: Array) -> "Response":
+        measures = dataclasses.replace(self.measures, sigma=np.interp(GRID, sizes, np.sqrt(variance)))
+        sigma_optimal = np.interp(GRID, sizes, np.sqrt(variance_optimal))
+        return dataclasses.replace(self, measures=measures, sigma_optimal=sigma_optimal)
 
     def fwhm(self, energy: Array) -> Array:
         """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
@@ -105,20 +110,27 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
 
 
 def tables(
-    response: Response, energy: Array, optimal_energy: Array, typical: Array, limit: Array, unknown: Array
+    response: Response,
+    energy: Array,
+    typical: Array,
+    limit: Array,
+    unknown: Array,
+    arrivals: tuple[Array, Array],
 ) -> tuple[SizeTable, Array]:
-    """`by_size` and `by_height`, for two estimators' energies and the residual's levels along `GRID`."""
+    """`by_size` and `by_height`, for the energies and the residual's levels along `GRID`."""
     sigma = response.measures.sigma * np.gradient(energy, GRID)
     by_size = SizeTable(
-        *np.array([energy, sigma, response.height, typical, limit, response.peak, unknown], np.float32)
+        *np.array(
+            [energy, sigma, response.height, typical, limit, response.peak, unknown, *arrivals], np.float32
+        )
     )
-    return by_size, height_table(response.height, optimal_energy)
+    return by_size, height_table(response.height, energy)
 
 
-def height_table(height: Array, optimal_energy: Array) -> Array:
+def height_table(height: Array, energy: Array) -> Array:
     height = np.maximum.accumulate(height) + 1e-9 * GRID
-    beyond = (optimal_energy[-1] - optimal_energy[-2]) / max(height[-1] - height[-2], 1e-4)
-    by_height = np.interp(GRID, height, optimal_energy) + beyond * np.maximum(GRID - height[-1], 0)
+    beyond = (energy[-1] - energy[-2]) / max(height[-1] - height[-2], 1e-4)
+    by_height = np.interp(GRID, height, energy) + beyond * np.maximum(GRID - height[-1], 0)
     return by_height.astype(np.float32)
 
 
@@ -132,7 +144,16 @@ def uncalibrated_filter(
 ) -> ChannelFilter:
     """A filter whose "energies" are sizes, and which finds no residual too large."""
     basis = response.subspace.basis
-    by_size, by_height = tables(response, GRID, GRID, np.ones(len(GRID)), np.full(len(GRID), 1e9), 0 * GRID)
+    earliest, latest = response.subspace.surface.arrival_range
+    none = np.zeros((bank.CORRECTION_CELLS + 1, bank.CORRECTION_TERMS), np.float32)
+    by_size, by_height = tables(
+        response,
+        GRID,
+        np.ones(len(GRID)),
+        np.full(len(GRID), 1e9),
+        0 * GRID,
+        (GRID * 0 + earliest - 1, GRID * 0 + latest + 1),
+    )
     return ChannelFilter(
         channel=channel,
         index=index,
@@ -145,5 +166,5 @@ def uncalibrated_filter(
         by_size=by_size,
         by_height=by_height,
         alignment=alignment,
-        corrections=np.zeros((2, bank.CORRECTION_TERMS), np.float32),
+        corrections=Corrections(none, none, np.pad(none, ((0, 0), (0, len(basis) + 1)))),
     )

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from tangentd.filtering.surfaces import Surfaces
-from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.covariances import ScaledNoise
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
@@ -18,29 +16,36 @@ from tangentd.pulse_model.pulses import Pulses
 from tangentd.records import Array
 
 _MOST_SAMPLES = 1 << 21
-_SIGMAS = 4.5
+_SIGMAS = 4.5  # at which a detail is believed: there are thousands to choose from
 _LEAST_CHANGE = 0.15  # of a variance; less would cost a filter nothing
 _OUTLIER = 30.0  # times the variance
-_ROUNDS, _SIZES = 4, 33
-_OTHER_NOISE = 0.7  # in log variance, before the pulse
-_TESTED = 100
-_BRIEF = 65  # samples
+_MEDIAN_POWER = 0.455  # of a unit normal
+_ROUNDS = 4
+_OTHER_NOISE = 0.7  # in log variance, before the pulse: the noise run is at fault, and the checks say so
+_TESTED = 100  # pulses that are held out, to judge the result
+_BRIEF = 65  # samples: a change that is over sooner is added noise
+_LEAST_SIZE_SPREAD = 0.02  # of the usual size: one line cannot show a slope
+_LOG_FACTOR_RANGE = (-4, 8)
+_SIZE_STEP = 1e-4  # for a derivative
+_ARRIVAL_STEP = 1e-3
 
 
 @dataclass(frozen=True)
 class PulseNoise:
-    """Logarithms of the factor for each sample, at the `usual` size, and their slopes in size."""
+    """Logarithms of the factor for each sample (N,), at the `usual` size, and their slopes in size."""
 
     usual: float
     level: Array
     slope: Array
 
     def factors(self, size: Array) -> Array:
-        """(n, N). With no pulse they are 1."""
-        share = np.minimum(size / self.usual, 2)[:, None]
-        return np.exp(
-            np.clip(np.minimum(share, 1 + 0.5 * (share - 1)) * (self.level + self.slope * (share - 1)), -4, 8)
-        )
+        """(n, N): exp(g(u) (level + slope (u - 1))), with u = size / usual.
+
+        g is u up to 1, so that with no pulse the factors are 1. Above that it rises half as fast.
+        """
+        relative = np.minimum(size / self.usual, 2)[:, None]
+        strength = np.minimum(relative, (1 + relative) / 2)
+        return np.exp(np.clip(strength * (self.level + self.slope * (relative - 1)), *_LOG_FACTOR_RANGE))
 
     def parts(self, size: Array, stationary: Noise) -> tuple[Array, Array]:
         """(n, N) each: the factor on the stationary noise, and the variance of a white noise that is added.
@@ -50,83 +55,95 @@ class PulseNoise:
         """
         factors = self.factors(size)
         slow = PulseNoise(
-            self.usual, *(ndimage.median_filter(own, _BRIEF) for own in (self.level, self.slope))
+            self.usual, ndimage.median_filter(self.level, _BRIEF), ndimage.median_filter(self.slope, _BRIEF)
         )
         scale = np.minimum(slow.factors(size), factors).clip(max=1)
         return np.sqrt(scale), (factors - scale) * stationary.fresh_variance
 
     def noise(self, stationary: Noise) -> Noise:
+        """That of the usual pulse."""
         scale, added = self.parts(np.array([self.usual]), stationary)
         return ScaledNoise(stationary, scale[0], added[0])
 
-    def scatter(self, response: Response, stationary: Noise, assumed: Noise) -> tuple[Array, Array]:
-        """Along `GRID`: the tangent and the optimal filter's scatter, over that in the `assumed` noise."""
-        subspace, size = response.subspace, np.linspace(0.02, 1, _SIZES)
-        tangents = Surfaces([subspace.surface]).tangents(np.zeros(_SIZES, np.intp), size, 0 * size)[:, 1:]
-        own = np.linalg.pinv(tangents.transpose(0, 2, 1).astype(float))[:, 0] @ subspace.projectors
-        scale, added = self.parts(size, stationary)
-
-        def ratio(filters: Array) -> Array:
-            true = np.diag(stationary.filter_covariance(filters * scale)) + np.sum(added * filters**2, axis=1)
-            return np.interp(GRID, size, np.sqrt(true / np.diag(assumed.filter_covariance(filters))))
-
-        return ratio(own), ratio(np.tile(response.weights.optimal, (_SIZES, 1)))
+    def filter_covariance(self, filters: Array, size: Array, stationary: Noise) -> Array:
+        """(n, m, m): the covariance of the outputs of `filters` (m, N), for pulses of each size."""
+        scales, added = self.parts(size, stationary)
+        scaled = [stationary.filter_covariance(filters * scale) for scale in scales]
+        return np.array(scaled) + (filters * added[:, None]) @ filters.T
 
 
 def _shrunk(values: Array, error: float) -> Array:
-    """Without the detail, at any scale, that `error` in each could explain."""
-    smooth, details = values, []
+    """Without the detail, at any scale, that `error` in each could explain (an à trous wavelet threshold)."""
+    smooth = values
+    details = []
     for level in range(int(np.log2(len(values))) - 2):
         padded = np.pad(smooth, 2**level, mode="reflect")
         coarser = (padded[: len(values)] + 2 * smooth + padded[-len(values) :]) / 4
-        detail, smooth = smooth - coarser, coarser
-        details.append(
-            detail * (np.abs(detail) > _SIGMAS * error * 0.62 / 2 ** (0.75 * min(level, 1) + level / 2))
-        )
-    return smooth / (1 + (3 * error) ** 2 / (np.sum(smooth**2) / 8 + 1e-12)) + np.sum(details, axis=0)
+        detail = smooth - coarser
+        detail_error = error * 0.62 / 2 ** (0.75 * min(level, 1) + level / 2)  # as white noise gives it
+        details.append(detail * (np.abs(detail) > _SIGMAS * detail_error))
+        smooth = coarser
+    signal = np.sum(smooth**2) / 8 + 1e-12  # about eight independent values are left
+    return smooth / (1 + (3 * error) ** 2 / signal) + np.sum(details, axis=0)
+
+
+def _fitted_directions(model: PulseModel, size: Array, arrival: Array, noise: Noise) -> Array:
+    """(n, 3, N): whitened unit vectors along each pulse's size, arrival and offset."""
+    design = model.design
+    shapes = noise.whiten(np.vstack([model.shapes, np.ones(model.shapes.shape[1])]))
+    matrix = design.matrix(size, arrival)
+    inward = arrival - _ARRIVAL_STEP * np.sign(arrival + 1e-9)
+    directions = np.empty((len(size), 3, shapes.shape[1]), np.float32)
+    directions[:, 0] = (matrix - design.matrix(size - _SIZE_STEP, arrival)) @ shapes[:-1]
+    directions[:, 1] = (matrix - design.matrix(size, inward)) @ shapes[:-1]
+    directions[:, 2] = shapes[-1]
+    return directions / (np.sqrt(np.vecdot(directions, directions))[:, :, None] + 1e-30)
+
+
+def _refitted(residuals: Array, directions: Array) -> tuple[Array, Array]:
+    """(n, N) each: what a fit along `directions` leaves, and the share of each sample's noise it took."""
+    solve = np.linalg.inv(directions @ directions.mT + 1e-6 * np.eye(3, dtype=np.float32)) @ directions
+    fitted = np.einsum("nk,nkm->nm", np.einsum("nkm,nm->nk", solve, residuals), directions)
+    return residuals - fitted, np.einsum("nkm,nkm->nm", solve, directions)
+
+
+def _improved(last: PulseNoise, power: Array, size: Array) -> PulseNoise:
+    """From `power` (n, N), the squared residuals over the `last` factors."""
+    error = np.sqrt(2 / len(size))
+    mean = power.mean(axis=0)
+    apart = (size - size.mean()) / last.usual
+    slope = last.slope
+    if apart.std() > _LEAST_SIZE_SPREAD:
+        slope = _shrunk(slope + apart @ power / (apart @ apart) / mean, error / apart.std())
+    return PulseNoise(last.usual, _shrunk(last.level + np.log(mean), error), slope)
 
 
 def learn_pulse_noise(model: PulseModel, pulses: Pulses, noise: Noise) -> PulseNoise | None:
-    """None if the pulses show the noise to be stationary."""
+    """None unless it explains pulses that it was not fitted to better than stationary noise does."""
     some = slice(None, None, -(-len(model.size) * pulses.samples.shape[1] // _MOST_SAMPLES))
-    size, arrival, design = model.size[some], model.arrival[some], model.design
-    matrix, usual = design.matrix(size, arrival), float(np.median(size))
-    shapes = noise.whiten(np.vstack([model.shapes, np.ones(model.shapes.shape[1])]))
-    residuals = noise.whiten_many(pulses.samples[np.flatnonzero(model.clean)[some]] - matrix @ model.shapes)
-    steps = [
-        design.matrix(size - 1e-4, arrival),
-        design.matrix(size, arrival - 1e-3 * np.sign(arrival + 1e-9)),
-    ]
-    free = np.empty((len(size), 3, residuals.shape[1]), np.float32)
-    free[:, 0], free[:, 1], free[:, 2] = *((matrix - step) @ shapes[:-1] for step in steps), shapes[-1]
-    free /= np.sqrt(np.vecdot(free, free))[:, :, None] + 1e-30
-    unfitted = 1 / max(
-        1 - design.freedom.terms / len(model.size), 0.5
-    )  # the model has taken up some of the noise
-    apart = size / usual - np.mean(size / usual)
-    error = np.sqrt(2 / len(size))
-    found = PulseNoise(usual, *np.zeros((2, residuals.shape[1])))
+    size = model.size[some]
+    arrival = model.arrival[some]
+    modelled = model.design.matrix(size, arrival) @ model.shapes
+    residuals = noise.whiten_many(pulses.samples[np.flatnonzero(model.clean)[some]] - modelled)
+    directions = _fitted_directions(model, size, arrival, noise)
+    not_in_model = max(1 - model.design.freedom.terms / len(model.size), 0.5)  # the share of the noise
+
+    found = PulseNoise(float(np.median(size)), *np.zeros((2, residuals.shape[1])))
     for _ in range(_ROUNDS):
-        # Each pulse's own size, arrival and offset take up noise too, most of it on the rise: add that back.
-        spread = np.sqrt(found.factors(size if found.level.any() else size[:1]), dtype=np.float32)
-        own, left = free / spread[:, None], residuals / spread
-        solve = np.linalg.inv(own @ own.transpose(0, 2, 1) + 1e-6 * np.eye(3, dtype=np.float32)) @ own
-        left -= np.einsum("nk,nkm->nm", np.einsum("nkm,nm->nk", solve, left), own)
-        power = left**2 * unfitted
-        power = np.minimum(
-            power, _OUTLIER * np.maximum(np.median(power[:200], axis=0) / 0.455, 1)
-        ) + np.einsum("nkm,nkm->nm", solve, own)
-        mean, slope = power.mean(axis=0), found.slope
-        if apart.std() > 0.02:
-            slope = _shrunk(slope + apart @ power / (apart @ apart) / mean, error / apart.std())
-        found = PulseNoise(usual, _shrunk(found.level + np.log(mean), error), slope)
-        if np.abs(found.level).max() < max(_LEAST_CHANGE, _SIGMAS * error / 2):
+        last = found
+        spread = np.sqrt(last.factors(size if last.level.any() else size[:1]), dtype=np.float32)
+        left, taken = _refitted(residuals / spread, directions / spread[:, None])
+        power = left**2 / not_in_model
+        usual_power = np.maximum(np.median(power[:200], axis=0) / _MEDIAN_POWER, 1)
+        power = np.minimum(power, _OUTLIER * usual_power) + taken
+        found = _improved(last, power, size)
+        if np.abs(found.level).max() < max(_LEAST_CHANGE, _SIGMAS / np.sqrt(2 * len(size))):
             return None
-    if (
-        np.median(found.level[: pulses.quiet]) > _OTHER_NOISE
-    ):  # the noise run is at fault, and the checks say so
+    if np.median(found.level[: pulses.quiet]) > _OTHER_NOISE:
         return None
+
     # A hum is not quietened by a pulse, and a filter that expected it to be would let it through.
-    near = np.argsort(np.abs(size - usual))[:_TESTED]
-    raw = noise.colour((left * spread)[near].astype(float))
-    return found if found.noise(noise).surprise(raw) < noise.surprise(raw) else None
+    held = np.argsort(np.abs(size - found.usual))[::3][:_TESTED]
+    without = _improved(last, np.delete(power, held, axis=0), np.delete(size, held))
+    raw = noise.colour((left * spread)[held].astype(float))
+    return found if without.noise(noise).surprise(raw) < noise.surprise(raw) else None

@@ -76,6 +76,7 @@ class Envelope:
     sizes: Array
     medians: Array
     spread: float  # of its logarithm, upward
+    lower_spread: float  # and downward, which no spoilt pulse adds to
 
     @classmethod
     def of(cls, size: Array, values: Array) -> "Envelope":
@@ -87,7 +88,11 @@ class Envelope:
         growth = 2 * np.log(np.maximum(1, sizes / np.median(sizes)))
         medians = np.minimum(medians, np.median(medians) + np.log(1.4) + growth)
         excess = logs - np.interp(size, sizes, medians)
-        return cls(sizes, np.exp(medians), robust_sigma(excess[excess >= 0], centre=0))
+        return cls(
+            sizes,
+            np.exp(medians),
+            *(robust_sigma(half, 0) for half in (excess[excess >= 0], excess[excess <= 0])),
+        )
 
     def typical(self, size: Array) -> Array:
         return np.interp(size, self.sizes, self.medians)
