@@ -13,7 +13,8 @@ from tangentd.summary import ChannelSummary, no_summary
 SIZE_CELLS = 64  # knots lie on multiples of 1/SIZE_CELLS, so that finding a patch is one look-up
 TABLE_CELLS = 512
 MAX_COMPONENTS = 32
-CORRECTION_TERMS = 6
+CORRECTION_CELLS = 64
+CORRECTION_TERMS = 6  # 1, the baseline's drift, and four powers of the arrival time
 NO_CEILING = -1.0
 EDGE_BLOCK = 4
 WINDOW_STARTS, WINDOW_ENDS = 3, 24
@@ -82,6 +83,16 @@ class SizeTable(NamedTuple):
     residual_limit: Array
     peak: Array  # the model pulse's furthest sample from the baseline, with its sign
     unknown: Array  # 1 where the lines are too far apart to give a scale, and otherwise 0
+    earliest: Array  # of the arrivals that the model saw
+    latest: Array
+
+
+class Corrections(NamedTuple):
+    """Gains for a unit of each of some terms, on an even grid of CORRECTION_CELLS + 1 sizes from 0 to 1."""
+
+    tangent: Array  # (sizes, CORRECTION_TERMS): of `energy`, for `correction_terms`
+    optimal: Array  # likewise, of `energy_optimal`
+    residual: Array  # (sizes, CORRECTION_TERMS + K + 1): of a lone pulse's `energy`, for `residual_terms`
 
 
 class Alignment(NamedTuple):
@@ -169,9 +180,8 @@ class ChannelFilter:
     optimal_response: Array  # (K,): the optimal filter's output for a unit of each coefficient
     by_size: SizeTable
     by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
-    corrections: Array  # (2, CORRECTION_TERMS): gain for each of `correction_terms`; tangent, then optimal
+    corrections: Corrections
     alignment: Alignment | None = None
-    steering: Array | None = None  # (K + 1, 2): a lone pulse's gain for each of `steering_terms`
     crowding: Crowding[float] | None = None  # without these two, close pulses are only flagged
     recovery: Recovery | None = None
     summary: ChannelSummary = field(default_factory=no_summary)

@@ -12,6 +12,9 @@ class LineSummary(TypedDict):
     fwhm_tangent: float
     fwhm_observed: float | None  # the tangent filter's, on records that the model did not see
     fwhm_observed_error: float | None
+    fwhm_observed_optimal: float | None  # the optimal filter's, on the same records
+    fwhm_observed_optimal_error: float | None
+    tangent_share: float | None  # of the tangent filter in `energy`; the rest is the optimal filter
     geometric_factor: float
     pulse_rms: float
     counts: int
@@ -21,7 +24,7 @@ class LineSummary(TypedDict):
 
 
 class NoiseSummary(TypedDict):
-    source: str  # "noise run", "pretrigger" or "white"
+    source: str  # "noise run", "pretrigger", "projectors" or "white"
     records: int
     left_out: int
 

@@ -9,6 +9,7 @@ from tangentd import bank as layout
 from tangentd.bank import (
     Alignment,
     ChannelFilter,
+    Corrections,
     Crowding,
     Diagnostics,
     Limits,
@@ -23,7 +24,7 @@ from tangentd.summary import ChannelSummary
 
 DIAGNOSTIC = "diagnostics/"
 _SURFACE_ARRAYS = ("patches", "size_knots", "arrival_range", "start")
-_FILTER_ARRAYS = ("norms", "optimal_response", "by_height", "corrections")
+_FILTER_ARRAYS = ("norms", "optimal_response", "by_height")
 
 
 def require(condition: object, complaint: str) -> None:
@@ -46,7 +47,7 @@ def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
         "weights/": channel.weights._asdict(),
         "by_size/": channel.by_size._asdict(),
         "recovery/": channel.recovery._asdict() if channel.recovery else {},
-        "": {} if channel.steering is None else {"steering": channel.steering},
+        "corrections/": channel.corrections._asdict(),
         DIAGNOSTIC: vars(channel.diagnostics) if channel.diagnostics else {},
     }
     arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
@@ -70,7 +71,7 @@ def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
         weights=Weights(**group("weights/")),
         by_size=SizeTable(**group("by_size/")),
         alignment=None if meta["alignment"] is None else Alignment(**meta["alignment"]),
-        steering=arrays.get("steering"),
+        corrections=Corrections(**group("corrections/")),
         crowding=Crowding(**meta["crowding"]) if meta.get("crowding") else None,
         recovery=Recovery(**group("recovery/")) if meta.get("crowding") else None,
         summary=cast(ChannelSummary, dict(meta["summary"])),
@@ -116,15 +117,15 @@ def _check_arrays(channel: ChannelFilter) -> None:
         "norms": (channel.norms, (components,)),
         "optimal_response": (channel.optimal_response, (components,)),
         "by_height": (channel.by_height, (layout.TABLE_CELLS + 1,)),
-        "corrections": (channel.corrections, (2, layout.CORRECTION_TERMS)),
     }
     for name, array in channel.weights._asdict().items():
         rows = (components,) if name in ("projectors", "directions") else ()
         expected[f"weights/{name}"] = array, (*rows, channel.geometry.samples)
     for name, array in channel.by_size._asdict().items():
         expected[f"by_size/{name}"] = array, (layout.TABLE_CELLS + 1,)
-    if channel.steering is not None:
-        expected["steering"] = channel.steering, (components + 1, 2)
+    for name, array in channel.corrections._asdict().items():
+        terms = layout.CORRECTION_TERMS + (components + 1) * (name == "residual")
+        expected[f"corrections/{name}"] = array, (layout.CORRECTION_CELLS + 1, terms)
     if recovery := channel.recovery:
         count, samples = len(recovery.constant), channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS

@@ -1,4 +1,4 @@
-"""Reading a channel of bank format 1, as the present format would hold it. Its events do not change."""
+"""Reading a channel of bank format 1, as format 2 would hold it. Its events do not change."""
 
 from typing import Any
 

@@ -18,13 +18,14 @@ import numpy as np
 
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.errors import FormatError
-from tangentd.formats import bank_v1
+from tangentd.formats import bank_v1, bank_v2
 from tangentd.formats.atomic import atomic_write
 from tangentd.formats.bank_channel import DIAGNOSTIC, flatten, require, restore
 from tangentd.records import Array
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
-VERSION = 2
+VERSION = 3
+_UPGRADES = (bank_v1.upgrade, bank_v2.upgrade)  # from each format to the next
 MAX_BYTES = 4 << 30
 MAX_JSON_BYTES = 16 << 20
 MAX_CHANNELS = 1 << 16
@@ -90,7 +91,9 @@ def read_bank(file: BinaryIO, *, details: bool = True, pause: Callable[[], objec
         for _ in range(count):
             pause()
             section = _read_section(file, end, details)
-            channel = restore(*bank_v1.upgrade(*section) if version == 1 else section)
+            for upgrade in _UPGRADES[version - 1 :]:
+                section = upgrade(*section)
+            channel = restore(*section)
             require(channel.channel not in channels, f"channel {channel.channel} appears twice")
             channels[channel.channel] = channel
         failed = {int(number): str(reason) for number, reason in head["failed"].items()}
