@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
+import accuracy
 from altering import altered
-from tangentd import Flag
+from tangentd import Flag, apply_bank
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
 from tangentd.records import Records
@@ -37,6 +38,34 @@ def test_a_moved_trigger_costs_no_lone_pulse_and_is_named(cli, sim, tmp_path, la
     assert good.mean() > 0.95 and pulls.std() < 1.35 and abs(pulls).max() < 5.5
     assert np.std((events["arrival"] - truth["arrival"])[good]) < 0.05
     assert "trigger has moved" in said and ("later" in said) == (late > 0) and "stale" not in said
+
+
+@pytest.mark.parametrize("by", [-2, -1, 1, 2])
+def test_real_records_that_are_moved_keep_their_energies(nsls2, tmp_path, by):
+    def moved(samples):
+        return samples[:, np.clip(np.arange(samples.shape[1]) - by, 0, samples.shape[1] - 1)]
+
+    before, after = nsls2.events, apply_bank(nsls2.bank, altered(nsls2.pulses, tmp_path, samples=moved))
+    lone = (before["flags"] == 0) & (before["grade"] == 0)
+    good = lone & (after["flags"] == 0)
+    shift = np.abs(after["energy"] - before["energy"])[good] / before["energy_sigma"][good]
+    assert good.sum() > 0.9 * lone.sum() and np.quantile(shift, 0.9) < 0.3 and shift.max() < 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Locked(Simulation):
+    def truth(self, channel):
+        truth = super().truth(channel)
+        truth["arrival"] = truth["arrival"].mean() + 0.05 * (truth["arrival"] - truth["arrival"].mean())
+        return truth
+
+
+def test_a_calibration_that_was_locked_to_the_clock_passes_no_wrong_energy(tmp_path):
+    bank = accuracy.built(Locked(1, 1500), tmp_path)
+    truth, events = accuracy.unseen(bank, Simulation(1, 1500, seed=3))
+    pulls = ((events["energy"] - truth["energy"]) / events["energy_sigma"])[events["flags"] == 0]
+    assert len(pulls) > 20 and np.mean(np.abs(pulls) > 4) < 0.02
+    assert "locked to the sample clock" in " ".join(bank.channels[1].summary["doubts"])
 
 
 @pytest.mark.parametrize("gain", [1.01, 0.98])

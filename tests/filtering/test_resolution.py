@@ -94,7 +94,7 @@ def test_short_or_dirty_runs_still_give_good_banks(tmp_path, bank, changes):
 
 
 def test_drift_is_corrected_only_where_it_is_seen_and_survives_flux_jumps(tmp_path, bank):
-    assert not bank.channels[1].corrections[:, :2].any()
+    assert not bank.channels[1].summary["drift_corrected"]
     drifting, rng = Simulation(1, 3000, drift=1.5e-3), np.random.default_rng(0)
     drifting.write(tmp_path)
 

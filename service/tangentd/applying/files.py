@@ -90,6 +90,7 @@ def filter_files(
             yield from (_unfiltered(file, records.headers) for records in file.batches())
             continue
         engine = Engine([bank.channels[file.channel]])
+        engine.retimes = not isinstance(file, OffFile)
         counter, symptoms, missed = (
             PhotonCounter(engine.samples, engine.presamples),
             Symptoms(engine.recovers),

@@ -19,7 +19,7 @@ from tangentd.filtering.projection import Projections
 from tangentd.filtering.stacks import gather
 from tangentd.filtering.stitching import Stitched, Stitcher
 from tangentd.filtering.surfaces import Surfaces, pad
-from tangentd.filtering.tables import MOST_STEERING, Tables, steering_terms
+from tangentd.filtering.tables import MOST_RESIDUAL_CORRECTION, Tables, residual_terms
 from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
@@ -36,6 +36,7 @@ class Engine:
         """`pause` is called between the longer steps, for a caller that builds this beside other work."""
         # `compiled.engine.filter_records`, to use in place of numpy
         self.kernel: Callable[..., None] | None = None
+        self.retimes = True  # not for the stand-in records of an OFF file, which cannot be moved
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
         self._surfaces = Surfaces([channel.surface for channel in channels], pause)
         components = self._surfaces.components
@@ -46,11 +47,6 @@ class Engine:
         self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
         self._lengths = sorted(set(self.samples.tolist()))
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
-        self._steering = np.zeros((len(channels), components + 1, 2), np.float32)
-        for own, channel in zip(self._steering, channels, strict=True):
-            if channel.steering is not None:
-                own[: len(channel.steering)] = channel.steering
-        self._steers = bool(self._steering.any())
         pause()
         self._tables, self._stitch = Tables(channels), Stitcher([channel.geometry for channel in channels])
         self._lone, self.duplicates = (
@@ -61,7 +57,7 @@ class Engine:
         self._crowded = (
             CrowdedPass(channels, self._surfaces, self._tables, pause) if self.recovers.any() else None
         )
-        parts = self._surfaces, self._tables, self._lone, (self._response, self._steering), self._crowded
+        parts = self._surfaces, self._tables, self._lone, self._response, self._crowded
         self._stacks = gather(channels, *parts, self._stitch, self.duplicates)
 
     def inherit(self, other: "Engine") -> None:
@@ -100,7 +96,9 @@ class Engine:
             source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
         if self.kernel:
             given = (array if array.flags.carray else array.copy() for array in (slots, headers, source))
-            self.kernel(*self._stacks, self.duplicates.same_frame, order, *given, events, remarks)
+            self.kernel(
+                *self._stacks, self.duplicates.same_frame, self.retimes, order, *given, events, remarks
+            )
             return events, remarks
         measured = Measured(*np.empty((len(Measured._fields), count), np.float32))
         for length in self._lengths:
@@ -156,15 +154,12 @@ class Engine:
         delays, early = self._aligner.delays(slots, samples, rows) if self._aligner.needed else (None, 0.0)
         seen, size, arrival, model, _, residual = fit = self._lone.fit(slots, samples, rows, delays)
         recovers, retimed = self.recovers.take(slots), np.zeros(len(slots), np.intp)
-        low, high = span = self._surfaces.arrival_range(slots)
-        if len(some := np.flatnonzero(((arrival < low) | (arrival > high)) & recovers & ~records.short)):
-            some = some[
-                (residual[some] > self._tables.residual_limit(slots[some], size[some]))
-                & (seen.slope[some] <= limits.tail_slope[some])
-            ]
-            some, by = self._lone.retime(slots, samples, rows, delays, fit, some)
-            if len(some):
-                retimed[some] = by
+        span = self._surfaces.arrival_range(slots)
+        if self.retimes:
+            alone = np.flatnonzero(~records.short & (seen.slope <= limits.tail_slope))
+            moved, by = self._lone.retime(slots, samples, rows, delays, fit, alone)
+            if len(moved):
+                retimed[moved] = by
                 delays, early = retimed if delays is None else delays + retimed, early + retimed
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
@@ -174,13 +169,9 @@ class Engine:
         read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits)
         on_tail, cut = (seen.slope > limits.tail_slope) | (records.first > 0), records.last < samples.shape[1]
         misfit = ~(residual <= read.within.residual_limit)
-        energy = read.energy
-        if self._steers:
-            pull = np.einsum(
-                "nij,nij->n", steering_terms(size, departures), self._steering.take(slots, axis=0)
-            )
-            most = MOST_STEERING * read.within.sigma
-            energy = energy + np.where(misfit, 0, np.clip(energy * pull, -most, most))
+        gain = np.vecdot(residual_terms(read.terms, size, departures), read.residual_gains)
+        most = MOST_RESIDUAL_CORRECTION * read.within.sigma
+        energy = read.energy + np.where(misfit, 0, np.clip(read.energy * gain, -most, most))
         measured = Measured(
             energy=energy,
             energy_optimal=read.energy_optimal,

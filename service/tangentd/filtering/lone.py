@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.bank import ChannelFilter
+from tangentd.bank import ChannelFilter, SizeTable
 from tangentd.filtering.projection import Projections, Projector
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces, pad
 from tangentd.filtering.tables import Tables
 from tangentd.records import Array
 
-MOST_RETIMING, TRIES = 4, 3  # samples
-NEAR_MISS = 0.03  # of the peak: a larger residual is more than timing can explain
+MOST_RETIMING = 4  # samples
+UNLIKE = 30.0  # in chi-squared: noise alone hardly gives this much
+EDGE_SIGMA = 0.005  # samples: the model fails quickly past the arrivals that it saw
+NEAR_MISS = 0.1  # of the peak: a larger residual is more than timing can explain
 MOST_GAIN_ERROR, EXPLAINED = 0.1, 0.7
 
 
@@ -48,31 +50,39 @@ class LoneFitter:
     def retime(
         self, slots: Array, samples: Array, rows: Array, delays: Array | None, fit: LoneFit, some: Array
     ) -> tuple[Array, Array]:
-        """Of `some` misfits, mend those that fit once moved by whole samples: their trigger has moved.
+        """Move those of `some` pulses that came at a time that the model did not see, by whole samples.
 
-        Gives their places, and their further delays.
+        Outside the times that it saw, the model can take a pulse for one inside them, so the arrival alone
+        does not tell. A pulse that is unlike the model is moved each way for as long as that helps, and the
+        best move is kept if it halves the `_unlikeness`. `fit` is changed to suit.
+        Gives the moved pulses' places, and their further delays.
         """
-        if len(some):
-            some = some[
-                fit.residual[some] < NEAR_MISS * abs(self._tables.by_size(slots[some], fit.size[some]).peak)
-            ]
-        total, arrival, mended = np.zeros(len(slots), np.intp), fit.arrival[some], [some[:0]]
-        for _ in range(TRIES):  # far from the model, the arrival is only roughly known
-            low, high = self._surfaces.arrival_range(slots[some])
-            by = np.where(arrival > high, np.floor(high - arrival), np.ceil(np.maximum(low - arrival, 0)))
-            tried = (by != 0) & (abs(total[some] + by) <= MOST_RETIMING)
-            if not len(some := some[tried]):
-                break
-            total[some] += by[tried].astype(np.intp)
-            again = self.fit(
-                slots[some], samples, rows[some], total[some] + (0 if delays is None else delays[some])
-            )
-            fits = again.residual <= self._tables.residual_limit(slots[some], again.size)
-            for whole, part in zip((*fit.seen, *fit[1:]), (*again.seen, *again[1:]), strict=True):
-                whole[some[fits]] = part[fits]
-            mended.append(some[fits])
-            some, arrival = some[~fits], again.arrival[~fits]
-        return (some := np.concatenate(mended)), total[some]
+        unlikeness, table = self._unlikeness(slots, fit)
+        some = some[((unlikeness > UNLIKE) & (fit.residual < NEAR_MISS * abs(table.peak)))[some]]
+        first = np.array([unlikeness[some], fit.residual[some]])
+        to_beat, best = unlikeness / 2, np.zeros(len(slots), np.intp)
+        for direction in (1, -1):
+            going, before = some, first
+            for by in range(direction, direction * (MOST_RETIMING + 1), direction):
+                if not len(going):
+                    break
+                moved = np.full(len(going), by) + (0 if delays is None else delays[going])
+                again = self.fit(slots[going], samples, rows[going], moved)
+                unlikeness, table = self._unlikeness(slots[going], again)
+                better = (unlikeness < to_beat[going]) & (again.residual <= table.residual_limit)
+                for whole, part in zip((*fit.seen, *fit[1:]), (*again.seen, *again[1:]), strict=True):
+                    whole[going[better]] = part[better]
+                to_beat[going[better]], best[going[better]] = unlikeness[better], by
+                now = np.array([unlikeness, again.residual])
+                helps = (now < before).any(axis=0) & (unlikeness > UNLIKE)
+                going, before = going[helps], now[:, helps]
+        return np.flatnonzero(best), best[best != 0]
+
+    def _unlikeness(self, slots: Array, fit: LoneFit) -> tuple[Array, SizeTable]:
+        """The chi-squared from the model, plus that of any arrival outside those that the model saw."""
+        table, apart = self._tables.within(slots, fit.size), fit.seen.coefficients - fit.model
+        outside = np.maximum(np.maximum(table.earliest - fit.arrival, fit.arrival - table.latest), 0)
+        return np.vecdot(apart, apart) + (outside / EDGE_SIGMA) ** 2, table
 
     def gain_errors(self, slots: Array, fit: LoneFit, some: Array, allowed: Array) -> Array:
         """For `some` misfits: the change of gain that brings the sum of squares within `allowed`, or else 0.

@@ -48,7 +48,6 @@ class Models(NamedTuple):
     start: Array
     norms: Array
     response: Array
-    steering: Array
     by_size: Array
     by_height: Array
     corrections: Array
@@ -106,7 +105,7 @@ def no_channels() -> Stacks:
 
     return Stacks(
         np.zeros(0, CHANNEL),
-        Models(*empty("f1 f3 i2 f2 f3 f2 f2 f3 f2 f2 f3")),
+        Models(*empty("f1 f3 i2 f2 f3 f2 f2 f2 f2 f2")),
         Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f4 f3 f3")),
         Memory(*empty("l1 H2 l2 d3 d2 l1 d1")),
         Scratch(*empty("H2 f2 f2 f2 f3 d2 d2")),
@@ -145,12 +144,11 @@ def gather(
     surfaces: Surfaces,
     tables: Tables,
     lone: LoneFitter,
-    optimal: tuple[Array, Array],
+    optimal_response: Array,
     crowded: CrowdedPass | None,
     stitcher: Stitcher,
     duplicates: Duplicates,
 ) -> Stacks:
-    """`optimal` are the optimal filters' responses, and the steering."""
     rows = _channel_rows(channels)
     rows["weights_at"], rows["centre"] = lone.project.weights.offsets, lone.project.centre
     rows["first_order"], rows["duplicate_reach"] = surfaces.first_order, duplicates.reach
@@ -162,7 +160,7 @@ def gather(
         surfaces.knot,
         surfaces.start,
         lone.norms,
-        *optimal,
+        optimal_response,
         tables.size_rows,
         tables.height_rows,
         tables.corrections,

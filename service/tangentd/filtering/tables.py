@@ -9,45 +9,43 @@ import numpy as np
 from tangentd import bank
 from tangentd.bank import ChannelFilter, Limits, SizeTable
 from tangentd.events import Flag
+from tangentd.filtering.surfaces import pad
 from tangentd.records import Array, fold
 
-ARRIVAL_SLACK = 1.0  # samples beyond the model's range before an event is called mistimed
-MOST_STEERING = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
+ARRIVAL_SLACK = 0.1  # samples beyond the arrivals that the model saw, past which a pulse is mistimed
+MOST_RESIDUAL_CORRECTION = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
+LEAST_RELATIVE_SIZE = 0.05  # departures are divided by the size, but by no less than this
 _LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
-def correction_terms(
-    energy: Array, arrival: Array, baseline: Array, limits: Limits[float] | Limits[Array]
-) -> Array:
-    """(CORRECTION_TERMS, n): baseline drift, arrival and its square, each with its slope in energy.
+def correction_terms(arrival: Array, baseline: Array, limits: Limits[float] | Limits[Array]) -> Array:
+    """(n, CORRECTION_TERMS): 1, the baseline's drift, and the powers of the arrival time.
 
-    Nothing is extrapolated far beyond the build.
+    The drift is not extrapolated far beyond the build's.
     """
     drift = fold(baseline - limits.baseline, limits.flux_quantum)
-    terms = np.empty((3, 2, len(energy)), np.float32)
-    terms[0, 0] = np.minimum(np.maximum(drift, limits.drift_low), limits.drift_high)
-    terms[1, 0] = arrival
-    terms[2, 0] = arrival * arrival
-    across = (2 * energy - limits.energy_low - limits.energy_high) / (limits.energy_high - limits.energy_low)
-    np.multiply(terms[:, 0], np.minimum(np.maximum(across, -1), 1), out=terms[:, 1])
-    return terms.reshape(bank.CORRECTION_TERMS, -1)
+    terms = np.ones((bank.CORRECTION_TERMS, len(arrival)), np.float32)
+    terms[1] = np.minimum(np.maximum(drift, limits.drift_low), limits.drift_high)
+    terms[2] = arrival
+    for row in range(3, bank.CORRECTION_TERMS):
+        terms[row] = terms[row - 1] * arrival
+    return terms.T
 
 
-def steering_terms(size: Array, departures: Array) -> Array:
-    """(n, K + 1, 2): each of a record's departures from its model pulse, and its slope in size.
-
-    They hold nothing of the photon's energy, but where the noise is not as the filter assumed, they foretell
-    part of that energy's error.
-    """
-    size = np.clip(size, 0.05, 1)
-    return departures[:, :, None] * np.column_stack([1 / size, 1 - 0.6 / size])[:, None, :]
+def residual_terms(terms: Array, size: Array, departures: Array) -> Array:
+    """(n, CORRECTION_TERMS + K + 1): `correction_terms`, then each departure from the model over the size."""
+    return np.hstack([terms, departures / np.clip(size, LEAST_RELATIVE_SIZE, 1)[:, None]])
 
 
-def _look_up(table: Array, slots: Array, position: Array) -> Array:
+def mistimed(arrival: Array, table: SizeTable) -> Array:
+    return (arrival < table.earliest - ARRIVAL_SLACK) | (arrival > table.latest + ARRIVAL_SLACK)
+
+
+def _look_up(table: Array, slots: Array, position: Array, cells: int = bank.TABLE_CELLS) -> Array:
     """Interpolate stacked tables (slots * nodes, columns) over 0..1, continuing straight past the ends."""
-    scaled = position * bank.TABLE_CELLS
-    cell = np.fmin(np.fmax(np.floor(scaled), 0), bank.TABLE_CELLS - 1)
-    row = slots * (bank.TABLE_CELLS + 1) + cell.astype(np.intp)
+    scaled = position * cells
+    cell = np.fmin(np.fmax(np.floor(scaled), 0), cells - 1)
+    row = slots * (cells + 1) + cell.astype(np.intp)
     left = table.take(row, axis=0).T
     return left + (scaled - cell) * (table.take(row + 1, axis=0).T - left)
 
@@ -59,6 +57,8 @@ class Reading(NamedTuple):
     within: SizeTable  # and which does not, as noise levels must not
     no_pulse: Array
     flags: Array
+    terms: Array  # `correction_terms`
+    residual_gains: Array  # for `residual_terms`
 
 
 class Tables:
@@ -73,7 +73,9 @@ class Tables:
         self.height_rows = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)[
             :, None
         ]
-        self.corrections = np.array([channel.corrections for channel in channels], np.float32)
+        # Each row has the three tables of `Corrections` side by side, with zeros for missing coefficients.
+        width = 2 * bank.CORRECTION_TERMS + max(channel.corrections.residual.shape[1] for channel in channels)
+        self.corrections = np.concatenate([pad(np.hstack(c.corrections), width) for c in channels])
 
     def limits(self, slots: Array) -> Limits[Array]:
         return Limits(*self._limits.take(slots, axis=1))
@@ -81,8 +83,12 @@ class Tables:
     def by_size(self, slots: Array, size: Array) -> SizeTable:
         return SizeTable(*_look_up(self.size_rows, slots, size))
 
+    def within(self, slots: Array, size: Array) -> SizeTable:
+        """The tables, held at their ends."""
+        return self.by_size(slots, np.clip(size, 0, 1))
+
     def residual_limit(self, slots: Array, size: Array) -> Array:
-        return self.by_size(slots, np.clip(size, 0, 1)).residual_limit
+        return self.within(slots, size).residual_limit
 
     def read(
         self,
@@ -97,16 +103,19 @@ class Tables:
         """`span` (2, n) is the modelled arrivals'; `extra_height`, the optimal output less the model's."""
         table = within = self.by_size(slots, size)
         if (abs(size - 0.5) > 0.5).any():
-            within = self.by_size(slots, np.clip(size, 0, 1))
+            within = self.within(slots, size)
         optimal = _look_up(self.height_rows, slots, table.height + extra_height)[0]
         held_arrival = np.fmin(np.fmax(arrival, span[0]), span[1])
-        terms = correction_terms(table.energy, held_arrival, baseline, limits)
-        gain = 1 + np.einsum("nij,jn->in", self.corrections.take(slots, axis=0), terms)
-        energy, no_pulse = table.energy * gain[0], size < limits.no_pulse_size
+        terms = correction_terms(held_arrival, baseline, limits)
+        gains = _look_up(self.corrections, slots, np.clip(size, 0, 1), bank.CORRECTION_CELLS).T
+        of_tangent, of_optimal, residual_gains = np.split(gains, [terms.shape[1], 2 * terms.shape[1]], axis=1)
+        energy = table.energy * (1 + np.vecdot(of_tangent, terms))
+        optimal *= 1 + np.vecdot(of_optimal, terms)
+        no_pulse = size < limits.no_pulse_size
         trusted = (energy >= limits.energy_low) & (energy <= limits.energy_high) & (within.unknown < 0.5)
         flags = (
             no_pulse * Flag.NO_PULSE.value
             + ~trusted * Flag.OUT_OF_RANGE.value
-            + (~no_pulse & (abs(arrival - held_arrival) > ARRIVAL_SLACK)) * Flag.MISTIMED.value
+            + (~no_pulse & mistimed(arrival, within)) * Flag.MISTIMED.value
         )
-        return Reading(energy, optimal * gain[1], table, within, no_pulse, flags)
+        return Reading(energy, optimal, table, within, no_pulse, flags, terms, residual_gains)

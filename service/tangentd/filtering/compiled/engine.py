@@ -19,37 +19,51 @@ from tangentd.filtering.compiled.defects import diagnose, near_an_end
 from tangentd.filtering.compiled.lone import LoneFit, alignment_delay, fit_lone, gain_error, pretrigger
 from tangentd.filtering.compiled.memory import flag_duplicate, stitch
 from tangentd.filtering.compiled.recovery import Edges
-from tangentd.filtering.compiled.tables import LIMIT, PEAK, look_up, read, within
+from tangentd.filtering.compiled.tables import EARLIEST, LATEST, LIMIT, PEAK, read, within
 from tangentd.filtering.crowded import TAIL_SIGMAS
-from tangentd.filtering.lone import MOST_RETIMING, NEAR_MISS, TRIES
+from tangentd.filtering.lone import EDGE_SIGMA, MOST_RETIMING, NEAR_MISS, UNLIKE
 from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.filtering.stacks import Channel, Memory, Models, Scratch, Tails, no_channels
-from tangentd.filtering.tables import MOST_STEERING
+from tangentd.filtering.tables import MOST_RESIDUAL_CORRECTION
 from tangentd.records import HEADER, INT16, Array
 
 _PILEUP, _TAIL, _GAIN_CHANGED = Flag.PILEUP.value, Flag.TAIL.value, Flag.GAIN_CHANGED.value
 
 
 @compiled
+def _unlikeness(table: Array, slot: int, fit: LoneFit) -> float:
+    early = within(table, slot, fit.size, EARLIEST) - fit.arrival
+    outside = max(early, fit.arrival - within(table, slot, fit.size, LATEST), 0.0)
+    return fit.distance + (outside / EDGE_SIGMA) ** 2
+
+
+@compiled
+def _may_be_mistimed(table: Array, slot: int, fit: LoneFit) -> bool:
+    near_miss = fit.residual < NEAR_MISS * abs(within(table, slot, fit.size, PEAK))
+    return near_miss and _unlikeness(table, slot, fit) > UNLIKE
+
+
+@compiled
 def _retiming(
     own: Channel, slot: int, models: Models, scratch: Scratch, raw: Array, delay: int, fit: LoneFit
 ) -> int:
-    """The further delay at which a misfit fits, or 0."""
-    total = 0
-    for _ in range(TRIES * (fit.residual < NEAR_MISS * abs(look_up(models.by_size, slot, fit.size, PEAK)))):
-        by = (
-            np.floor(own.arrival_high - fit.arrival)
-            if fit.arrival > own.arrival_high
-            else np.ceil(max(own.arrival_low - fit.arrival, 0.0))
-        )
-        if by == 0 or not abs(total + by) <= MOST_RETIMING:
-            break
-        total += int(by)
-        delay_into(raw, delay + total, scratch.raw[1, : own.samples])
-        fit = fit_lone(own, slot, models, scratch, scratch.raw[1])
-        if fit.residual <= within(models.by_size, slot, fit.size, LIMIT):
-            return total
-    return 0
+    """The further delay at which a pulse is most like the model, or 0."""
+    first, best = _unlikeness(models.by_size, slot, fit), 0
+    to_beat = first / 2
+    for direction in (1, -1):
+        unlikeness_before, residual_before = first, fit.residual
+        for by in range(direction, direction * (MOST_RETIMING + 1), direction):
+            delay_into(raw, delay + by, scratch.raw[1, : own.samples])
+            again = fit_lone(own, slot, models, scratch, scratch.raw[1])
+            unlikeness = _unlikeness(models.by_size, slot, again)
+            if unlikeness < to_beat and again.residual <= within(models.by_size, slot, again.size, LIMIT):
+                to_beat, best = unlikeness, by
+            if not (
+                (unlikeness < unlikeness_before or again.residual < residual_before) and unlikeness > UNLIKE
+            ):
+                break
+            unlikeness_before, residual_before = unlikeness, again.residual
+    return best
 
 
 @compiled
@@ -60,6 +74,7 @@ def _measure(
     tails: Tails,
     memory: Memory,
     scratch: Scratch,
+    retimes: bool,
     header: Any,
     source: Array,
     event: Any,
@@ -73,16 +88,11 @@ def _measure(
     baseline, slope = pretrigger(own, models.weights, raw, levels)
     # A record that is plainly crowded is fitted as a lone pulse only if it cannot be recovered.
     plainly = own.recovers != 0 and (short or slope > max(own.tail_slope, TAIL_SIGMAS * own.slope_noise))
-    fit, retimed = LoneFit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    fit, retimed = LoneFit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
     if not plainly:
         fit = fit_lone(own, slot, models, scratch, raw)
-        outside = fit.arrival < own.arrival_low or fit.arrival > own.arrival_high
-        if (
-            own.recovers
-            and outside
-            and slope <= own.tail_slope
-            and fit.residual > within(models.by_size, slot, fit.size, LIMIT)
-        ):
+        alone = not short and slope <= own.tail_slope
+        if retimes and alone and _may_be_mistimed(models.by_size, slot, fit):
             retimed = _retiming(own, slot, models, scratch, stitched, delay, fit)
             delay_into(stitched, delay + retimed, raw)
             baseline, slope = pretrigger(own, models.weights, raw, levels)
@@ -117,9 +127,9 @@ def _measure(
     )
     write(event, remark, reading, fit.arrival - early, baseline, fit.residual)
     if not misfit:
-        event.energy = reading.energy + clip(
-            reading.energy * fit.pull, -MOST_STEERING * reading.sigma, MOST_STEERING * reading.sigma
-        )
+        most = MOST_RESIDUAL_CORRECTION * reading.sigma
+        gain = reading.residual_gain + fit.departure_gain
+        event.energy = reading.energy + clip(reading.energy * gain, -most, most)
     remark.photon = edges.own or not (reading.no_pulse or (asked and misfit))
     grade = ((on_tail or edges.earlier) * ON_TAIL + (cut or edges.later) * CUT_SHORT) * own.recovers
     flags = reading.flags + on_tail * _TAIL + cut * _PILEUP
@@ -143,6 +153,7 @@ def filter_records(
     memory: Memory,
     scratch: Scratch,
     same_frame: bool,
+    retimes: bool,
     order: Array,
     slots: Array,
     headers: Array,
@@ -156,7 +167,9 @@ def filter_records(
         own = channels[slot]
         event.channel, event.channel_index, event.gain = own.channel, header["index"], 1.0
         event.frame, event.time_ns = header.frame, header.time_ns
-        _measure(own, slot, models, tails, memory, scratch, header, samples[row], event, remarks[row])
+        _measure(
+            own, slot, models, tails, memory, scratch, retimes, header, samples[row], event, remarks[row]
+        )
         flag_duplicate(own, slot, memory, event, same_frame)
 
 
@@ -169,4 +182,4 @@ def prepare() -> None:
         np.zeros(0, EVENT_DTYPE),
         np.zeros(0, REMARK_DTYPE),
     )
-    filter_records(*no_channels(), True, rows, rows, *records)
+    filter_records(*no_channels(), True, True, rows, rows, *records)

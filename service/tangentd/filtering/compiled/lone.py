@@ -7,10 +7,12 @@ import numpy as np
 
 from tangentd.bank import SIZE_CELLS
 from tangentd.filtering.compiled.basics import clip, compiled, dot, index, invert, real, subtract
+from tangentd.filtering.compiled.tables import DEPARTURES, correction
 from tangentd.filtering.lone import EXPLAINED, MOST_GAIN_ERROR
 from tangentd.filtering.onsets import LEVEL_SAMPLES
 from tangentd.filtering.stacks import Channel, Models, Scratch
 from tangentd.filtering.surfaces import ARRIVAL_TOLERANCE, MAX_STEPS, SIZE_TOLERANCE, SMALLEST_SIZE
+from tangentd.filtering.tables import LEAST_RELATIVE_SIZE
 from tangentd.records import Array
 
 # Rows of `Scratch.small`. The surface and its two tangents take three.
@@ -23,7 +25,8 @@ class LoneFit(NamedTuple):
     outside: float
     residual: float
     extra_height: float
-    pull: float  # of the steering
+    distance: float  # chi-squared, from the model
+    departure_gain: float  # the part of the residual correction that the departures give
 
 
 @compiled
@@ -153,22 +156,20 @@ def fit_lone(own: Channel, slot: int, models: Models, scratch: Scratch, raw: Arr
         small[INSIDE, k] = dot(data, direction)
         subtract(data, small[INSIDE, k], direction)
     size, arrival = _nearest(own, slot, models, small)
-    outside, inside, held, steering = (
-        real(dot(data, data)),
-        0.0,
-        clip(size, 0.05, 1.0),
-        models.steering[slot],
-    )
-    pull = 0.0
+    outside = real(dot(data, data))
+    inside = gain = distance = 0.0
     for k in range(count):
         small[INSIDE, k] -= small[MODEL, k] * models.norms[slot, k]
         inside += small[INSIDE, k] ** 2
         extra_height -= small[MODEL, k] * models.response[slot, k]
-        pull += (small[COEFFICIENTS, k] - small[MODEL, k]) * (
-            steering[k + 1, 0] / held + steering[k + 1, 1] * (1 - 0.6 / held)
-        )
-    pull += extra_height * (steering[0, 0] / held + steering[0, 1] * (1 - 0.6 / held))
-    return LoneFit(size, arrival, outside, math.sqrt((outside + inside) / samples), extra_height, pull)
+        departure = small[COEFFICIENTS, k] - small[MODEL, k]
+        distance += departure**2
+        gain += departure * correction(models.corrections, slot, size, DEPARTURES + 1 + k)
+    gain += extra_height * correction(models.corrections, slot, size, DEPARTURES)
+    gain /= clip(size, LEAST_RELATIVE_SIZE, 1.0)
+    return LoneFit(
+        size, arrival, outside, math.sqrt((outside + inside) / samples), extra_height, distance, gain
+    )
 
 
 @compiled

@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
-from tangentd.bank import TABLE_CELLS
+from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, TABLE_CELLS
 from tangentd.events import Flag
 from tangentd.filtering.compiled.basics import clip, compiled, fold, index
 from tangentd.filtering.stacks import Channel, Models
 from tangentd.filtering.tables import ARRIVAL_SLACK
 from tangentd.records import Array
 
-ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN = range(7)  # as in `SizeTable`
+ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN, EARLIEST, LATEST = range(9)  # as in `SizeTable`
+# The first columns of each table of `Corrections`, and of the residual one's departures.
+TANGENT, OPTIMAL, RESIDUAL, DEPARTURES = range(0, 4 * CORRECTION_TERMS, CORRECTION_TERMS)
 _NO_PULSE, _OUT_OF_RANGE, _MISTIMED = Flag.NO_PULSE.value, Flag.OUT_OF_RANGE.value, Flag.MISTIMED.value
 
 
@@ -22,6 +24,7 @@ class Reading(NamedTuple):
     peak: float
     no_pulse: bool
     flags: int
+    residual_gain: float  # the part of the residual correction that `correction_terms` give
 
 
 @compiled
@@ -40,6 +43,20 @@ def within(table: Array, slot: int, size: float, column: int) -> float:
 
 
 @compiled
+def mistimed(table: Array, slot: int, size: float, arrival: float) -> bool:
+    earliest = within(table, slot, size, EARLIEST)
+    return arrival < earliest - ARRIVAL_SLACK or arrival > within(table, slot, size, LATEST) + ARRIVAL_SLACK
+
+
+@compiled
+def correction(table: Array, slot: int, size: float, column: int) -> float:
+    position = clip(size, 0.0, 1.0) * CORRECTION_CELLS
+    cell = index(position, CORRECTION_CELLS - 1)
+    row = slot * (CORRECTION_CELLS + 1) + cell
+    return table[row, column] + (position - cell) * (table[row + 1, column] - table[row, column])
+
+
+@compiled
 def read(
     own: Channel, slot: int, models: Models, size: float, arrival: float, baseline: float, extra_height: float
 ) -> Reading:
@@ -47,17 +64,14 @@ def read(
     energy = look_up(table, slot, size, ENERGY)
     optimal = look_up(models.by_height, slot, look_up(table, slot, size, HEIGHT) + extra_height, 0)
     drift = clip(fold(baseline - own.baseline, own.flux_quantum), own.drift_low, own.drift_high)
-    across = clip(
-        (2 * energy - own.energy_low - own.energy_high) / (own.energy_high - own.energy_low), -1.0, 1.0
-    )
     gain = optimal_gain = 1.0
-    for number, term in enumerate((drift, held, held * held)):
-        both = models.corrections[slot, :, 2 * number : 2 * number + 2]
-        gain += term * (both[0, 0] + across * both[0, 1])
-        optimal_gain += term * (both[1, 0] + across * both[1, 1])
+    residual_gain = 0.0
+    for number, term in enumerate((1.0, drift, held, held**2, held**3, held**4)):
+        gain += term * correction(models.corrections, slot, size, TANGENT + number)
+        optimal_gain += term * correction(models.corrections, slot, size, OPTIMAL + number)
+        residual_gain += term * correction(models.corrections, slot, size, RESIDUAL + number)
     energy, no_pulse = energy * gain, size < own.no_pulse_size
     trusted = own.energy_low <= energy <= own.energy_high and within(table, slot, size, UNKNOWN) < 0.5
-    mistimed = not no_pulse and abs(arrival - held) > ARRIVAL_SLACK
     return Reading(
         energy,
         optimal * optimal_gain,
@@ -66,5 +80,8 @@ def read(
         within(table, slot, size, LIMIT),
         look_up(table, slot, size, PEAK),
         no_pulse,
-        no_pulse * _NO_PULSE + (not trusted) * _OUT_OF_RANGE + mistimed * _MISTIMED,
+        no_pulse * _NO_PULSE
+        + (not trusted) * _OUT_OF_RANGE
+        + (not no_pulse and mistimed(table, slot, size, arrival)) * _MISTIMED,
+        residual_gain,
     )
