@@ -4,33 +4,40 @@ import dataclasses
 
 import numpy as np
 
-from tangentd.bank import CORRECTION_TERMS, ChannelFilter
+from tangentd.bank import ChannelFilter
 from tangentd.building import limits as bounds
+from tangentd.building.checks import WIDTH_RATIO
 from tangentd.building.crowding import teach
 from tangentd.building.describe import describe
+from tangentd.building.filters import make_filters
 from tangentd.building.findings import Findings
 from tangentd.building.inputs import ChannelFiles
 from tangentd.building.noise_sources import NoiseEstimate, estimate_noise
 from tangentd.building.preparation import Prepared
+from tangentd.building.residual_corrections import correction_tables, study_departures
 from tangentd.building.settings import Settings
-from tangentd.building.steering import calibrate_steered
-from tangentd.calibration.anchors import scale_through, sightings, width_ratio
+from tangentd.calibration.anchors import scale_through, width_ratio
+from tangentd.calibration.corrections import DRIFT, LonePulses
 from tangentd.calibration.identify import identify
 from tangentd.calibration.matching import Pattern
-from tangentd.calibration.procedure import calibrate_rival
+from tangentd.calibration.procedure import Calibration, calibrate
+from tangentd.calibration.size_functions import NODES
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.tables import correction_terms
-from tangentd.pulse_model.assembly import GRID, Response, respond, tables, uncalibrated_filter
-from tangentd.pulse_model.model import PulseModel, fit_model
-from tangentd.pulse_model.noise import Noise
-from tangentd.pulse_model.pulse_noise import learn_pulse_noise
+from tangentd.pulse_model.assembly import GRID, tables, uncalibrated_filter
+from tangentd.pulse_model.departures import Weighing
+from tangentd.pulse_model.model import fit_model
 from tangentd.pulse_model.pulses import require_enough
 from tangentd.pulse_model.screening import Fault
 from tangentd.pulse_model.unseen import held_out_shifts
 from tangentd.records import Array
 
-_DRIFT_TERMS = np.array([True, True, False, False, False, False])[:, None]
+_TELLING_KINDS = ("measured", "position", "")  # of lines whose own widths are known, or are taken as none
 _CLIPPED_SHARE = 0.01  # from here, a whole line may be lost
+_WIDTH_EVIDENCE = 4.5  # in log likelihood: the lines' widths differ from the noise's by three standard errors
+_CREDIBLE_EXCESS = (
+    2.5  # in variance: pulses that scatter by more than this belie noise that was only inferred
+)
 
 
 def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
@@ -39,11 +46,9 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     run, pulses = prepared.run, prepared.pulses
     noise = estimate_noise(files.noise, run, pulses, settings)
     model = fit_model(pulses, noise.noise, paper=settings.method == "paper", knots=settings.knots)
-    response, assumed, scatter = _respond(model, prepared, noise, settings)
-    measures, limits = (
-        response.measures,
-        bounds.first_limits(model, prepared.screen, noise.noise, response, settings),
-    )
+    filters = make_filters(model, prepared, noise, settings)
+    response = filters.response
+    limits = bounds.first_limits(model, prepared.screen, noise.noise, response, settings)
     channel = uncalibrated_filter(
         files.channel, run.file.index, run.geometry, response, limits, prepared.alignment
     )
@@ -51,121 +56,122 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     events, departures = _lone_events(channel, prepared)
     followed = events["flags"] == 0
     require_enough(int(followed.sum()), run.count)
-    typical, limit = bounds.residual_levels(events[followed], model, response)
-    followed &= events["residual_rms"] <= np.interp(events["energy"], GRID, limit)
+    residuals = bounds.residual_levels(
+        events["energy"][followed].astype(float),
+        events["residual_rms"][followed].astype(float),
+        model,
+        response,
+    )
+    followed &= events["residual_rms"] <= np.interp(events["energy"], GRID, residuals.limit)
     events, departures = events[followed], departures[followed]
     places, size = events["frame"], events["energy"].astype(float)
 
+    limits = bounds.with_baselines(limits, events["baseline"])
+    channel = dataclasses.replace(channel, limits=limits)
+    arrival = np.clip(events["arrival"], *channel.surface.arrival_range)
+    terms = correction_terms(arrival * (not model.first_order), events["baseline"], limits).astype(float)
+    terms[:, DRIFT] *= settings.drift and bounds.baseline_drifts(terms[:, DRIFT])
+    lone = LonePulses(places, size, terms, prepared.stretches)
+
+    as_asked = model.first_order or settings.low_pass_hz or settings.white_noise
+    trusted = noise.source != "white" or noise.optimal is None
+    studied = study_departures(departures, lone, response, None if as_asked else filters.covariance, trusted)
+    if studied.weighing:
+        response = response.with_variances(
+            NODES, studied.weighing.variance, studied.weighing.variance_optimal
+        )
+    measures = response.measures
+    lone = dataclasses.replace(lone, size=size + studied.size_shift(departures, lone, measures.sigma))
+
     identity = identify(
         settings.lines,
-        size,
-        dataclasses.replace(
-            measures, sigma=measures.sigma / max(scatter, 1)
-        ),  # a wider line would fit any shape
+        lone.size * (1 - prepared.stretches.baseline_slope * terms[:, DRIFT]),
+        # A wider line would fit any shape.
+        dataclasses.replace(measures, sigma=measures.sigma / max(filters.scatter, 1)),
         settings.catalogue,
         by_hand=settings.peaks_for(files.channel),
         pattern=pattern,
         clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
     )
-    scale = scale_through(identity.anchors, measures)
-    limits = bounds.final_limits(
-        limits, events["baseline"], identity.anchors, scale, model.size.min(), settings
-    )
-    channel = dataclasses.replace(channel, limits=limits)
-    arrival = np.clip(events["arrival"], *channel.surface.arrival_range)
-    terms = correction_terms(scale.energy_at(size), arrival, events["baseline"], limits)
-    if not (settings.drift and bounds.baseline_drifts(events["baseline"], pulses, noise.noise, channel)):
-        terms *= ~_DRIFT_TERMS
-    tangent = calibrate_steered(
-        identity.anchors,
-        measures,
-        scale,
-        (places, size),
-        terms * _DRIFT_TERMS if model.first_order else terms,
-        None if model.first_order else departures,
-        prepared,
-        settings,
-        noise.level_known,
-    )
-    optimal_scale, optimal_corrections = calibrate_rival(tangent, measures, events["energy_optimal"], terms)
-    if not noise.level_known:
-        rival = (
-            optimal_scale.energy_at(events["energy_optimal"])
-            * tangent.steadying
-            * (1 + optimal_corrections @ terms)
-        )
-        ratio, of_rival = (width_ratio(tangent.seen, energies) for energies in (tangent.energies, rival))
-        response = response.noisier(ratio, of_rival * measures.sigma / response.sigma_optimal)
-        seen = sightings(tangent.anchors, settings.catalogue, tangent.scale, response.measures)
-        tangent = dataclasses.replace(tangent, seen=seen)
+    rough = scale_through(identity.anchors, measures)
+    limits = bounds.with_energy_range(limits, identity.anchors, rough, model.size.min(), settings)
+    calibration = calibrate(identity.anchors, measures, settings.catalogue, lone)
+    level_known = _level_known(noise, studied.weighing)
+    if not level_known:
+        response = response.noisier(_width_ratio(calibration, calibration.energies, level_known))
+        calibration = calibrate(calibration.anchors, response.measures, settings.catalogue, lone)
+    scale = calibration.scale
 
-    unknown = bounds.unknown_sizes(tangent.scale, tangent.anchors, response.fwhm(tangent.scale.energy)[1])
+    shifts = np.zeros(run.total)
+    shifts[prepared.places[model.clean]] = held_out_shifts(
+        model, pulses, filters.assumed, channel.surface.components
+    )
+    unseen = calibration.energies + shifts[places] * scale.slope_at(size)
+    height_slope = np.interp(size, GRID, np.gradient(response.height, GRID)).clip(1e-3)
+    optimal_size = size + studied.without_trends(departures, lone)[:, 0] / height_slope
+    optimal = calibration.energies + (optimal_size - lone.size) * scale.slope_at(size)
+    ratio = _width_ratio(calibration, unseen, True)
+    response = response.noisier(ratio)
+
+    unknown = bounds.unknown_sizes(scale, calibration.anchors, response.fwhm(scale.energy)[1])
     by_size, by_height = tables(
         response,
-        tangent.scale.energy,
-        optimal_scale.energy,
-        typical,
-        limit,
+        scale.energy,
+        residuals.typical,
+        residuals.limit,
         unknown * (not settings.energy_range),
+        bounds.arrival_bounds(model),
     )
-    corrections, steering = np.split(tangent.corrections.astype(np.float32), [CORRECTION_TERMS])
     channel = dataclasses.replace(
         channel,
+        limits=limits,
         by_size=by_size,
         by_height=by_height,
-        corrections=np.array([corrections, optimal_corrections], np.float32),
-        steering=steering.reshape(-1, 2) if steering.any() else None,
+        corrections=correction_tables(calibration.gain.table, studied, response, scale),
     )
-
-    channel, tails = (
-        teach(channel, prepared, model, noise, tangent, scatter)
-        if prepared.whole_records
-        else (channel, None)
+    tails = None
+    if prepared.whole_records:
+        channel, tails = teach(channel, prepared, model, noise, calibration, ratio * filters.scatter)
+    findings = Findings(
+        measures=response.measures,
+        identity=identity,
+        calibration=calibration,
+        followed=followed,
+        unseen=unseen,
+        optimal=optimal,
+        stretches=prepared.stretches,
+        records=run.total,
+        prepared=prepared,
+        noise=noise,
+        model=model,
+        response=response,
+        tails=tails,
+        weighing=studied.weighing,
+        width_ratio=ratio,
+        disturbed=residuals.disturbed,
     )
-    shifts = np.zeros(run.total)
-    shifts[prepared.places[model.clean]] = held_out_shifts(model, pulses, assumed, channel.surface.components)
-    unseen = tangent.energies + shifts[places] * tangent.scale.slope_at(size)
-    summary, diagnostics = describe(
-        channel,
-        Findings(
-            response.measures,
-            identity,
-            tangent,
-            followed,
-            unseen,
-            prepared.history,
-            run.total,
-            prepared,
-            noise,
-            model,
-            response,
-            tails,
-        ),
-        settings,
-    )
+    summary, diagnostics = describe(channel, findings, settings)
     return dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
 
 
-def _respond(
-    model: PulseModel, prepared: Prepared, noise: NoiseEstimate, settings: Settings
-) -> tuple[Response, Noise, float]:
-    """The filters; their noise; and the scatter of a stationary filter, over that predicted."""
-    low_pass = settings.low_pass_hz * prepared.run.geometry.sample_period_s if settings.low_pass_hz else None
-    response = respond(model, prepared.pulses, noise.noise, noise.assumed, low_pass, noise.optimal)
-    learns = prepared.whole_records and not model.first_order and noise.source != "white"
-    if not learns or (found := learn_pulse_noise(model, prepared.pulses, noise.noise)) is None:
-        return response, noise.assumed, 1.0
-    scatter = float(np.interp(found.usual, GRID, found.scatter(response, noise.noise, noise.noise)[0]))
-    scaled = found.noise(noise.noise)
-    response = respond(
-        model, prepared.pulses, scaled, scaled, low_pass, response.weights.optimal.astype(float)
-    )
-    return response.noisier(*found.scatter(response, noise.noise, scaled)), scaled, scatter
+def _level_known(noise: NoiseEstimate, weighing: Weighing | None) -> bool:
+    credible = weighing is not None and 1 / _CREDIBLE_EXCESS < weighing.excess < _CREDIBLE_EXCESS
+    return noise.measured or (noise.source == "projectors" and credible)
+
+
+def _width_ratio(calibration: Calibration, energies: Array, level_known: bool) -> float:
+    """The factor on `energy_sigma` that the lines ask for. Past `WIDTH_RATIO`, there is a doubt instead."""
+    narrow_or_measured = [line for line in calibration.seen if line.anchor.shape.kind in _TELLING_KINDS]
+    if not level_known:
+        return width_ratio(narrow_or_measured or calibration.seen, energies)[0]
+    ratio, evidence = width_ratio(narrow_or_measured, energies)
+    return float(np.clip(ratio, 1 / WIDTH_RATIO, WIDTH_RATIO)) if evidence > _WIDTH_EVIDENCE else 1.0
 
 
 def _lone_events(channel: ChannelFilter, prepared: Prepared) -> tuple[Array, Array]:
     """Lone pulses' events and departures, in order. `frame` is the place in the run."""
     engine = Engine([channel])
+    engine.retimes = False
     places, events, departures = (
         np.concatenate(parts)
         for parts in zip(

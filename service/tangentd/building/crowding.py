@@ -120,10 +120,12 @@ def _lessons(
     )
     around = np.searchsorted(prepared.places, places)[:, None] + np.arange(-2, 3)
     baseline = np.median(prepared.pulses.baseline.take(around, mode="clip"), axis=1)
-    gain = np.exp(-prepared.history.at(places)).astype(np.float32)
+    gain = np.exp(-prepared.stretches.log_gain_at(places)).astype(np.float32)
     offset = gain * rules.polarity * fold(baseline - reference, 65536)
     prior = Prior(offset, np.full(len(raw), 1 / rules.baseline_variance), np.zeros(len(raw)))
-    return _Lessons(levels * gain[:, None], edges, prior, baseline, np.exp(-calibration.history.at(places)))
+    return _Lessons(
+        levels * gain[:, None], edges, prior, baseline, np.exp(-calibration.gain.log_gain_at(places))
+    )
 
 
 class _Learner:

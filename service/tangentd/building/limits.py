@@ -1,25 +1,32 @@
 """Where a channel's filter holds, and what a clean pulse may look like."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
-from tangentd.bank import SIZE_CELLS, ChannelFilter, Limits
+from tangentd.bank import SIZE_CELLS, Limits
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
 from tangentd.calibration.scale import Scale
 from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
-from tangentd.pulse_model.pulses import Envelope, Pulses
+from tangentd.pulse_model.pulses import Envelope
 from tangentd.pulse_model.screening import Screen
 from tangentd.records import Array, fold
-from tangentd.robust import circular_level, robust_sigma
+from tangentd.robust import circular_level
 
 _BELOW_LINES, _ABOVE_LINES = 0.85, 1.12  # how far past the outer lines the scale is trusted
+_RESIDUAL_SIGMAS = 7.0  # red noise and small glitches give clean residuals a longer upper tail than lower
+_DISTURBED_SIGMAS = 5.0
+_LEAST_RESIDUAL_RATIO = 1.2
+_ARRIVAL_QUANTILES = (0.001, 0.999)
 _MODEL_ALLOWANCE = 0.001  # of the pulse rms: the model's own error, at energies where it saw few pulses
 _GAP_ALLOWANCE = 0.5  # and where it saw none: times the product of the distances in size to those either side
 TAIL_SIGMAS = 4.5
+_DRIFTING = 0.25  # of the baseline's variance
 _UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives no good events there
 
 
@@ -45,37 +52,57 @@ def first_limits(
     )
 
 
-def residual_levels(events: Array, model: PulseModel, response: Response) -> tuple[Array, Array]:
-    """A clean pulse's usual residual along `GRID`, and the most that one may have."""
-    size, residual = events["energy"].astype(float), events["residual_rms"].astype(float)
-    clean = np.ones(len(events), bool)
-    for _ in range(3):  # pile-up inflates the first estimate
+class ResidualLevels(NamedTuple):
+    """Of lone pulses' rms residuals, in raw units."""
+
+    typical: Array  # along `GRID`
+    limit: Array  # likewise: the most that a good event may have
+    disturbed: int  # pulses within the limit whose residuals are more than noise alone would give
+
+
+def residual_levels(size: Array, residual: Array, model: PulseModel, response: Response) -> ResidualLevels:
+    """The limit is set by the residuals below the median, so it holds even if a third are spoilt."""
+    clean = np.ones(len(size), bool)
+    for _ in range(4):  # spoilt pulses inflate the first estimates
         envelope = Envelope.of(size[clean], residual[clean])
-        clean = residual < envelope.limit(size, 4, 1.1)
+        ratio = max(_LEAST_RESIDUAL_RATIO, np.exp(_RESIDUAL_SIGMAS * envelope.lower_spread))
+        clean = residual < envelope.typical(size) * ratio**0.7
     unseen = 1 + model.design.freedom.terms / len(model.size)  # the model fits its own pulses a little better
-    ratio = residual / envelope.typical(size)
-    # Red noise and small glitches give clean residuals a longer tail than their core suggests.
-    long_tail = np.quantile(ratio[residual < 1.5 * envelope.limit(size, 5, 1.2)], 0.9) ** 3
     taught = (np.flatnonzero(np.histogram(model.size, SIZE_CELLS, (0, 1))[0] >= 2) + 0.5) / SIZE_CELLS
     above = np.searchsorted(taught, GRID).clip(1, len(taught) - 1)
     gap = np.maximum((GRID - taught[above - 1]) * (taught[above] - GRID), 0)
     allowance = np.maximum(_MODEL_ALLOWANCE, _GAP_ALLOWANCE * gap) * response.measures.rms
-    limit = np.hypot(envelope.limit(GRID, 5, max(1.2, long_tail)) * unseen, allowance)
-    return envelope.typical(GRID), limit
+    limit = np.hypot(envelope.typical(GRID) * ratio * unseen, allowance)
+    raised = residual > envelope.typical(size) * np.exp(_DISTURBED_SIGMAS * envelope.lower_spread)
+    disturbed = np.count_nonzero(raised & (residual <= np.interp(size, GRID, limit)))
+    return ResidualLevels(envelope.typical(GRID), limit, int(disturbed))
 
 
-def final_limits(
-    limits: Limits[float],
-    baselines: Array,
-    anchors: list[Anchor],
-    scale: Scale,
-    least_size: float,
-    settings: Settings,
-) -> Limits[float]:
+def arrival_bounds(model: PulseModel) -> tuple[Array, Array]:
+    """Along `GRID`: the earliest and latest arrivals that the model saw, which move with a pulse's size."""
+    low, high = np.quantile(model.size, [0.01, 0.99])
+    degree = int(np.clip((high - low) / 0.2, 0, 3))  # one line cannot show how they move
+    middle = Polynomial.fit(model.size, model.arrival, degree)
+    earliest, latest = np.quantile(model.arrival - middle(model.size), _ARRIVAL_QUANTILES)
+    along = middle(GRID.clip(low, high))
+    return np.maximum(along + earliest, model.design.arrival_range[0]), np.minimum(
+        along + latest, model.design.arrival_range[1]
+    )
+
+
+def with_baselines(limits: Limits[float], baselines: Array) -> Limits[float]:
     quantum = limits.flux_quantum
     level = circular_level(baselines.astype(float), quantum)
     level += quantum * float(np.median(np.rint((baselines - level) / quantum)).round())
     low, high = np.quantile(fold(baselines - level, quantum), [0.01, 0.99]).tolist()
+    return dataclasses.replace(
+        limits, baseline=level, drift_low=low - (high - low), drift_high=high + (high - low)
+    )
+
+
+def with_energy_range(
+    limits: Limits[float], anchors: list[Anchor], scale: Scale, least_size: float, settings: Settings
+) -> Limits[float]:
     listed = [anchor.line.energy for anchor in anchors if anchor.listed]
     lowest, highest = listed[0], listed[-1]
     seen_low, seen_high = scale.energy_at(np.array([least_size, 1])).tolist()
@@ -84,24 +111,17 @@ def final_limits(
         min(_ABOVE_LINES * highest, max(1.03 * seen_high, 1.03 * highest)),
     )
     energy_low, energy_high = settings.energy_range or trusted
-    return dataclasses.replace(
-        limits,
-        energy_low=float(energy_low),
-        energy_high=float(energy_high),
-        baseline=level,
-        drift_low=low - (high - low),
-        drift_high=high + (high - low),
-    )
+    return dataclasses.replace(limits, energy_low=float(energy_low), energy_high=float(energy_high))
 
 
-def baseline_drifts(baselines: Array, pulses: Pulses, noise: Noise, channel: ChannelFilter) -> bool:
-    """Whether the baseline moves by more than its own noise, which the energy's noise is correlated with."""
-    half, limits = pulses.quiet // 2, channel.limits
-    halves = pulses.samples[:, : 2 * half].reshape(-1, 2, half).mean(axis=2)
-    predicted = np.sqrt(noise.filter_covariance(channel.weights.baseline.astype(float)))
-    sigma = min(robust_sigma(halves[:, 0] - halves[:, 1]) / 2, float(predicted))  # a hum inflates the first
-    low, high = np.quantile(fold(baselines - limits.baseline, limits.flux_quantum), [0.05, 0.95])
-    return bool((high - low) / 3.3 > 2.5 * sigma)
+def baseline_drifts(drift: Array) -> bool:
+    """Whether successive pulses' baselines move together, by enough to stand out from their own noise.
+
+    That noise is correlated with the energy's, and a slope learnt from it would be wrong for a real drift.
+    """
+    ranks = np.argsort(np.argsort(drift, kind="stable")) - (len(drift) - 1) / 2
+    together = ranks[1:] @ ranks[:-1] / (ranks @ ranks)
+    return bool(np.ptp(drift) and together > max(_DRIFTING, 3 / np.sqrt(len(drift))))
 
 
 def unknown_sizes(scale: Scale, anchors: list[Anchor], fwhm: Array) -> Array:

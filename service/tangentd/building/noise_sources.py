@@ -14,6 +14,7 @@ from tangentd.formats.ljh import RecordFile
 from tangentd.formats.off import OffFile
 from tangentd.pulse_model.covariances import ProjectedNoise
 from tangentd.pulse_model.noise import Noise, quiet_records
+from tangentd.pulse_model.projector_noise import noise_of_projectors
 from tangentd.pulse_model.pulses import Pulses, pulse_share, unwrap
 from tangentd.records import PERIOD_TOLERANCE, Array
 from tangentd.robust import robust_sigma
@@ -26,13 +27,13 @@ _MIN_QUIET_SAMPLES = 32
 class NoiseEstimate:
     noise: Noise  # the best estimate, from which resolutions are predicted
     assumed: Noise  # the one that the filters are made for
-    source: str  # "noise run", "pretrigger" or "white"
+    source: str  # "noise run", "pretrigger", "projectors" or "white"
     used: int
     left_out: int
     rms: float  # of a record about its mean
     notes: tuple[str, ...]
     optimal: Array | None = None  # an optimal filter that came with the records
-    level_known: bool = True  # if not, the lines' widths must say
+    measured: bool = True  # on noise itself; if not, its level must be checked
 
 
 def estimate_noise(paths: Sequence[Path], run: Series, pulses: Pulses, settings: Settings) -> NoiseEstimate:
@@ -49,11 +50,14 @@ def _for_coefficients(
     found: NoiseEstimate, file: OffFile, quiet: Series | None, pulses: Pulses
 ) -> NoiseEstimate:
     projectors, notes = file.projectors, [*found.notes] if quiet else []
-    if quiet is None:
+    if quiet is None and (solved := noise_of_projectors(projectors, file.basis, file.noise_rms)):
+        found = dataclasses.replace(found, noise=solved, source="projectors")
+        notes.append("no noise run: the noise is solved from the OFF file's projectors")
+    elif quiet is None:
         found = dataclasses.replace(
             found, noise=Noise.white(found.rms, file.geometry.samples), source="white"
         )
-        notes.append("no noise run: OFF files hold no noise, so energy_sigma is scaled to the lines' widths")
+        notes.append("no noise run, and the OFF file's projectors give no noise: it is taken as white")
     covariance = found.noise.filter_covariance(projectors)
     if quiet and isinstance(quiet.file, OffFile):
         if not quiet.file.spans(projectors):
@@ -74,7 +78,7 @@ def _for_coefficients(
         if abs(agreement := np.median(heights / rms)) > 3 * robust_sigma(heights / rms):
             optimal = np.sign(agreement) * projectors[2]
     return dataclasses.replace(
-        found, noise=noise, assumed=noise, notes=tuple(notes), optimal=optimal, level_known=quiet is not None
+        found, noise=noise, assumed=noise, notes=tuple(notes), optimal=optimal, measured=quiet is not None
     )
 
 

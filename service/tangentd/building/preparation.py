@@ -8,7 +8,7 @@ import numpy as np
 
 from tangentd.building import inputs
 from tangentd.building.settings import Settings
-from tangentd.calibration.history import WIDEST_CHANGE, fit_history
+from tangentd.calibration.history import WIDEST_CHANGE, find_stretches
 from tangentd.errors import BuildError
 from tangentd.filtering.onsets import Aligner, delay
 from tangentd.formats.off import OffFile
@@ -62,8 +62,10 @@ class Prepared:
         self.pulses = Pulses(levels, mean + self._raw[:, 0], shape.quiet, onset, shape.polarity)
         baseline, quantum = self.pulses.baseline.astype(float), settings.flux_quantum
         drift = fold(baseline - circular_level(baseline, quantum), quantum) if settings.drift else None
-        self.history = fit_history(self.places, np.log(self.pulses.rms(levels)), gain_reach(settings), drift)
-        levels *= np.exp(-self.history.at(self.places), dtype=np.float32)[:, None]
+        self.stretches = find_stretches(
+            self.places, np.log(self.pulses.rms(levels)), gain_reach(settings), drift
+        )
+        levels *= np.exp(-self.stretches.log_gain_at(self.places), dtype=np.float32)[:, None]
 
     def _judge(self, piece: inputs.Piece) -> Array:
         faults, whole = np.where(piece.real[:, 0] > 0, Fault.TAIL, Fault.SECOND_PULSE), piece.whole
@@ -85,8 +87,10 @@ class Prepared:
         for places, raw in itertools.chain(
             [(self.places, self._raw)], map(self._lone, self.run.others(self._sampled))
         ):
-            if self.history.change:
+            if self.stretches.steps:
                 shape = self.screen.outline
-                change = shape.polarity * np.expm1(-self.history.at(places), dtype=np.float32)[:, None]
+                change = (
+                    shape.polarity * np.expm1(-self.stretches.log_gain_at(places), dtype=np.float32)[:, None]
+                )
                 raw = raw + np.rint(change * shape.upright(raw)).astype(np.int16).view(np.uint16)
             yield places, raw

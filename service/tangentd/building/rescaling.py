@@ -6,18 +6,19 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tangentd.bank import Bank, ChannelFilter
+from tangentd.bank import Bank, ChannelFilter, Corrections, Limits
 from tangentd.building import limits as bounds
 from tangentd.building.array import NothingBuilt, assemble
 from tangentd.building.checks import doubts
-from tangentd.building.describe import line_fits, line_summaries, spectrum, worst_error
+from tangentd.building.describe import Predictions, line_fits, line_summaries, spectrum, worst_error
 from tangentd.building.findings import ScaleFindings
 from tangentd.building.preparation import gain_reach
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import scale_through
-from tangentd.calibration.history import fit_history
+from tangentd.calibration.corrections import CONSTANT, DRIFT, LonePulses
+from tangentd.calibration.history import find_stretches
 from tangentd.calibration.identify import identify
-from tangentd.calibration.procedure import calibrate, calibrate_rival
+from tangentd.calibration.procedure import calibrate
 from tangentd.calibration.scale import Measures
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA, Flag
@@ -67,14 +68,31 @@ def _measures(channel: ChannelFilter) -> Measures:
     )
 
 
-def _sizes(channel: ChannelFilter, events: _Events) -> tuple[Array, Array]:
-    """By the tangent and by the optimal filter, with no tracking, and with no correction for the baseline."""
-    energy, optimal = (events[name] / events["gain"] for name in ("energy", "energy_optimal"))
-    drift = correction_terms(energy, 0 * energy, events["baseline"], channel.limits)
-    energy, optimal = np.array([energy, optimal], float) / (1 + channel.corrections @ drift)
-    height = np.interp(optimal, channel.by_height, GRID)
-    rival = np.interp(height, np.maximum.accumulate(channel.by_size.height), GRID)
-    return np.interp(energy, channel.by_size.energy, GRID, right=np.inf), rival
+def _drift_gain(table: Array, size: Array, baseline: Array, limits: Limits[float]) -> Array:
+    """The gain that one of a bank's tables of corrections gives for the baseline alone."""
+    drift = correction_terms(np.zeros(len(size)), baseline, limits)[:, DRIFT]
+    return 1 + drift * np.interp(size, np.linspace(0, 1, len(table)), table[:, DRIFT])
+
+
+def _sizes(channel: ChannelFilter, events: _Events) -> Array:
+    """With no tracking, and with no correction for the baseline."""
+    energy = (events["energy"] / events["gain"]).astype(float)
+    size = np.interp(energy, channel.by_size.energy, GRID)
+    energy /= _drift_gain(channel.corrections.tangent, size, events["baseline"], channel.limits)
+    return np.interp(energy, channel.by_size.energy, GRID, right=np.inf)
+
+
+def _from_baseline(channel: ChannelFilter, limits: Limits[float]) -> Corrections:
+    """Corrections that follow the baseline as they did, from its level in the new `limits`.
+
+    The tangent's gain at that level goes into the new scale. The other two tables must keep their places
+    beside it.
+    """
+    moved = correction_terms(np.zeros(1), np.array([limits.baseline]), channel.limits)[0, DRIFT]
+    tangent, optimal, residual = (table.copy() for table in channel.corrections)
+    optimal[:, CONSTANT] += moved * (optimal - tangent)[:, DRIFT]
+    residual[:, CONSTANT] += moved * residual[:, DRIFT]
+    return Corrections(tangent, optimal, residual)
 
 
 def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> tuple[ChannelFilter, Array]:
@@ -102,13 +120,15 @@ def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> 
         np.float32
     )
     table = table._replace(residual_typical=typical, residual_limit=limit)
-    return dataclasses.replace(channel, by_size=table, steering=None), near & (
+    # The departures of such pulses show the gain, and no longer the noise.
+    corrections = channel.corrections._replace(residual=0 * channel.corrections.residual)
+    return dataclasses.replace(channel, by_size=table, corrections=corrections), near & (
         residual < np.interp(size, GRID, limit)
     )
 
 
 def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> ChannelFilter:
-    before, (size, rival) = channel, _sizes(channel, events)
+    before, size = channel, _sizes(channel, events)
     channel, inside = _allowing_for_gain(channel, events, size)
     inside &= (size > 0) & (size <= 1)
     if inside.sum() < MIN_PULSES:
@@ -116,50 +136,43 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
             f"too few events: {inside.sum()} are usable, and {MIN_PULSES} are needed; if most are flagged, "
             "the pulse shape has changed, so build again"
         )
-    size, rival, baselines, places = (
-        size[inside],
-        rival[inside],
-        events["baseline"][inside],
-        np.arange(inside.sum()),
+    size, baselines, places = size[inside], events["baseline"][inside], np.arange(inside.sum())
+    measures, old_energy = _measures(channel), channel.by_size.energy
+    limits = bounds.with_baselines(channel.limits, baselines)
+    steady = np.interp(size, GRID, old_energy) * _drift_gain(
+        channel.corrections.tangent, size, baselines, limits
     )
-    measures, reach = _measures(channel), gain_reach(settings)
+    stretches = find_stretches(places, np.log(steady), gain_reach(settings))
+    size = np.interp(steady * np.exp(-stretches.log_gain_at(places)), old_energy, GRID)
     identity = identify(
         settings.lines, size, measures, settings.catalogue, by_hand=settings.peaks_for(channel.channel)
     )
-    scale = scale_through(identity.anchors, measures)
-    limits = bounds.final_limits(channel.limits, baselines, identity.anchors, scale, size.min(), settings)
-    # The gain is taken to follow the baseline as it did, from the level that it has now.
-    drift = correction_terms(scale.energy_at(size), 0 * size, baselines, limits)
-    gains = 1 + channel.corrections @ drift
-    history = fit_history(places, np.log(scale.energy_at(size) * gains[0]), reach)
-    size, rival = (
-        scale.size_at(scale.energy_at(own) * gain * np.exp(-history.at(places)))
-        for own, gain in zip((size, rival), gains, strict=True)
-    )
-    if history.change:
-        identity = identify(
-            settings.lines, size, measures, settings.catalogue, by_hand=settings.peaks_for(channel.channel)
-        )
+    rough = scale_through(identity.anchors, measures)
+    limits = bounds.with_energy_range(limits, identity.anchors, rough, size.min(), settings)
+    no_terms = np.zeros((len(size), channel.corrections.tangent.shape[1]))
     found = calibrate(
-        identity.anchors, measures, settings.catalogue, (places, size), 0 * drift, history, reach
+        identity.anchors, measures, settings.catalogue, LonePulses(places, size, no_terms, stretches)
     )
-    energy, slope = found.scale.energy, np.gradient(found.scale.energy, GRID)
-    sigma, optimal = measures.sigma * slope, calibrate_rival(found, measures, rival, 0 * drift)[0]
+    energy = found.scale.energy
+    sigma = measures.sigma * np.gradient(energy, GRID)
     unknown = bounds.unknown_sizes(found.scale, found.anchors, FWHM_PER_SIGMA * sigma) * (
         not settings.energy_range
     )
     energy, sigma, unknown = np.array([energy, sigma, unknown], np.float32)
+    rival = np.interp(channel.by_size.height, GRID, channel.by_height)  # its old energy, at each size
     rescaled = dataclasses.replace(
         channel,
         limits=limits,
         by_size=channel.by_size._replace(energy=energy, sigma=sigma, unknown=unknown),
-        by_height=height_table(channel.by_size.height, optimal.energy),
+        by_height=height_table(channel.by_size.height, np.interp(rival, old_energy, energy)),
+        corrections=_from_baseline(channel, limits),
     )
     followed = np.ones(len(size), bool)
+    optimal = found.energies * (events["energy_optimal"] / events["energy"])[inside]
     return _described(
         rescaled,
         before,
-        ScaleFindings(measures, identity, found, followed, found.energies, history, len(size)),
+        ScaleFindings(measures, identity, found, followed, found.energies, optimal, stretches, len(size)),
         settings,
     )
 
@@ -167,12 +180,18 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
 def _described(
     channel: ChannelFilter, before: ChannelFilter, found: ScaleFindings, settings: Settings
 ) -> ChannelFilter:
-    lines, fits, fwhm = before.summary["lines"], line_fits(found), FWHM_PER_SIGMA * channel.by_size.sigma
+    lines, fits, fwhm = (
+        before.summary["lines"],
+        line_fits(found, found.unseen),
+        FWHM_PER_SIGMA * channel.by_size.sigma,
+    )
     at = [line["energy"] for line in lines]
     worse = np.interp(
         before.by_size.energy, at, [line["fwhm_optimal"] / line["fwhm_tangent"] for line in lines]
     )
     factor = np.interp(before.by_size.energy, at, [line["geometric_factor"] for line in lines])
+    shares = [1.0 if line["tangent_share"] is None else line["tangent_share"] for line in lines]
+    share = np.interp(before.by_size.energy, at, shares)
     present = {anchor.line for anchor in found.calibration.anchors}
     misfit = float(
         np.interp(
@@ -187,7 +206,7 @@ def _described(
     )
     summary = before.summary | {
         "scale_error": worst_error(channel, found),
-        "lines": line_summaries(found, fits, np.array([worse * fwhm, fwhm]), factor),
+        "lines": line_summaries(found, fits, Predictions(worse * fwhm, fwhm, factor, share)),
         "companions": [anchor.line.name for anchor in found.calibration.anchors if not anchor.listed],
         "gain_change": float(np.ptp(found.gain_history())),
         "doubts": doubts(channel, found, fits) + [changed] * (misfit > _DOUBTFUL_MISFIT),
