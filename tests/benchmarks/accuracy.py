@@ -13,8 +13,6 @@ from scipy.interpolate import PchipInterpolator
 
 from tables import markdown, met, publish
 from tangentd import Flag, Noise, apply_bank, build_bank, describe_bank, fit_line
-from tangentd.calibration.anchors import Anchor
-from tangentd.calibration.corrections import fit_corrections
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
@@ -249,15 +247,16 @@ def held_out(pulses, noise, lines, folder, folds=10):
         bank = build_bank(folder / pulses.name, noise, lines)
         events, found = apply_bank(bank, pulses), describe_bank(bank)["channels"][0]["lines"]
         good = (events["flags"] == 0) & (events["grade"] == 0)  # pulse rms can take only lone pulses
-        # Pulse rms gets a smooth scale through the lines, and the same chance of a drift correction.
+        # Pulse rms gets a smooth scale through the lines, and a drift correction if the bank has one.
         by_rms = PchipInterpolator(
             [0, *(line["pulse_rms"] for line in found)], [0, *(line["energy"] for line in found)]
         )(rms)
-        anchors = [
-            Anchor(*[parse_line(line["energy"])] * 2, 0, 0, 0.006 * line["energy"], 0) for line in found
-        ]
-        drift = (baseline - np.median(baseline))[None]
-        by_rms *= 1 + fit_corrections(anchors, by_rms[good & ~tested], drift[:, good & ~tested]) @ drift
+        drift = baseline - np.median(baseline)
+        at = np.array([line["energy"] for line in found])
+        error = by_rms / at[np.abs(by_rms[:, None] - at).argmin(axis=1)] - 1
+        used = good & ~tested & (np.abs(error) < 0.015)
+        if describe_bank(bank)["channels"][0]["drift_corrected"]:
+            by_rms *= 1 - np.polyfit(drift[used], error[used], 1)[0] * drift
         energies[:, tested & good] = np.array([by_rms, events["energy_optimal"], events["energy"]])[
             :, tested & good
         ]

@@ -133,6 +133,43 @@ def test_several_runs_are_one_and_a_change_of_source_is_no_change_of_gain(cli, t
     assert channel["gain_change"] == 0 and abs(np.median(errors(load_bank(tmp_path / "b"))[0])) < 0.5
 
 
+def in_turn(folder, sources, gains):
+    """A run for each source, each at its own gain."""
+    runs = []
+    for number, (lines, gain) in enumerate(zip(sources, gains, strict=True)):
+        pulses, noise = written(folder / str(number), lines, pulses=700, continuum=0, seed=20 + number)
+
+        def later(rows, hours=number):
+            rows[rows.dtype.names[1]] += 3600 * 10**6 * hours
+            return rows
+
+        constant = scaled(lambda t, gain=gain: gain + 0 * t)
+        runs.append(altered(pulses, folder / f"at{number}", samples=constant, rows=later))
+    return build_bank(runs, noise, LINES)
+
+
+def test_sources_that_share_no_line_leave_the_gain_between_them_in_doubt(tmp_path):
+    summary = in_turn(tmp_path, [LINES[:3], LINES[3:]], [0.999, 1]).channels[1].summary
+    assert "no shared line ties the gain" in " ".join(summary["doubts"]) and summary["scale_error"] > 2
+
+
+def test_a_shared_line_ties_two_sources(tmp_path):
+    bank = in_turn(tmp_path, [LINES[:3], LINES[2:]], [0.999, 1])
+    error, flags = errors(bank, lines=K_ALPHA[:1])
+    assert not bank.channels[1].summary["doubts"] and abs(np.median(error[flags == 0])) < 1
+
+
+def test_pulses_that_hold_a_little_more_than_noise_are_doubted(run, tmp_path):
+    rng = np.random.default_rng(0)
+
+    def disturbed(samples):
+        age = np.maximum(np.arange(1024) - rng.uniform(200, 900, (len(samples), 1)), 0)
+        return samples + 25 * (rng.random((len(samples), 1)) < 0.2) * (np.exp(-age / 150) - np.exp(-age / 20))
+
+    bank = build_bank(altered(run[0], tmp_path, samples=disturbed), run[1], LINES)
+    assert "look for cross-talk" in " ".join(bank.channels[1].summary["doubts"])
+
+
 def test_runs_of_different_geometry_are_refused(run, nsls2):
     with pytest.raises(BuildError, match="2000 samples"):
         build_bank([run[0], nsls2.pulses], None, LINES)

@@ -36,7 +36,8 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(cli, sim, tmp_path)
     assert (
         "<script" not in page
         and "&lt;script&gt;" in page
-        and "Tangent filtering pays" in page
+        and "Measured at" in page
+        and "Predicted from the noise" in page
         and "±" in page
         and "2: cut short" in page
     )

@@ -8,18 +8,21 @@ from scipy import special
 from tangentd.bank import ChannelFilter
 from tangentd.building.findings import Findings, ScaleFindings
 from tangentd.calibration.anchors import Sighting
-from tangentd.calibration.history import wandering
+from tangentd.calibration.density import offsets_in_peaks
 from tangentd.calibration.profiles import WIDTH_RATIOS
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
 from tangentd.spectra.linefit import LineFit, deviances
 
-_WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
+WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
 _POOLED_EVIDENCE, _LINE_EVIDENCE = 4.0, 7.0  # in log likelihood
 _SHAPE_MISFIT = {"measured": 0.04, "position": 0.08, "unpublished": 0.08}  # deviance for each count
 _UNKNOWN_SHAPE_MISFIT = 0.3
 _RESIDUAL_RATIO = 1.6
+_LEAST_ARRIVAL_SPAN = 0.6  # samples: photons that come at random cover about one
 _UNLIKE_SHARE = 0.25
+_DISTURBED_SHARE = 0.05  # real detectors without cross-talk have up to 2%
+_CHANCE = 1e-3
 _BETWEEN_FWHM, _BEYOND_FWHM = 0.42, 3.0  # the scale's error that is allowed between the lines, and past them
 _LATE_FWHM, _END_FWHM = 1.2, 0.17  # the gain's change in the last tenth of the run, and its error at the end
 _PART_COUNTS, _MOST_PARTS = 30, 8
@@ -27,14 +30,16 @@ _PART_COUNTS, _MOST_PARTS = 30, 8
 
 def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None]) -> list[str]:
     """`fits` are of the calibration's lines, to the unseen energies."""
+    untied = list(_untied(found))  # which also explains absent lines, and an uncertain scale
     return [
         *_identity(found),
         *_widths(found),
         *_shapes(found, fits),
         *_positions(found),
+        *(untied or _ending(found)),
         *_settling(found),
         *(_residuals(channel, found) if isinstance(found, Findings) else ()),
-        *_scale(channel, found),
+        *(() if untied else _scale(channel, found)),
     ]
 
 
@@ -62,7 +67,7 @@ def _allowed_ratio(seen: Sighting) -> float:
     shape, fwhm = seen.anchor.shape, FWHM_PER_SIGMA * seen.sigma
     natural = sum(width * share for _, width, share in shape.parts)
     hidden = {"measured": 0.0, "empirical": 3.5, "": fwhm}.get(shape.kind, 0.6 * natural)
-    return float(np.hypot(_WIDTH_RATIO, hidden / fwhm))
+    return float(np.hypot(WIDTH_RATIO, hidden / fwhm))
 
 
 def _widths(found: ScaleFindings) -> Iterator[str]:
@@ -113,14 +118,37 @@ def _positions(found: ScaleFindings) -> Iterator[str]:
     for line in found.calibration.seen:
         own = found.unseen[line.near(found.unseen)]
         if (parts := min(len(own) // _PART_COUNTS, _MOST_PARTS)) >= 2:
-            offsets, error = wandering(own, 1.5 * line.sigma, parts)
-            if np.abs(offsets).max() > max(5 * error, 0.6 * FWHM_PER_SIGMA * line.sigma):
+            offsets, weight = offsets_in_peaks(own, own, np.zeros(len(own), np.intp), line.sigma)
+            worst = max(abs(part.mean()) for part in np.array_split(offsets, parts))
+            if worst > max(5 * np.sqrt(parts / weight.sum()), 0.6 * FWHM_PER_SIGMA * line.sigma):
                 moving.append(line.anchor.line.name)
     if moving:
         yield (
             f"{', '.join(moving)} still moves within the run after the gain's history is taken out: "
             "let the detector settle and calibrate again, or choose a steady stretch with --states"
         )
+
+
+def _untied(found: ScaleFindings) -> Iterator[str]:
+    loose = [
+        line.anchor
+        for line in found.calibration.seen
+        if line.anchor.listed and line.anchor.untied > _allowed_error(line)
+    ]
+    if loose:
+        yield (
+            f"{', '.join(anchor.line.name for anchor in loose)} and the end of the run were seen at "
+            "different times, and no shared line ties the gain between them, so the scale may be off by "
+            f"{max(anchor.untied for anchor in loose):.2g} eV or more: keep one line in view throughout, or "
+            "go through the sources several times"
+        )
+
+
+def _allowed_error(line: Sighting) -> float:
+    return float(np.hypot(_BETWEEN_FWHM * FWHM_PER_SIGMA * line.sigma, line.anchor.shape.uncertainty))
+
+
+def _ending(found: ScaleFindings) -> Iterator[str]:
     on_lines = found.followed.copy()
     on_lines[found.followed] = np.any([line.near(found.unseen) for line in found.calibration.seen], axis=0)
     last = np.unique(np.geomspace(8, max(8, len(on_lines) // 3), 12).astype(int))
@@ -134,7 +162,7 @@ def _positions(found: ScaleFindings) -> Iterator[str]:
 
 def _settling(found: ScaleFindings) -> Iterator[str]:
     sharpest = min(FWHM_PER_SIGMA * line.sigma / line.centre for line in found.calibration.seen)
-    late, error = np.ptp(found.gain_history()[-20:]), found.calibration.history.error
+    late, error = np.ptp(found.gain_history()[-20:]), found.calibration.gain.end_error
     if late > _LATE_FWHM * sharpest or error > _END_FWHM * sharpest:
         yield (
             f"the gain moved by {np.ptp(found.gain_history()):.2%} within the run, and too few steady "
@@ -157,8 +185,19 @@ def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
     if len(found.unseen) < (1 - _UNLIKE_SHARE) * lone:
         yield (
             f"{lone - len(found.unseen)} of {lone} lone pulses do not follow the model, and such pulses "
-            "will be flagged: the detector may have changed state during the run; choose a steady stretch "
-            "with --states"
+            "will be flagged: look for cross-talk; or, if the detector changed state during the run, choose "
+            "a steady stretch with --states"
+        )
+    elif special.bdtrc(found.disturbed - 1, len(found.unseen), _DISTURBED_SHARE) < _CHANCE:
+        yield (
+            f"{found.disturbed} of {len(found.unseen)} good pulses hold more than noise, though too little "
+            "to be flagged, so their energies may be off by more than energy_sigma says: look for "
+            "cross-talk, and cut it with --crosstalk-window"
+        )
+    if (span := float(np.ptp(found.model.arrival))) < _LEAST_ARRIVAL_SPAN:
+        yield (
+            f"the pulses all arrive within {span:.2f} of a sample, as if locked to the sample clock, so "
+            "pulses that arrive at other times will be flagged: calibrate with a source that is not locked"
         )
 
 

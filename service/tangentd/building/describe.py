@@ -1,5 +1,7 @@
 """What a build found and assumed, as a bank keeps it for `inspect` and `report`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tangentd.bank import ChannelFilter, Diagnostics
@@ -7,6 +9,8 @@ from tangentd.building.checks import doubts
 from tangentd.building.findings import Findings, ScaleFindings
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
+from tangentd.calibration.corrections import DRIFT
+from tangentd.calibration.size_functions import NODES
 from tangentd.pulse_model.assembly import GRID
 from tangentd.pulse_model.screening import Fault
 from tangentd.records import Array
@@ -14,9 +18,19 @@ from tangentd.spectra.linefit import LineFit
 from tangentd.summary import ChannelSummary, LineSummary
 
 _FEW_COUNTS = 10
+_MOSTLY = 0.5
 _WIDTH_COUNTS = 60  # fewer cannot measure a width
 _PLOTTED_PULSES = 400
 _SPECTRUM_BINS = 2000
+
+
+class Predictions(NamedTuple):
+    """Along `GRID`."""
+
+    fwhm_optimal: Array
+    fwhm_tangent: Array
+    geometric_factor: Array
+    tangent_share: Array
 
 
 def describe(
@@ -28,7 +42,8 @@ def describe(
         model.design.freedom,
         found.response.fwhm(calibration.scale.energy),
     )
-    scale_error, fits = worst_error(channel, found), line_fits(found)
+    scale_error, fits = worst_error(channel, found), line_fits(found, found.unseen)
+    share = np.interp(GRID, NODES, found.weighing.tangent_share) if found.weighing else GRID**0
     summary: ChannelSummary = {
         "method": settings.method,
         "low_pass_hz": settings.low_pass_hz,
@@ -47,9 +62,11 @@ def describe(
             "knots": len(model.design.size_knots) - 2,
             "arrival_terms": sum(freedom.arrival),
         },
-        "drift_corrected": bool(channel.corrections[0, :2].any()),
+        "drift_corrected": bool(channel.corrections.tangent[:, DRIFT].any()),
         "scale_error": scale_error,
-        "lines": line_summaries(found, fits, fwhm, found.response.geometric_factor),
+        "lines": line_summaries(
+            found, fits, Predictions(fwhm[0], fwhm[1], found.response.geometric_factor, share)
+        ),
         "companions": [anchor.line.name for anchor in calibration.anchors if not anchor.listed],
         "left_out": {
             fault.name.lower(): count for fault, count in sorted(found.prepared.faults.items()) if fault
@@ -83,45 +100,66 @@ def worst_error(channel: ChannelFilter, found: ScaleFindings) -> float:
     return float(found.calibration.scale.error_at(trusted).max())
 
 
-def line_fits(found: ScaleFindings) -> list[LineFit | None]:
+def line_fits(found: ScaleFindings, energies: Array) -> list[LineFit | None]:
     return [
-        line.fit(found.unseen)
-        if line.anchor.listed and line.near(found.unseen).sum() >= _WIDTH_COUNTS
-        else None
+        line.fit(energies) if line.anchor.listed and line.near(energies).sum() >= _WIDTH_COUNTS else None
         for line in found.calibration.seen
     ]
 
 
 def line_summaries(
-    found: ScaleFindings, fits: list[LineFit | None], fwhm: Array, factor: Array
+    found: ScaleFindings, fits: list[LineFit | None], predicted: Predictions
 ) -> list[LineSummary]:
-    """`fwhm` (2, grid) is predicted for the optimal and the tangent filter; `factor` is the geometric one."""
-    pairs = zip(found.calibration.anchors, fits, strict=True)
-    return [_line(anchor, fit, found, fwhm, factor) for anchor, fit in pairs if anchor.listed]
+    """`fits` are to the unseen energies."""
+    each = zip(found.calibration.anchors, fits, line_fits(found, found.optimal), strict=True)
+    return [_line(anchor, fit, rival, found, predicted) for anchor, fit, rival in each if anchor.listed]
 
 
 def _line(
-    anchor: Anchor, fit: LineFit | None, found: ScaleFindings, fwhm: Array, factor: Array
+    anchor: Anchor, fit: LineFit | None, rival: LineFit | None, found: ScaleFindings, predicted: Predictions
 ) -> LineSummary:
     def at_line(table: Array) -> float:
         return float(np.interp(anchor.size, GRID, table))
 
-    if fit and not fit.fwhm_error < 0.5 * max(fit.fwhm, at_line(fwhm[1])):
-        fit = None  # the line's own width hides the detector's
+    def telling(fit: LineFit | None) -> LineFit | None:
+        """Unless the line's own width hides the detector's."""
+        return fit if fit and fit.fwhm_error < 0.5 * max(fit.fwhm, at_line(predicted.fwhm_tangent)) else None
+
+    fit, rival = telling(fit), telling(rival)
     return {
         "name": anchor.line.name,
         "energy": anchor.line.energy,
-        "fwhm_optimal": at_line(fwhm[0]),
-        "fwhm_tangent": at_line(fwhm[1]),
+        "fwhm_optimal": at_line(predicted.fwhm_optimal),
+        "fwhm_tangent": at_line(predicted.fwhm_tangent),
         "fwhm_observed": fit.fwhm if fit else None,
         "fwhm_observed_error": fit.fwhm_error if fit else None,
-        "geometric_factor": at_line(factor),
+        "fwhm_observed_optimal": rival.fwhm if rival else None,
+        "fwhm_observed_optimal_error": rival.fwhm_error if rival else None,
+        "tangent_share": at_line(predicted.tangent_share),
+        "geometric_factor": at_line(predicted.geometric_factor),
         "pulse_rms": at_line(found.measures.rms),
         "counts": round(anchor.counts),
         "share": float(anchor.counts / found.identity.peaks.counts.sum()),
         "residual": at_line(found.calibration.scale.energy) - anchor.shape.energy,
         "error": float(anchor.error),
     }
+
+
+def _estimator_notes(found: Findings, anchors: list[Anchor]) -> list[str]:
+    notes = []
+    if found.width_ratio != 1:
+        notes.append(f"energy_sigma is {found.width_ratio:.1f} times the noise's, as the lines' widths show")
+    if weighing := found.weighing:
+        shares = np.interp([anchor.size for anchor in anchors], NODES, weighing.tangent_share)
+        if weighing.quieter and shares.max() >= _MOSTLY:
+            notes.append("pulses are quieter than the noise at rest, and the filter allows for that")
+        if names := [a.line.name for a, share in zip(anchors, shares, strict=True) if share < _MOSTLY]:
+            where = "" if len(names) == len(anchors) else f" near {', '.join(names)}"
+            notes.append(
+                f"the tangent could not be shown to be as good as the optimal filter{where}, "
+                "so energy is mostly that filter's"
+            )
+    return notes
 
 
 def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_error: float) -> list[str]:
@@ -145,6 +183,7 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
         or prepared.faults[Fault.CLIPPED] > 0.01 * prepared.faults.total()
     ):
         notes.append(f"{prepared.spoilt()}; those are left out")
+    notes += _estimator_notes(found, anchors)
     if prepared.alignment:
         notes.append("the trigger's timing varies, so records are shifted by whole samples")
     if change := float(np.ptp(found.gain_history())):

@@ -6,11 +6,12 @@ import numpy as np
 
 from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
-from tangentd.calibration.history import History
+from tangentd.calibration.history import Stretches
 from tangentd.calibration.identify import Identity
 from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.scale import Measures
 from tangentd.pulse_model.assembly import Response
+from tangentd.pulse_model.departures import Weighing
 from tangentd.pulse_model.model import PulseModel
 from tangentd.records import Array
 from tangentd.summary import TailSummary
@@ -25,7 +26,8 @@ class ScaleFindings:
     calibration: Calibration
     followed: Array  # for each lone pulse in order of time, whether it follows the model
     unseen: Array  # those pulses' energies, each from a model that did not see it
-    earlier: History  # of the gain, as taken out before the calibration
+    optimal: Array  # their energies by the optimal filter
+    stretches: Stretches
     records: int
 
     @property
@@ -38,7 +40,7 @@ class ScaleFindings:
 
     def gain_history(self, steps: int = 200) -> Array:
         places = np.linspace(0, self.records - 1, steps)
-        return np.exp(self.earlier.at(places) + self.calibration.history.at(places))
+        return np.exp(self.stretches.log_gain_at(places) + self.calibration.gain.log_gain_at(places))
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,6 @@ class Findings(ScaleFindings):
     model: PulseModel
     response: Response
     tails: TailSummary | None
+    weighing: Weighing | None
+    width_ratio: float  # by which the lines' widths have scaled `energy_sigma`
+    disturbed: int  # `ResidualLevels.disturbed`

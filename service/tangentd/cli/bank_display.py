@@ -30,6 +30,7 @@ _LINE_HEADINGS = (
     "Counts",
     "Predicted\noptimal",
     "Predicted\ntangent",
+    "Observed\noptimal",
     "Observed\ntangent",
     "Geometric\nfactor",
 )
@@ -51,8 +52,11 @@ def _channel_row(channel: ChannelDescription) -> tuple[object, ...]:
     )
 
 
+def _observed(fwhm: float | None, error: float | None) -> str:
+    return "-" if fwhm is None or error is None else f"{fwhm:.2f} +- {error:.2f}"
+
+
 def _line_row(line: LineMedians) -> tuple[object, ...]:
-    observed = line["fwhm_observed"], line["fwhm_observed_error"]
     return (
         line["name"],
         f"{line['energy']:.2f}",
@@ -60,7 +64,8 @@ def _line_row(line: LineMedians) -> tuple[object, ...]:
         f"{line['counts']:.0f}",
         f"{line['fwhm_optimal']:.2f}",
         f"{line['fwhm_tangent']:.2f}",
-        "-" if None in observed else "{:.2f} +- {:.2f}".format(*observed),
+        _observed(line["fwhm_observed_optimal"], line["fwhm_observed_optimal_error"]),
+        _observed(line["fwhm_observed"], line["fwhm_observed_error"]),
         f"{line['geometric_factor']:.3f}",
     )
 

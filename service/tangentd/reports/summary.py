@@ -8,6 +8,8 @@ import numpy as np
 from tangentd.bank import Bank
 from tangentd.summary import BankDescription, ChannelDescription, Failure, LineSummary
 
+_NOTICEABLE = 0.03  # of a width
+
 
 class LineMedians(LineSummary):
     """A line's median figures over the `channels` that have it."""
@@ -53,15 +55,41 @@ def _median(lines: Sequence[Mapping[str, Any]], figure: str) -> float | None:
     return float(np.median(known)) if known else None
 
 
+def _measured(medians: list[LineMedians]) -> str:
+    """The two filters' observed widths, at the line where the tangent's gain should show best."""
+    for line in sorted(medians, key=lambda line: -_predicted_gain(line) / _observed_error(line)):
+        if (tangent := line["fwhm_observed"]) and (optimal := line["fwhm_observed_optimal"]):
+            return (
+                f"Measured at {line['name']}, on records that the model did not see: a FWHM of "
+                f"{tangent:.2f} +- {line['fwhm_observed_error']:.2f} eV, against the optimal filter's "
+                f"{optimal:.2f} +- {line['fwhm_observed_optimal_error']:.2f} eV."
+            )
+    return "The two filters' widths were not measured: that needs a narrow line, or one of known shape."
+
+
+def _predicted_gain(line: LineMedians) -> float:
+    return 1 - line["fwhm_tangent"] / line["fwhm_optimal"]
+
+
+def _observed_error(line: LineMedians) -> float:
+    return (line["fwhm_observed_error"] or np.inf) / line["fwhm_tangent"]
+
+
+def _predicted(medians: list[LineMedians]) -> str:
+    best = max(medians, key=_predicted_gain)
+    worst = min(medians, key=_predicted_gain)
+    text = f"Predicted from the noise: no gain of over {_NOTICEABLE:.0%} on the optimal filter at these lines"
+    if _predicted_gain(best) > _NOTICEABLE:
+        text = (
+            f"Predicted from the noise: at {best['name']}, {best['fwhm_tangent']:.2f} eV against the optimal "
+            f"filter's {best['fwhm_optimal']:.2f} eV ({_predicted_gain(best):.0%} narrower); real detectors "
+            "usually gain less than is predicted"
+        )
+    if _predicted_gain(worst) < -_NOTICEABLE:
+        text += f"; at {worst['name']}, the tangent is predicted to be {-_predicted_gain(worst):.0%} wider"
+    return f"{text}."
+
+
 def verdict(medians: list[LineMedians]) -> str:
-    """Whether tangent filtering pays on this detector, in a sentence."""
-    best = min(medians, key=lambda line: line["fwhm_tangent"] / line["fwhm_optimal"])
-    gain = 1 - best["fwhm_tangent"] / best["fwhm_optimal"]
-    if gain < 0.03:
-        return "Pulse shapes hardly change over these lines: tangent filtering is predicted to gain under 3%."
-    return (
-        f"Tangent filtering {'pays' if gain > 0.08 else 'gains a little'} here: "
-        f"at {best['name']} the predicted FWHM is "
-        f"{best['fwhm_tangent']:.2f} eV, "
-        f"against the optimal filter's {best['fwhm_optimal']:.2f} eV ({gain:.0%} narrower)."
-    )
+    """Whether tangent filtering pays on this detector: what was measured, and then what is predicted."""
+    return f"{_measured(medians)} {_predicted(medians)}"
