@@ -16,6 +16,7 @@ MAX_COMPONENTS = 32
 CORRECTION_CELLS = 64
 CORRECTION_TERMS = 6  # 1, the baseline's drift, and four powers of the arrival time
 NO_CEILING = -1.0
+NEAR_MISS = 0.1  # the usual `Limits.near_miss`
 EDGE_BLOCK = 4
 WINDOW_STARTS, WINDOW_ENDS = 3, 24
 TAIL_POWERS, SHIFT_TERMS, DOUBT_CELLS = 4, (5, 4), 16
@@ -61,6 +62,7 @@ class Limits(Generic[Level]):
     flux_quantum: Level
     signed: Level  # whether the calibration run's samples were
     ceiling: Level  # the level at which pulses were seen to be clipped, read as unsigned; or NO_CEILING
+    near_miss: Level  # a residual up to this share of the peak may come from a trigger that has moved
 
 
 class Weights(NamedTuple):

@@ -270,7 +270,8 @@ def test_heavy_pileup_stays_out_of_the_model_and_is_noticed(data):
     path = data / "odd/regress_chan3.ljh"
     bank, samples = build_bank(path, None, [97_431]), read_samples(path).astype(float)
     events = apply_bank(bank, path)
-    second = (samples[:, 210:] - samples[:, 200:-10]).max(axis=1) > 100  # a rise after the first pulse's peak
+    # A rise after the first pulse's peak. One in the last few samples does no harm.
+    second = (samples[:, 210:-3] - samples[:, 200:-13]).max(axis=1) > 100
     assert second.sum() > 100 and np.mean(((events["flags"] != 0) | (events["grade"] >= 2))[second]) > 0.99
     assert about(bank)["modelled_pulses"] <= np.count_nonzero(~second)
     assert np.count_nonzero(np.abs(events["energy"][events["flags"] == 0] - 97_431) < 300) > 350

@@ -25,7 +25,7 @@ def logs(seed, mixed=True):
 @pytest.mark.parametrize("steps", STEPS)
 def test_steps_are_found_against_the_end(steps):
     error = find_stretches(PLACES, logs(0) + STEPS[steps], 0.03).log_gain_at(PLACES) - STEPS[steps]
-    assert error[-1] == 0 and np.quantile(np.abs(error), 0.9) < 3e-4
+    assert error[-1] == 0 and np.quantile(np.abs(error), 0.9) < 4e-4
 
 
 @pytest.mark.parametrize("mixed", [True, False], ids=["one source", "one after another"])

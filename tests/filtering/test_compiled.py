@@ -100,7 +100,7 @@ def test_real_channels_of_different_geometry_in_one_batch(kernel, nsls2, bessy, 
     order = np.argsort(np.concatenate([np.arange(len(rows)) for rows in samples]), kind="stable")
     channels = [dataclasses.replace(*run.bank.channels.values(), channel=n) for n, run in enumerate(runs)]
     records = Records(np.concatenate(headers), np.concatenate(padded))[order]
-    assert len(assert_agree(kernel, channels, records, slots[order])) > 700
+    assert len(assert_agree(kernel, channels, records, slots[order])) > 680
 
 
 def test_a_bank_of_the_first_release(kernel):

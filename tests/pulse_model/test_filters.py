@@ -165,11 +165,9 @@ def test_the_fast_path_finds_the_surfaces_nearest_point(nsls2, monkeypatch):
     for table in channel.corrections:
         table[:] = 0
     events = apply_bank(bank, nsls2.pulses)
-    surfaces, basis, good = (
-        Surfaces([channel.surface]),
-        channel.basis.astype(float),
-        np.flatnonzero((events["flags"] == 0) & (events["grade"] == 0)),
-    )
+    surfaces, basis = Surfaces([channel.surface]), channel.basis.astype(float)
+    unmoved = np.abs(events["arrival"] - np.median(events["arrival"])) < 0.4
+    good = np.flatnonzero((events["flags"] == 0) & (events["grade"] == 0) & unmoved)
     energies, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
     for record, event in zip(read_samples(nsls2.pulses)[good[::5]], events[good[::5]], strict=True):
         size, arrival = (

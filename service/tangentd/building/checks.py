@@ -30,13 +30,13 @@ _PART_COUNTS, _MOST_PARTS = 30, 8
 
 def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None]) -> list[str]:
     """`fits` are of the calibration's lines, to the unseen energies."""
-    untied = list(_untied(found))  # which also explains absent lines, and an uncertain scale
+    untied = list(_untied(found))  # which also explains an uncertain scale
     return [
         *_identity(found),
         *_widths(found),
         *_shapes(found, fits),
         *_positions(found),
-        *(untied or _ending(found)),
+        *(list(_ending(found)) or untied),
         *_settling(found),
         *(_residuals(channel, found) if isinstance(found, Findings) else ()),
         *(() if untied else _scale(channel, found)),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from tangentd.bank import SIZE_CELLS, Limits
+from tangentd.bank import NEAR_MISS, SIZE_CELLS, Limits
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
 from tangentd.calibration.scale import Scale
@@ -23,6 +23,7 @@ _RESIDUAL_SIGMAS = 7.0  # red noise and small glitches give clean residuals a lo
 _DISTURBED_SIGMAS = 5.0
 _LEAST_RESIDUAL_RATIO = 1.2
 _ARRIVAL_QUANTILES = (0.001, 0.999)
+_PAPER_ARRIVAL_ERROR = 0.2  # samples
 _MODEL_ALLOWANCE = 0.001  # of the pulse rms: the model's own error, at energies where it saw few pulses
 _GAP_ALLOWANCE = 0.5  # and where it saw none: times the product of the distances in size to those either side
 TAIL_SIGMAS = 4.5
@@ -49,6 +50,7 @@ def first_limits(
         flux_quantum=float(settings.flux_quantum),
         signed=bool(screen.outline.signed),
         ceiling=screen.ceiling,
+        near_miss=NEAR_MISS,
     )
 
 
@@ -80,6 +82,11 @@ def residual_levels(size: Array, residual: Array, model: PulseModel, response: R
 
 def arrival_bounds(model: PulseModel) -> tuple[Array, Array]:
     """Along `GRID`: the earliest and latest arrivals that the model saw, which move with a pulse's size."""
+    if model.first_order:  # its arrivals are only roughly the surface's
+        first, last = model.design.arrival_range
+        return np.full(len(GRID), first - _PAPER_ARRIVAL_ERROR), np.full(
+            len(GRID), last + _PAPER_ARRIVAL_ERROR
+        )
     low, high = np.quantile(model.size, [0.01, 0.99])
     degree = int(np.clip((high - low) / 0.2, 0, 3))  # one line cannot show how they move
     middle = Polynomial.fit(model.size, model.arrival, degree)

@@ -160,15 +160,20 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
     )
     energy, sigma, unknown = np.array([energy, sigma, unknown], np.float32)
     rival = np.interp(channel.by_size.height, GRID, channel.by_height)  # its old energy, at each size
+    # A change in the amplifier's gain moves the two filters' energies by different amounts.
+    ratio = (events["energy_optimal"] / events["energy"])[inside]
+    apart = Envelope.of(size, np.abs(ratio)).typical
+    corrections = _from_baseline(channel, limits)
+    corrections.optimal[:, CONSTANT] += 1 / apart(np.linspace(0, 1, len(corrections.optimal))) - 1
     rescaled = dataclasses.replace(
         channel,
         limits=limits,
         by_size=channel.by_size._replace(energy=energy, sigma=sigma, unknown=unknown),
         by_height=height_table(channel.by_size.height, np.interp(rival, old_energy, energy)),
-        corrections=_from_baseline(channel, limits),
+        corrections=corrections,
     )
     followed = np.ones(len(size), bool)
-    optimal = found.energies * (events["energy_optimal"] / events["energy"])[inside]
+    optimal = found.energies * ratio / apart(size)
     return _described(
         rescaled,
         before,

@@ -33,6 +33,7 @@ from tangentd.records import Array
 CONSTANT, DRIFT, ARRIVAL = 0, 1, slice(2, None)  # among `correction_terms`
 _MOST_EVENTS = 20_000
 _MOST_ROUNDS = 6
+_FIRST_NEEDED_GAIN = 1.0
 _SETTLED = 0.05  # of the detector's standard deviation: the rms change that ends the rounds
 FOLDS = 5
 _SIZE_LENGTHS = (0.15, 0.5, 1.5)  # of the priors in size: one line's own, a few lines', and all of theirs
@@ -40,6 +41,7 @@ _ARRIVAL_DECAY = 0.6  # of the prior, from each order of arrival time to the nex
 # The share of the detector's variance that a change in time must remove. A smaller one foretells little, and
 # would cost the drift correction and the end's gain more than it is worth.
 _WORTHWHILE_HISTORY = 0.06
+_ONE_LINE_SHARE = 0.95
 _HISTORY_WAVES = 6
 _HISTORY_SLOPES = (0.2, 1.0)  # of the priors: a change's slope in log energy, over the change
 _UNSEEN_STEPS = np.geomspace(2e-5, 2e-3, 11)  # rms steps of gain when a source changes, all as likely
@@ -170,11 +172,14 @@ def _total(columns: dict[str, Array], coefficients: dict[str, Array]) -> Array:
     )
 
 
-def _line_folds(groups: LineGroups, size: Array) -> Array:
-    """Lines are dealt to the folds in order of energy. One line alone must do with its own other events."""
+def _line_folds(columns: Array, size: Array) -> Array:
+    """Lines are dealt to the folds in order of energy.
+
+    If one line alone bears on the whitened `columns`, it must do with its own other events.
+    """
     rank = np.unique(size, return_inverse=True)[1]
-    information = np.bincount(rank, groups.weight, minlength=1)
-    alone = information.max() > 0.95 * information.sum()
+    information = np.bincount(rank, np.sum(columns**2, axis=1), minlength=1)
+    alone = information.max() > _ONE_LINE_SHARE * information.sum()
     return (np.arange(len(rank)) if alone else rank) % FOLDS
 
 
@@ -185,6 +190,7 @@ def _regress(
     scale: Scale,
     sharpness: Array,
     last: dict[str, Array],
+    needed: float,
 ) -> tuple[Fitted, list[Family], Array]:
     """`sharpness` is each pulse's energy over its standard deviation; `last` is the last round's fit."""
     pulses = pulses.some(groups.rows)
@@ -192,19 +198,19 @@ def _regress(
     size, sharpness = groups.mean_in_line(np.column_stack([pulses.size, sharpness[groups.rows]])).T
     columns = design.in_time(pulses.place, scale.energy_at(size)) | design.in_bank(pulses.terms, size)
     by_time = np.arange(len(size)) * FOLDS // len(size)
-    by_line = _line_folds(groups, size)
-    worthwhile = NEEDED_GAIN + _WORTHWHILE_HISTORY * groups.weight.sum()
-    tests = [
-        ("steps", None, 0.0),
-        ("drift", by_time, NEEDED_GAIN),
-        ("arrival", by_time, NEEDED_GAIN),
-        ("history", by_line, worthwhile),
-        ("changes", by_line, worthwhile),
-        ("history", by_line, worthwhile),  # again, since it may have stood in for a step
-    ]
     white = {
         name: groups.whiten(sharpness[:, None] * terms) for name, terms in columns.items() if terms.any()
     }
+    by_line = {name: _line_folds(terms, size) for name, terms in white.items()}
+    worthwhile = NEEDED_GAIN + _WORTHWHILE_HISTORY * groups.weight.sum()
+    tests = [
+        ("steps", None, 0.0),
+        ("drift", by_time, needed),
+        ("arrival", by_time, needed),
+        ("history", by_line.get("history"), worthwhile),
+        ("changes", by_line.get("changes"), worthwhile),
+        ("history", by_line.get("history"), worthwhile),  # again, since it may have stood in for a step
+    ]
     families = [
         Family(name, white[name], design.shapes[name], folds, needed)
         for name, folds, needed in tests
@@ -226,13 +232,16 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
     sharpness = raw * np.interp(raw, scale.energy, np.gradient(in_sigmas, scale.energy))
     columns = design.in_time(some.place, raw) | design.in_bank(some.terms, some.size)
     coefficients = {"drift": np.full(len(NODES), some.stretches.baseline_slope)}
-    for _ in range(_MOST_ROUNDS):
+    for round_number in range(_MOST_ROUNDS):
+        # An effect blurs the lines that are to show it, so the first round asks less of it.
+        needed = NEEDED_GAIN if round_number else _FIRST_NEEDED_GAIN
         log_gain = _total(columns, coefficients)
         position = np.interp(raw, scale.energy, in_sigmas) - sharpness * log_gain
         groups = group_events(raw * (1 - log_gain), position, source, stretch, lines)
-        fitted, families, target = _regress(design, some, groups, scale, sharpness, coefficients)
+        fitted, families, target = _regress(design, some, groups, scale, sharpness, coefficients, needed)
         coefficients = fitted.coefficients
-        if np.std(sharpness * (_total(columns, coefficients) - log_gain)) < _SETTLED:
+        change = np.std(sharpness * (_total(columns, coefficients) - log_gain))
+        if change < _SETTLED and (round_number or not coefficients):
             break
     when = np.array([_when_seen(columns["changes"], groups, line) for line in range(len(lines))])
     in_middle = design.in_time(pulses.place, float(np.median(energies)))

@@ -15,6 +15,7 @@ from tangentd.calibration.density import Density, offsets_in_peaks
 from tangentd.records import Array
 
 _LEAST_EVENTS = 8
+_MODE_EVENTS = 50  # with fewer, a doublet's weaker part may pass for its top
 _PEAK_WIDTH = 2.5  # in the detector's standard deviations: it does not part a line at its counting noise
 _PRESENT_REACH = 1.5e-3  # of a line's energy: how far its gain may differ in a source that shows it
 _PRESENT_CONTRAST = 2.0  # of the density there, over that either side
@@ -71,6 +72,17 @@ def with_listed_lines(energies: Array, source: Array, listed: Sequence[Sighting]
     return shown[source] | ~shown.any()
 
 
+def _jumps(position: Array, source: Array, sources: int) -> Array:
+    """(sources,): how far each one's peak lies from the strongest's, if that would split the line in two."""
+    counts = np.bincount(source, minlength=sources)
+    modes = np.full(sources, np.nan)
+    for number in np.flatnonzero(counts >= _MODE_EVENTS):
+        density = Density(position[source == number], _PEAK_WIDTH)
+        modes[number] = density.grid[density.on_grid().argmax()]
+    apart = modes - modes[counts.argmax()]
+    return np.where(np.abs(apart) > _PEAK_WIDTH, apart, 0)
+
+
 def group_events(
     energies: Array, position: Array, source: Array, stretch: Array, listed: Sequence[Sighting]
 ) -> LineGroups:
@@ -83,7 +95,10 @@ def group_events(
         if len(rows) >= _LEAST_EVENTS:
             about = shown & (np.abs(position - position[rows].mean()) < np.ptp(position[rows]) + 20)
             line[rows] = number
-            offset[rows], weight[rows] = offsets_in_peaks(position[about], position[rows], line[rows])
+            jump = _jumps(position[rows], source[rows], source.max() + 1)[source]
+            together = position - jump
+            offset[rows], weight[rows] = offsets_in_peaks(together[about], together[rows], line[rows])
+            offset[rows] += jump[rows]
             chemistry[rows] = sighting.anchor.shape.uncertainty / sighting.sigma
     for number in np.unique(stretch):
         spectrum = position[stretch == number]

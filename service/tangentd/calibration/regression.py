@@ -3,7 +3,7 @@
 The model is y = sum over families of X_f b_f + noise of unit variance, with a Gaussian prior on each b_f.
 A prior's shape and amplitude are those of greatest evidence (marginal likelihood), so a family shrinks to
 nothing wherever the events say little. It is then kept only if it predicts held-out events better than the
-model without it.
+model without it. One that only just does is kept in part, so that like runs give like results.
 """
 
 from collections.abc import Sequence
@@ -91,27 +91,31 @@ def fit_families(families: Sequence[Family], target: Array) -> Fitted:
     A family that is listed again is judged afresh, beside those that have been kept since.
     """
     terms: dict[str, Array] = {}
-    roots, gains = {}, {}
+    roots: dict[str, Array] = {}
+    margins: dict[str, float] = {}  # each family's held-out gain, less what it needs
     none = np.empty((len(target), 0))
     for family in families:
-        if family.name in gains and family.name not in terms:
+        if family.name in margins and family.name not in terms:
             continue
         terms.pop(family.name, None)
         others = np.hstack([none, *terms.values()])
         roots[family.name] = _best_prior(family, others, target)
         tried = family.columns @ roots[family.name]
+        margins[family.name] = np.inf
         if family.folds is not None:
-            gains[family.name] = _held_out_gain(
-                np.hstack([others, tried]), others.shape[1], target, family.folds
-            )
-        if gains.get(family.name, np.inf) > family.needed:
+            gain = _held_out_gain(np.hstack([others, tried]), others.shape[1], target, family.folds)
+            margins[family.name] = gain - family.needed
+        if margins[family.name] > 0:
             terms[family.name] = tried
     kept = np.hstack([none, *terms.values()])
     roots = {name: roots[name] for name in terms}
     covariance = np.linalg.inv(kept.T @ kept + np.eye(kept.shape[1]))
     fitted = covariance @ (kept.T @ target)
     parts = np.split(fitted, np.cumsum([root.shape[1] for root in roots.values()]))
-    coefficients = {name: root @ part for (name, root), part in zip(roots.items(), parts, strict=False)}
+    coefficients = {
+        name: min(margins[name] / NEEDED_GAIN, 1) * (root @ part)
+        for (name, root), part in zip(roots.items(), parts, strict=False)
+    }
     return Fitted(coefficients, roots, covariance)
 
 

@@ -166,7 +166,7 @@ class Engine:
         departures = self._departures(slots, seen, model)
         lowest_level = np.float32(-32768) * (signed | (limits.signed > 0))
         baseline = in_range(seen.baseline, lowest_level)
-        read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits)
+        read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits, residual)
         on_tail, cut = (seen.slope > limits.tail_slope) | (records.first > 0), records.last < samples.shape[1]
         misfit = ~(residual <= read.within.residual_limit)
         gain = np.vecdot(residual_terms(read.terms, size, departures), read.residual_gains)

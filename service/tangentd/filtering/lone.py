@@ -14,7 +14,6 @@ from tangentd.records import Array
 MOST_RETIMING = 4  # samples
 UNLIKE = 30.0  # in chi-squared: noise alone hardly gives this much
 EDGE_SIGMA = 0.005  # samples: the model fails quickly past the arrivals that it saw
-NEAR_MISS = 0.1  # of the peak: a larger residual is more than timing can explain
 MOST_GAIN_ERROR, EXPLAINED = 0.1, 0.7
 
 
@@ -58,7 +57,8 @@ class LoneFitter:
         Gives the moved pulses' places, and their further delays.
         """
         unlikeness, table = self._unlikeness(slots, fit)
-        some = some[((unlikeness > UNLIKE) & (fit.residual < NEAR_MISS * abs(table.peak)))[some]]
+        most = np.maximum(self._tables.limits(slots).near_miss * abs(table.peak), table.residual_limit)
+        some = some[((unlikeness > UNLIKE) & (fit.residual <= most))[some]]
         first = np.array([unlikeness[some], fit.residual[some]])
         to_beat, best = unlikeness / 2, np.zeros(len(slots), np.intp)
         for direction in (1, -1):
@@ -82,7 +82,10 @@ class LoneFitter:
         """The chi-squared from the model, plus that of any arrival outside those that the model saw."""
         table, apart = self._tables.within(slots, fit.size), fit.seen.coefficients - fit.model
         outside = np.maximum(np.maximum(table.earliest - fit.arrival, fit.arrival - table.latest), 0)
-        return np.vecdot(apart, apart) + (outside / EDGE_SIGMA) ** 2, table
+        # The paper's model follows arrival time only to first order, so every pulse misses it.
+        return np.vecdot(apart, apart) * ~self._surfaces.first_order[slots] + (
+            outside / EDGE_SIGMA
+        ) ** 2, table
 
     def gain_errors(self, slots: Array, fit: LoneFit, some: Array, allowed: Array) -> Array:
         """For `some` misfits: the change of gain that brings the sum of squares within `allowed`, or else 0.

@@ -13,6 +13,7 @@ from tangentd.filtering.surfaces import pad
 from tangentd.records import Array, fold
 
 ARRIVAL_SLACK = 0.1  # samples beyond the arrivals that the model saw, past which a pulse is mistimed
+MISFIT_ARRIVAL_SLACK = 1.0  # whatever spoils a record also moves its arrival
 MOST_RESIDUAL_CORRECTION = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
 LEAST_RELATIVE_SIZE = 0.05  # departures are divided by the size, but by no less than this
 _LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
@@ -37,8 +38,9 @@ def residual_terms(terms: Array, size: Array, departures: Array) -> Array:
     return np.hstack([terms, departures / np.clip(size, LEAST_RELATIVE_SIZE, 1)[:, None]])
 
 
-def mistimed(arrival: Array, table: SizeTable) -> Array:
-    return (arrival < table.earliest - ARRIVAL_SLACK) | (arrival > table.latest + ARRIVAL_SLACK)
+def mistimed(arrival: Array, table: SizeTable, misfit: Array | bool) -> Array:
+    slack = np.where(misfit, MISFIT_ARRIVAL_SLACK, ARRIVAL_SLACK)
+    return (arrival < table.earliest - slack) | (arrival > table.latest + slack)
 
 
 def _look_up(table: Array, slots: Array, position: Array, cells: int = bank.TABLE_CELLS) -> Array:
@@ -99,6 +101,7 @@ class Tables:
         baseline: Array,
         extra_height: Array,
         limits: Limits[Array],
+        residual: Array | float = 0.0,
     ) -> Reading:
         """`span` (2, n) is the modelled arrivals'; `extra_height`, the optimal output less the model's."""
         table = within = self.by_size(slots, size)
@@ -116,6 +119,6 @@ class Tables:
         flags = (
             no_pulse * Flag.NO_PULSE.value
             + ~trusted * Flag.OUT_OF_RANGE.value
-            + (~no_pulse & mistimed(arrival, within)) * Flag.MISTIMED.value
+            + (~no_pulse & mistimed(arrival, within, residual > within.residual_limit)) * Flag.MISTIMED.value
         )
         return Reading(energy, optimal, table, within, no_pulse, flags, terms, residual_gains)

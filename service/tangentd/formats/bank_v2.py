@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS
+from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, NEAR_MISS
 from tangentd.records import Array
 
 _STEERING_PIVOT = 0.6
@@ -38,6 +38,8 @@ def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, A
     summary = meta["summary"]
     unknown = dict.fromkeys(("fwhm_observed_optimal", "fwhm_observed_optimal_error", "tangent_share"))
     summary = summary | {"lines": [line | unknown for line in summary.get("lines", ())]}
-    return meta | {"summary": summary}, arrays | {
+    # A bank that could not recover pulses did not retime misfits either.
+    limits = meta["limits"] | {"near_miss": NEAR_MISS * bool(meta.get("crowding"))}
+    return meta | {"summary": summary, "limits": limits}, arrays | {
         name: table.astype(np.float32) for name, table in tables.items()
     }

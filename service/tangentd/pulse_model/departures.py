@@ -143,9 +143,11 @@ def _scatter_seen(scaled: Array, nearness: Array) -> tuple[Array, Array]:
 
 
 def _excess(cells: Cells) -> float:
+    if not cells.across.size:
+        return 1.0
     expected = np.trace(cells.across @ np.linalg.inv(cells.precision) @ cells.across.mT, axis1=1, axis2=2)
     seen = np.trace(cells.scatter, axis1=1, axis2=2)
-    return float(cells.worth @ seen / (cells.worth @ expected)) if expected.any() else 1.0
+    return float(cells.worth @ seen / (cells.worth @ expected))
 
 
 def weigh_departures(

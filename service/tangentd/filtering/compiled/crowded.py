@@ -128,7 +128,7 @@ def improve(
     point, covariance, lowest = scratch.vectors[POINT], scratch.matrix, lowest_level(own, at.signed)
     size, scatter, doubt = sizes(own, tails, point, covariance)
     baseline = in_range(reference + own.polarity * point[OFFSET], lowest)
-    reading = read(own, slot, models, size, point[ARRIVAL], baseline, fit.height)
+    reading = read(own, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
     scatter *= own.scatter * math.sqrt(max(fit.distance / own.distance, 1.0))
     per_size = (
         look_up(models.by_size, slot, size + 1e-3, ENERGY) - look_up(models.by_size, slot, size, ENERGY)

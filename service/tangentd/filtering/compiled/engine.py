@@ -21,7 +21,7 @@ from tangentd.filtering.compiled.memory import flag_duplicate, stitch
 from tangentd.filtering.compiled.recovery import Edges
 from tangentd.filtering.compiled.tables import EARLIEST, LATEST, LIMIT, PEAK, read, within
 from tangentd.filtering.crowded import TAIL_SIGMAS
-from tangentd.filtering.lone import EDGE_SIGMA, MOST_RETIMING, NEAR_MISS, UNLIKE
+from tangentd.filtering.lone import EDGE_SIGMA, MOST_RETIMING, UNLIKE
 from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.filtering.stacks import Channel, Memory, Models, Scratch, Tails, no_channels
 from tangentd.filtering.tables import MOST_RESIDUAL_CORRECTION
@@ -38,8 +38,9 @@ def _unlikeness(table: Array, slot: int, fit: LoneFit) -> float:
 
 
 @compiled
-def _may_be_mistimed(table: Array, slot: int, fit: LoneFit) -> bool:
-    near_miss = fit.residual < NEAR_MISS * abs(within(table, slot, fit.size, PEAK))
+def _may_be_mistimed(own: Channel, table: Array, slot: int, fit: LoneFit) -> bool:
+    most = own.near_miss * abs(within(table, slot, fit.size, PEAK))
+    near_miss = fit.residual <= max(most, within(table, slot, fit.size, LIMIT))
     return near_miss and _unlikeness(table, slot, fit) > UNLIKE
 
 
@@ -92,7 +93,7 @@ def _measure(
     if not plainly:
         fit = fit_lone(own, slot, models, scratch, raw)
         alone = not short and slope <= own.tail_slope
-        if retimes and alone and _may_be_mistimed(models.by_size, slot, fit):
+        if retimes and alone and _may_be_mistimed(own, models.by_size, slot, fit):
             retimed = _retiming(own, slot, models, scratch, stitched, delay, fit)
             delay_into(stitched, delay + retimed, raw)
             baseline, slope = pretrigger(own, models.weights, raw, levels)
@@ -119,7 +120,7 @@ def _measure(
 
     if plainly:
         fit = fit_lone(own, slot, models, scratch, raw)
-    reading = read(own, slot, models, fit.size, fit.arrival, baseline, fit.extra_height)
+    reading = read(own, slot, models, fit.size, fit.arrival, baseline, fit.extra_height, fit.residual)
     misfit, on_tail, cut = (
         not fit.residual <= reading.residual_limit,
         slope > own.tail_slope or first > 0,

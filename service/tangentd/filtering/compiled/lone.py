@@ -163,7 +163,7 @@ def fit_lone(own: Channel, slot: int, models: Models, scratch: Scratch, raw: Arr
         inside += small[INSIDE, k] ** 2
         extra_height -= small[MODEL, k] * models.response[slot, k]
         departure = small[COEFFICIENTS, k] - small[MODEL, k]
-        distance += departure**2
+        distance += departure**2 * (not own.first_order)
         gain += departure * correction(models.corrections, slot, size, DEPARTURES + 1 + k)
     gain += extra_height * correction(models.corrections, slot, size, DEPARTURES)
     gain /= clip(size, LEAST_RELATIVE_SIZE, 1.0)

@@ -6,7 +6,7 @@ from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, TABLE_CELLS
 from tangentd.events import Flag
 from tangentd.filtering.compiled.basics import clip, compiled, fold, index
 from tangentd.filtering.stacks import Channel, Models
-from tangentd.filtering.tables import ARRIVAL_SLACK
+from tangentd.filtering.tables import ARRIVAL_SLACK, MISFIT_ARRIVAL_SLACK
 from tangentd.records import Array
 
 ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN, EARLIEST, LATEST = range(9)  # as in `SizeTable`
@@ -43,9 +43,10 @@ def within(table: Array, slot: int, size: float, column: int) -> float:
 
 
 @compiled
-def mistimed(table: Array, slot: int, size: float, arrival: float) -> bool:
+def mistimed(table: Array, slot: int, size: float, arrival: float, residual: float) -> bool:
+    slack = MISFIT_ARRIVAL_SLACK if residual > within(table, slot, size, LIMIT) else ARRIVAL_SLACK
     earliest = within(table, slot, size, EARLIEST)
-    return arrival < earliest - ARRIVAL_SLACK or arrival > within(table, slot, size, LATEST) + ARRIVAL_SLACK
+    return arrival < earliest - slack or arrival > within(table, slot, size, LATEST) + slack
 
 
 @compiled
@@ -58,7 +59,14 @@ def correction(table: Array, slot: int, size: float, column: int) -> float:
 
 @compiled
 def read(
-    own: Channel, slot: int, models: Models, size: float, arrival: float, baseline: float, extra_height: float
+    own: Channel,
+    slot: int,
+    models: Models,
+    size: float,
+    arrival: float,
+    baseline: float,
+    extra_height: float,
+    residual: float,
 ) -> Reading:
     table, held = models.by_size, clip(arrival, own.arrival_low, own.arrival_high)
     energy = look_up(table, slot, size, ENERGY)
@@ -82,6 +90,6 @@ def read(
         no_pulse,
         no_pulse * _NO_PULSE
         + (not trusted) * _OUT_OF_RANGE
-        + (not no_pulse and mistimed(table, slot, size, arrival)) * _MISTIMED,
+        + (not no_pulse and mistimed(table, slot, size, arrival, residual)) * _MISTIMED,
         residual_gain,
     )
