@@ -179,8 +179,10 @@ def test_a_noise_line_is_filtered_out(real, tmp_path):
         return samples + 60 * np.sin(2 * np.pi * (0.0377 * np.arange(samples.shape[1]) + phase))
 
     pulses, noise = (altered(path, tmp_path, samples=hum) for path in (real.pulses, real.noise))
-    events, good = apply_bank(build_bank(pulses, noise, real.lines), pulses), real.events["flags"] == 0
-    assert np.std((events["energy"] - real.events["energy"])[good]) < 0.5
+    # The hum hides the baseline's own drift, so neither bank may use that.
+    events = apply_bank(build_bank(pulses, noise, real.lines, drift=False), pulses)
+    clean = apply_bank(build_bank(real.pulses, real.noise, real.lines, drift=False), real.pulses)
+    assert np.std((events["energy"] - clean["energy"])[clean["flags"] == 0]) < 0.5
 
 
 @pytest.mark.parametrize(("white", "said"), [(False, "pretrigger"), (True, "white")])

@@ -41,6 +41,10 @@ def assert_as_recorded(events):
     recorded = pd.read_parquet(FIRST / "recorded.parquet").sort_values(["channel", "frame"])
     recorded = recorded[recorded["channel"].isin(events["channel"])]
     assert events["flags"].tolist() == recorded["flags"].tolist()
+    # One record is a sample early. It passed as good, 47 eV low, and is now moved back until it fits.
+    early = ((recorded["flags"] == 0) & (recorded["arrival"] < -1)).to_numpy()
+    assert early.sum() == 1 and events["residual_rms"][early] < recorded["residual_rms"][early].item() / 3
+    events, recorded = events[~early], recorded[~early]
     good = events["flags"] == 0
     for name in ("energy", "energy_optimal", "energy_sigma", "arrival", "baseline", "residual_rms"):
         np.testing.assert_allclose(events[name][good], recorded[name][good], atol=0.02)

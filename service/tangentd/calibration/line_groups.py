@@ -96,6 +96,9 @@ def group_events(
             about = shown & (np.abs(position - position[rows].mean()) < np.ptp(position[rows]) + 20)
             line[rows] = number
             jump = _jumps(position[rows], source[rows], source.max() + 1)[source]
+            jump *= (
+                sighting.anchor.shape.kind == "measured"
+            )  # any other may be a different line in each source
             together = position - jump
             offset[rows], weight[rows] = offsets_in_peaks(together[about], together[rows], line[rows])
             offset[rows] += jump[rows]

@@ -92,7 +92,7 @@ def fit_families(families: Sequence[Family], target: Array) -> Fitted:
     """
     terms: dict[str, Array] = {}
     roots: dict[str, Array] = {}
-    margins: dict[str, float] = {}  # each family's held-out gain, less what it needs
+    margins: dict[str, float] = {}  # each family's held-out gain, less what it needs, over that
     none = np.empty((len(target), 0))
     for family in families:
         if family.name in margins and family.name not in terms:
@@ -104,7 +104,7 @@ def fit_families(families: Sequence[Family], target: Array) -> Fitted:
         margins[family.name] = np.inf
         if family.folds is not None:
             gain = _held_out_gain(np.hstack([others, tried]), others.shape[1], target, family.folds)
-            margins[family.name] = gain - family.needed
+            margins[family.name] = (gain - family.needed) / max(family.needed, NEEDED_GAIN)
         if margins[family.name] > 0:
             terms[family.name] = tried
     kept = np.hstack([none, *terms.values()])
@@ -113,7 +113,7 @@ def fit_families(families: Sequence[Family], target: Array) -> Fitted:
     fitted = covariance @ (kept.T @ target)
     parts = np.split(fitted, np.cumsum([root.shape[1] for root in roots.values()]))
     coefficients = {
-        name: min(margins[name] / NEEDED_GAIN, 1) * (root @ part)
+        name: min(margins[name], 1) * (root @ part)
         for (name, root), part in zip(roots.items(), parts, strict=False)
     }
     return Fitted(coefficients, roots, covariance)
