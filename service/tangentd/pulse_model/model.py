@@ -18,13 +18,11 @@ from tangentd.pulse_model.filters import time_derivative
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Envelope, Pulses, require_enough, resemble_neighbours
 from tangentd.pulse_model.splines import Design, Freedom, choose_freedom, least_squares, normal_matrix
-from tangentd.pulse_model.steady import arrival_bias
 from tangentd.records import Array
 from tangentd.robust import robust_sigma
 
 PAPER_BASIS_VECTORS = 9
 _SEARCH_VECTORS = 24
-_LABEL_DOUBT = 1.5  # pulse rms is nearly, but not exactly, independent of arrival time
 _MAX_PURGES, _MAX_CHOICES = 8, 4
 _INSIDE_LIMIT = 4.0  # times the usual whitened distance from the surface
 _ALWAYS_NEAR = 0.015  # of the pulse: a misfit this small may be the surface's fault, and must reach the fit
@@ -177,18 +175,6 @@ class _Learner:
         self.clean &= outside < Envelope.of(self.rms[before], outside[before]).limit(self.rms, 6, 1.15)
         return float(np.mean(before & ~self.clean))
 
-    def steady(self) -> None:
-        self._require_enough()
-        label_noise = (
-            _LABEL_DOUBT * robust_sigma((self.measured_rms - self.rms)[self.clean]) / self.full + 1e-7
-        )
-        size, arrival = (
-            np.clip(self.rms / self.full, 1e-3, 1),
-            np.clip(self.arrival, *self.design.arrival_range),
-        )
-        bias = arrival_bias(self.design, size[self.clean], arrival[self.clean], label_noise)
-        self.rms = self.rms - self.full * self.design.matrix(size, arrival) @ bias
-
 
 def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int | None = None) -> PulseModel:
     """Fit the surface, or the paper's curve with its dv/dt term, leaving out pulses that do not follow it."""
@@ -202,7 +188,6 @@ def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int |
         learner.fit(choose=True, knots=knots)
         if learner.relabel() < _SETTLED and round_number:
             break
-    learner.steady()
     learner.fit()
     design, shapes, clean = learner.design, learner.fitted @ learner.basis, learner.clean
     if paper:
