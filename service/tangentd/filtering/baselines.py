@@ -33,7 +33,8 @@ class Baselines:
         in_batch = so_far - np.maximum.accumulate(np.where(opens, so_far, 0))
 
         def latest(rows: Array, with_own: Array | int) -> Array:
-            back, count = np.arange(REMEMBERED), (in_batch[rows] + with_own)[:, None]
+            back = np.arange(REMEMBERED)
+            count = (in_batch[rows] + with_own)[:, None]
             fresh = seen[((so_far[rows] + with_own)[:, None] - 1 - back).clip(0)]
             return np.where(
                 (back < count)[:, :, None], fresh, self.known[slots[rows, None], (back - count).clip(0)]

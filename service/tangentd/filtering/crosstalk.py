@@ -37,7 +37,8 @@ class CrosstalkCut:
             return np.zeros(len(subjects), bool)
         # Ranks stand in for frames, so that a label and a time fit one sortable integer.
         order = np.argsort(triggers["frame"], kind="stable")
-        frames, channels = triggers["frame"].take(order), triggers["channel"].take(order).astype(np.int64)
+        frames = triggers["frame"].take(order)
+        channels = triggers["channel"].take(order).astype(np.int64)
         bounds = np.iinfo(np.int64)
         at = np.clip(subjects["frame"], bounds.min + self.window_frames, bounds.max - self.window_frames)
         first = np.searchsorted(frames, at - self.window_frames, side="left")

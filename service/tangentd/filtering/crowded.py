@@ -18,7 +18,9 @@ from tangentd.filtering.windows import ARRIVAL, OFFSET, TAIL, Prior
 from tangentd.records import Array, fold
 
 _ROWS = 512
-TAIL_SIGMAS, QUIET_SIGMAS = 3.5, 2.5  # of the pretrigger slope
+# Of the pretrigger slope.
+TAIL_SIGMAS = 3.5
+QUIET_SIGMAS = 2.5
 FAINT_FALLS = 5.0  # for this many fall times before it is gone, a tail may be too faint to show in that slope
 SEEN_SIGMAS = 3.0
 MOST_DOUBT = 5.0  # of what the bank learnt of a tail, in a lone pulse's sigmas
@@ -32,13 +34,17 @@ class CrowdedPass:
         tables: Tables,
         pause: Callable[[], object],
     ) -> None:
-        self.recoverer, self._surfaces, self._tables = Recoverer(channels, surfaces, pause), surfaces, tables
+        self.recoverer = Recoverer(channels, surfaces, pause)
+        self._surfaces = surfaces
+        self._tables = tables
         self.baselines = Baselines(len(channels))
 
     def improve(self, batch: Batch, measured: Measured) -> Array:
         """Replace what can be replaced in `measured`, and return those rows."""
-        slots, records = batch.slots, batch.records
-        rules, able = self.recoverer.rules(slots), self.recoverer.able.take(slots)
+        slots = batch.slots
+        records = batch.records
+        rules = self.recoverer.rules(slots)
+        able = self.recoverer.able.take(slots)
         # A nearer trigger than this would show in the record, so if it does not, the frames are not to be
         # believed.
         believed = records.gap > np.maximum(rules.memory - FAINT_FALLS * rules.fall, rules.quiet)
@@ -68,23 +74,23 @@ class CrowdedPass:
     def _improve(
         self, batch: Batch, rows: Array, tail_weight: Array, level: Array, age: Array, measured: Measured
     ) -> Array:
-        slots, records = batch.slots[rows], batch.records
-        rules, raw = self.recoverer.rules(slots), records.samples[records.rows[rows]]
-        first, last, length = records.first[rows], records.last[rows], raw.shape[1]
+        slots = batch.slots[rows]
+        records = batch.records
+        rules = self.recoverer.rules(slots)
+        raw = records.samples[records.rows[rows]]
+        first = records.first[rows]
+        last = records.last[rows]
+        length = raw.shape[1]
         if batch.delays is not None:
             delay(raw, by := batch.delays[rows])
-            first, last = (
-                np.where(first > 0, first + by, 0),
-                np.where(last < length, np.minimum(last + by, length - 1), last),
-            )
+            first = np.where(first > 0, first + by, 0)
+            last = np.where(last < length, np.minimum(last + by, length - 1), last)
         # The record before a stitched one may begin on its own pulse's rise, which then shows no edge.
         settled = np.where(first > 0, rules.risen - records.gap[rows] + rules.transient, 0)
         levels, reference = upward(raw, rules)
         edges = find_edges(levels, np.maximum(first, settled), last, rules)
-        measured.photon[rows], measured.later[rows] = (
-            edges.own | (measured.photon[rows] & ~batch.misfit[rows]),
-            edges.later,
-        )
+        measured.photon[rows] = edges.own | (measured.photon[rows] & ~batch.misfit[rows])
+        measured.later[rows] = edges.later
         measured.watched[rows] = np.maximum(edges.last - rules.risen, 0)
         measured.grade[rows] |= edges.earlier * ON_TAIL + edges.later * CUT_SHORT
 
@@ -119,18 +125,24 @@ class CrowdedPass:
         attempt: Attempt,
         measured: Measured,
     ) -> Array:
-        slots, fit, fitter = batch.slots[rows], attempt.fit, self.recoverer.fitter
-        limits, rules, signed = self._tables.limits(slots), self.recoverer.rules(slots), batch.signed[rows]
+        slots = batch.slots[rows]
+        fit = attempt.fit
+        fitter = self.recoverer.fitter
+        limits = self._tables.limits(slots)
+        rules = self.recoverer.rules(slots)
+        signed = batch.signed[rows]
         size, scatter, doubt = fitter.sizes(slots, fit)
         lowest = np.float32(-32768) * (signed | (limits.signed > 0))
-        baseline, arrival = in_range(baseline, lowest), fit.point[:, ARRIVAL]
+        baseline = in_range(baseline, lowest)
+        arrival = fit.point[:, ARRIVAL]
         read = self._tables.read(
             slots, size, arrival, self._surfaces.arrival_range(slots), baseline, fit.height, limits
         )
         # What the model cannot follow across its tangents, it probably cannot follow along them.
         scatter *= rules.scatter * np.sqrt(np.maximum(fit.distance / rules.distance, 1))
         per_size = (self._tables.by_size(slots, size + 1e-3).energy - read.table.energy) * 1e3
-        sigma, last = np.hypot(scatter, doubt) * per_size, fitter.ends[slots, attempt.windows.end]
+        sigma = np.hypot(scatter, doubt) * per_size
+        last = fitter.ends[slots, attempt.windows.end]
 
         sound = (doubt * per_size < MOST_DOUBT * read.within.sigma) & np.isfinite(
             sigma + read.energy + read.energy_optimal

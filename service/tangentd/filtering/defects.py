@@ -13,7 +13,8 @@ END_SAMPLES = 8
 def reaches_rail(raw: Array, signed: bool, touching: bool = True) -> Array:
     """Which uint16 records (n, N) wrap past an end of the range, or touch it, read as signed or not."""
     levels = raw ^ np.uint16(0x8000) if signed else raw
-    low, high = levels.min(axis=1), levels.max(axis=1)
+    low = levels.min(axis=1)
+    high = levels.max(axis=1)
     found = touching & ((low == 0) | (high == 0xFFFF))
     wide = np.flatnonzero(high - low > 0x8000)
     found[wide] |= (np.abs(np.diff(levels[wide].astype(np.int32))) > 0x8000).any(axis=1)
@@ -26,7 +27,8 @@ def diagnose(raw: Array, misfit: Array, signed: Array, limits: Limits[Array]) ->
     LJH files do not say whether samples are signed, so a record has wrapped only if it has done so both
     as its header reads and as the calibration run read.
     """
-    railed, bank_signed = reaches_rail(raw, False), limits.signed > 0
+    railed = reaches_rail(raw, False)
+    bank_signed = limits.signed > 0
     if signed.any() or bank_signed.any():
         as_signed = reaches_rail(raw, True)
         railed = np.where(signed, as_signed, railed) & np.where(bank_signed, as_signed, railed)
@@ -56,7 +58,8 @@ def _rests_on_rail(levels: Array) -> Array:
 def furthest(raw: Array) -> tuple[Array, Array]:
     """Each record's furthest level from where it starts, and how many samples have that level."""
     excursion = np.abs((raw - raw[:, :1]).view(np.int16))
-    rows, at = np.arange(len(raw)), excursion.argmax(axis=1)
+    rows = np.arange(len(raw))
+    at = excursion.argmax(axis=1)
     return raw[rows, at], np.count_nonzero(excursion == excursion[rows, at, None], axis=1)
 
 

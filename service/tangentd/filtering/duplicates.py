@@ -14,23 +14,28 @@ from tangentd.records import Array
 REMEMBERED = 64  # records of each channel
 NEAR_FRAMES = 16  # any further off, and the record is flagged as mistimed
 _BLOCK_S = 0.25  # a longer step back is a new count of frames
-SAME_ONSET, SAME_SIGMAS, SAME_RESIDUAL = 0.5, 6.0, 0.3
+SAME_ONSET = 0.5
+SAME_SIGMAS = 6.0
+SAME_RESIDUAL = 0.3
 
 
 class Duplicates:
     """Nothing that it gives depends on how records are batched."""
 
     def __init__(self, sample_period_s: Array) -> None:
-        count, self.reach = len(sample_period_s), _BLOCK_S / sample_period_s
+        count = len(sample_period_s)
+        self.reach = _BLOCK_S / sample_period_s
         self.same_frame = (
             True  # without group triggers, a record that comes again as it was is being replayed
         )
         self.rings = np.full((count * REMEMBERED, 4), np.nan)  # frame, arrival, energy, residual
-        self.written, self.newest = np.zeros(count, np.intp), np.full(count, -np.inf)
+        self.written = np.zeros(count, np.intp)
+        self.newest = np.full(count, -np.inf)
 
     def inherit(self, other: "Duplicates", here: Array, there: Array) -> None:
         self.rings.reshape(-1, REMEMBERED, 4)[here] = other.rings.reshape(-1, REMEMBERED, 4)[there]
-        self.written[here], self.newest[here] = other.written[there], other.newest[there]
+        self.written[here] = other.written[there]
+        self.newest[here] = other.newest[there]
 
     def flag(self, slots: Array, frames: Array, measured: Measured) -> None:
         """For records in order of slot, and then of arrival."""
@@ -38,14 +43,14 @@ class Duplicates:
         if not len(rows):
             return
         own = np.empty((4, len(rows)))
-        own[0], own[1], own[2], own[3] = (
-            frames[rows],
-            measured.arrival[rows],
-            measured.energy[rows],
-            measured.residual_rms[rows],
-        )
-        slots, own = slots[rows], own.T
-        (opens, closes), place = runs_of(slots), np.arange(len(rows))
+        own[0] = frames[rows]
+        own[1] = measured.arrival[rows]
+        own[2] = measured.energy[rows]
+        own[3] = measured.residual_rms[rows]
+        slots = slots[rows]
+        own = own.T
+        opens, closes = runs_of(slots)
+        place = np.arange(len(rows))
         rank = place - np.maximum.accumulate(place * opens)
         before = np.where(opens, self.newest[slots], own[place - 1, 0])
         if (own[:, 0] <= before + NEAR_FRAMES).any():
@@ -69,10 +74,8 @@ class Duplicates:
         back = np.arange(1, REMEMBERED + 1)
         stored = slots[:, None] * REMEMBERED + ((self.written[slots] + rank)[:, None] - back) % REMEMBERED
         fresh = len(self.rings) + np.arange(len(own))[:, None] - back
-        everything, places = (
-            np.concatenate([self.rings, own]),
-            np.where(back <= rank[:, None], fresh, stored),
-        )
+        everything = np.concatenate([self.rings, own])
+        places = np.where(back <= rank[:, None], fresh, stored)
         ahead = everything[:, 0].take(places) - own[:, :1]
         current = np.cumsum(ahead > self.reach[slots, None], axis=1) == 0
         rows, columns = np.nonzero((np.abs(ahead) <= NEAR_FRAMES) & current)
@@ -84,5 +87,6 @@ class Duplicates:
         same &= np.abs(residual) <= SAME_RESIDUAL * exactness * own[rows, 3]
         same &= self.same_frame | (frames != 0)
         # Where many different pulses claim nearly one frame, it is the frames that are wrong.
-        alike, near = np.bincount(rows, same, len(own)), np.bincount(rows, None, len(own))
+        alike = np.bincount(rows, same, len(own))
+        near = np.bincount(rows, None, len(own))
         return np.flatnonzero((alike > 0) & (2 * alike >= near))

@@ -27,7 +27,8 @@ def climbs(levels: Array, lag: Array) -> Array:
     """
     count = levels.shape[1] // EDGE_BLOCK
     means = levels[:, : count * EDGE_BLOCK].reshape(len(levels), count, EDGE_BLOCK) @ _BLOCK_MEAN
-    found, lags = np.zeros_like(means), np.unique(lag).astype(int).tolist()
+    found = np.zeros_like(means)
+    lags = np.unique(lag).astype(int).tolist()
     for step in lags:
         rows = slice(None) if len(lags) == 1 else lag == step
         climb = means[rows, step:] - means[rows, :-step]
@@ -40,7 +41,8 @@ def find_edges(levels: Array, first: Array, last: Array, rules: Crowding[Array])
     """For upward records (n, N), of which samples `first` to `last` are real."""
     edge = climbs(levels, rules.edge_lag) > rules.edge_height[:, None]
     ends = EDGE_BLOCK * np.arange(1, edge.shape[1] + 1, dtype=np.float32)
-    before, after = edge & (ends <= rules.quiet[:, None]), edge & (ends > rules.risen[:, None])
+    before = edge & (ends <= rules.quiet[:, None])
+    after = edge & (ends > rules.risen[:, None])
     earlier, later, own = np.any([before, after, edge & ~before & ~after], axis=2)
     settled = ends[-1] - EDGE_BLOCK * before[:, ::-1].argmax(axis=1) + rules.transient
     begun = EDGE_BLOCK * (after.argmax(axis=1) - np.ceil(rules.edge_lag / 2))

@@ -48,11 +48,10 @@ class Engine:
         self._lengths = sorted(set(self.samples.tolist()))
         self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
         pause()
-        self._tables, self._stitch = Tables(channels), Stitcher([channel.geometry for channel in channels])
-        self._lone, self.duplicates = (
-            LoneFitter(channels, self._surfaces, self._tables, pause),
-            Duplicates(self._period_s),
-        )
+        self._tables = Tables(channels)
+        self._stitch = Stitcher([channel.geometry for channel in channels])
+        self._lone = LoneFitter(channels, self._surfaces, self._tables, pause)
+        self.duplicates = Duplicates(self._period_s)
         self.recovers = np.array([channel.recovery is not None for channel in channels])
         self._crowded = (
             CrowdedPass(channels, self._surfaces, self._tables, pause) if self.recovers.any() else None
@@ -70,7 +69,8 @@ class Engine:
 
     def fits(self, slots: Array, headers: Array) -> Array:
         """Which records have the geometry that their filter was made for, or are a part of such a record."""
-        whole, more = self.samples.take(slots), headers["presamples"] - self.presamples.take(slots)
+        whole = self.samples.take(slots)
+        more = headers["presamples"] - self.presamples.take(slots)
         with np.errstate(invalid="ignore"):
             period_error = abs(headers["sample_period_s"] / self._period_s.take(slots) - 1)
         fits = (headers["samples"] == whole) & ((more == 0) | (abs(more) == PRESAMPLE_CONVENTION))
@@ -89,8 +89,11 @@ class Engine:
 
     def filter(self, slots: Array, records: Records) -> tuple[Array, Array]:
         """Events for records that fit, in their order, and `REMARK_DTYPE` rows."""
-        headers, count, source = records.headers, len(records), records.samples
-        events, remarks = np.empty(count, EVENT_DTYPE), np.empty(count, REMARK_DTYPE)
+        headers = records.headers
+        count = len(records)
+        source = records.samples
+        events = np.empty(count, EVENT_DTYPE)
+        remarks = np.empty(count, REMARK_DTYPE)
         order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
         if source.shape[1] < self._lengths[-1]:  # as from a file of nothing but short records
             source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
@@ -105,7 +108,8 @@ class Engine:
             alike = order if len(self._lengths) == 1 else order[self.samples[slots[order]] == length]
             for start in range(0, len(alike), _PIECE):
                 rows = alike[start : start + _PIECE]
-                own, heads = slots.take(rows), headers.take(rows)
+                own = slots.take(rows)
+                heads = headers.take(rows)
                 with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
                     piece = self._measure(own, heads, self._stitch(own, heads, source, rows, length))[0]
                     self.duplicates.flag(own, heads["frame"], piece)
@@ -133,7 +137,8 @@ class Engine:
         They are only fitted as lone pulses, and `arrival` is the surface's.
         """
         rows = np.arange(count := len(samples))
-        slots, zeros = 0 * rows, np.zeros(count)
+        slots = 0 * rows
+        zeros = np.zeros(count)
         records = Stitched(samples, rows, slots, slots + samples.shape[1], zeros > 0, zeros + np.inf)
         with np.errstate(all="ignore"):
             measured, fit = self._measure(slots, np.zeros(count, HEADER), records)
@@ -145,29 +150,30 @@ class Engine:
 
     def _measure(self, slots: Array, headers: Array, records: Stitched) -> tuple[Measured, LoneFit]:
         """Measure records that are in order of slot."""
-        limits, signed, samples, rows = (
-            self._tables.limits(slots),
-            headers["sample_type"] == INT16,
-            records.samples,
-            records.rows,
-        )
+        limits = self._tables.limits(slots)
+        signed = headers["sample_type"] == INT16
+        samples = records.samples
+        rows = records.rows
         delays, early = self._aligner.delays(slots, samples, rows) if self._aligner.needed else (None, 0.0)
         seen, size, arrival, model, _, residual = fit = self._lone.fit(slots, samples, rows, delays)
-        recovers, retimed = self.recovers.take(slots), np.zeros(len(slots), np.intp)
+        recovers = self.recovers.take(slots)
+        retimed = np.zeros(len(slots), np.intp)
         span = self._surfaces.arrival_range(slots)
         if self.retimes:
             alone = np.flatnonzero(~records.short & (seen.slope <= limits.tail_slope))
             moved, by = self._lone.retime(slots, samples, rows, delays, fit, alone)
             if len(moved):
                 retimed[moved] = by
-                delays, early = retimed if delays is None else delays + retimed, early + retimed
+                delays = retimed if delays is None else delays + retimed
+                early = early + retimed
 
         # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
         departures = self._departures(slots, seen, model)
         lowest_level = np.float32(-32768) * (signed | (limits.signed > 0))
         baseline = in_range(seen.baseline, lowest_level)
         read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits, residual)
-        on_tail, cut = (seen.slope > limits.tail_slope) | (records.first > 0), records.last < samples.shape[1]
+        on_tail = (seen.slope > limits.tail_slope) | (records.first > 0)
+        cut = records.last < samples.shape[1]
         misfit = ~(residual <= read.within.residual_limit)
         gain = np.vecdot(residual_terms(read.terms, size, departures), read.residual_gains)
         most = MOST_RESIDUAL_CORRECTION * read.within.sigma
@@ -199,7 +205,8 @@ class Engine:
         for start in range(0, len(suspects), _DIAGNOSE_ROWS):
             some = suspects[start : start + _DIAGNOSE_ROWS]
             # What pads a short record is flat, and must not pass for a flat top.
-            whole, own = ~records.short[some], self._tables.limits(slots[some])
+            whole = ~records.short[some]
+            own = self._tables.limits(slots[some])
             measured.flags[some] |= diagnose(samples[rows[some]], misfit[some] & whole, signed[some], own)
             measured.flags[some] |= (misfit[some] & ~whole & ~on_tail[some]) * Flag.PILEUP.value
         alone = (

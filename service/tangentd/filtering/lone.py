@@ -14,7 +14,8 @@ from tangentd.records import Array
 MOST_RETIMING = 4  # samples
 UNLIKE = 30.0  # in chi-squared: noise alone hardly gives this much
 EDGE_SIGMA = 0.005  # samples: the model fails quickly past the arrivals that it saw
-MOST_GAIN_ERROR, EXPLAINED = 0.1, 0.7
+MOST_GAIN_ERROR = 0.1
+EXPLAINED = 0.7
 
 
 class LoneFit(NamedTuple):
@@ -34,7 +35,8 @@ class LoneFitter:
         tables: Tables,
         pause: Callable[[], object],
     ) -> None:
-        self._surfaces, self._tables = surfaces, tables
+        self._surfaces = surfaces
+        self._tables = tables
         self.project = Projector(channels, surfaces.components, pause)
         self.norms = np.array([pad(channel.norms, surfaces.components) for channel in channels])
 
@@ -60,9 +62,11 @@ class LoneFitter:
         most = np.maximum(self._tables.limits(slots).near_miss * abs(table.peak), table.residual_limit)
         some = some[((unlikeness > UNLIKE) & (fit.residual <= most))[some]]
         first = np.array([unlikeness[some], fit.residual[some]])
-        to_beat, best = unlikeness / 2, np.zeros(len(slots), np.intp)
+        to_beat = unlikeness / 2
+        best = np.zeros(len(slots), np.intp)
         for direction in (1, -1):
-            going, before = some, first
+            going = some
+            before = first
             for by in range(direction, direction * (MOST_RETIMING + 1), direction):
                 if not len(going):
                     break
@@ -72,15 +76,18 @@ class LoneFitter:
                 better = (unlikeness < to_beat[going]) & (again.residual <= table.residual_limit)
                 for whole, part in zip((*fit.seen, *fit[1:]), (*again.seen, *again[1:]), strict=True):
                     whole[going[better]] = part[better]
-                to_beat[going[better]], best[going[better]] = unlikeness[better], by
+                to_beat[going[better]] = unlikeness[better]
+                best[going[better]] = by
                 now = np.array([unlikeness, again.residual])
                 helps = (now < before).any(axis=0) & (unlikeness > UNLIKE)
-                going, before = going[helps], now[:, helps]
+                going = going[helps]
+                before = now[:, helps]
         return np.flatnonzero(best), best[best != 0]
 
     def _unlikeness(self, slots: Array, fit: LoneFit) -> tuple[Array, SizeTable]:
         """The chi-squared from the model, plus that of any arrival outside those that the model saw."""
-        table, apart = self._tables.within(slots, fit.size), fit.seen.coefficients - fit.model
+        table = self._tables.within(slots, fit.size)
+        apart = fit.seen.coefficients - fit.model
         outside = np.maximum(np.maximum(table.earliest - fit.arrival, fit.arrival - table.latest), 0)
         # The paper's model follows arrival time only to first order, so every pulse misses it.
         return np.vecdot(apart, apart) * ~self._surfaces.first_order[slots] + (
@@ -92,15 +99,11 @@ class LoneFitter:
 
         A pulse's shape tells its true energy, so one that is too tall for its shape shows the gain.
         """
-        errors, near = (
-            np.zeros(len(some), np.float32),
-            np.flatnonzero((fit.seen.outside[some] < allowed) & np.isfinite(fit.residual[some])),
-        )
+        errors = np.zeros(len(some), np.float32)
+        near = np.flatnonzero((fit.seen.outside[some] < allowed) & np.isfinite(fit.residual[some]))
         if len(rows := some[near]):
-            size, arrival = (
-                np.clip(fit.size[rows], SMALLEST_SIZE, 1),
-                np.clip(fit.arrival[rows], *self._surfaces.arrival_range(slots[rows])),
-            )
+            size = np.clip(fit.size[rows], SMALLEST_SIZE, 1)
+            arrival = np.clip(fit.arrival[rows], *self._surfaces.arrival_range(slots[rows]))
             ways = (
                 self._surfaces.tangents(slots[rows], size, arrival) * self.norms[slots[rows], None]
             ).astype(float)

@@ -19,7 +19,8 @@ def rising(raw: Array, polarity: Array | int) -> Array:
 
 def first_samples(levels: Array, floor: Array | float, fraction: Array | float) -> Array:
     """Each pulse's (n, W) first sample past a threshold, looking back from half-way up to avoid noise."""
-    height, places = levels.max(axis=1), np.arange(levels.shape[1])
+    height = levels.max(axis=1)
+    places = np.arange(levels.shape[1])
     half = (levels > height[:, None] / 2).argmax(axis=1)
     below = (levels < (floor + fraction * height)[:, None]) & (places < half[:, None])
     return (below * (places + 1)).max(axis=1)
@@ -38,7 +39,8 @@ class Aligner:
 
     def delays(self, slots: Array, source: Array, chosen: Array) -> tuple[Array, Array]:
         """For the `chosen` rows of uint16 `source`: their delays in samples, and those less the usual one."""
-        by, unusual = np.zeros(len(slots), np.intp), np.zeros(len(slots), np.float32)
+        by = np.zeros(len(slots), np.intp)
+        unusual = np.zeros(len(slots), np.float32)
         if len(some := np.flatnonzero(self._aligned.take(slots))):
             start, stop, polarity, floor, fraction, earliest, latest, usual = self._rules.take(
                 slots[some], axis=1

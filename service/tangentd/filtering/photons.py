@@ -16,7 +16,8 @@ _RATES = np.geomspace(2e-3, 8, 160)  # photons in a record's length
 _NEVER = 1e-5  # the chance of what a trigger cannot do
 # The rate is taken as steady for this many records. An isolated trigger shows it so faintly that it needs
 # more.
-_EPOCH_RECORDS, _ISOLATED_EPOCH_RECORDS = 20_000, 300_000
+_EPOCH_RECORDS = 20_000
+_ISOLATED_EPOCH_RECORDS = 300_000
 _NEWS = 1.03  # a slot's rate is judged again when its records have grown by this much
 _RECORDS, _LATER, _WATCHED, _CLOSE, _FIRST_BIN = range(5)
 
@@ -27,13 +28,15 @@ def _triggers(after: float) -> tuple[Array, Array]:
 
     `after` is the share of a record that follows its trigger.
     """
-    step, rate = 1 / _STEPS, _RATES[:, None]
+    step = 1 / _STEPS
+    rate = _RATES[:, None]
     time = (np.arange(round(_EDGES[-1] * _STEPS)) + 0.5) * step
     # How densely records follow a given one. Each needs a quiet stretch before it, and if isolated, after it
     # too.
     single = (time > 1) * rate * np.exp(-rate)
     isolated = (time > 1) * rate * np.exp(-rate * np.minimum(time, 1 + after))
-    following, first = np.array([single, isolated]) * step, np.zeros((2, len(_RATES), len(time)))
+    following = np.array([single, isolated]) * step
+    first = np.zeros((2, len(_RATES), len(time)))
     for at in range(_STEPS, len(time)):  # the renewal equation gives the first to follow
         first[:, :, at] = following[:, :, at] - np.vecdot(first[:, :, :at], following[:, :, at - 1 :: -1])
     passed = np.cumsum(first, axis=2)[:, :, np.rint(_EDGES * _STEPS).astype(int) - 1]
@@ -55,18 +58,24 @@ class PhotonCounter:
     """By slot. It takes the engine's remarks."""
 
     def __init__(self, samples: Array, presamples: Array) -> None:
-        self._samples, self._after = samples, np.round(1 - presamples / samples, 2)
+        self._samples = samples
+        self._after = np.round(1 - presamples / samples, 2)
         self._sums = np.zeros((len(samples), _FIRST_BIN + len(_EDGES)))
-        self._earlier, self._closest = np.zeros(len(samples)), samples.astype(float)
+        self._earlier = np.zeros(len(samples))
+        self._closest = samples.astype(float)
         self.factors = np.ones(len(samples))  # photons for each record, lately
         self._judged = np.zeros(len(samples))  # the records that gave them
 
     def inherit(self, other: "PhotonCounter", here: Array, there: Array) -> None:
-        self._sums[here], self._earlier[here] = other._sums[there], other._earlier[there]
-        self._closest[here], self.factors[here] = other._closest[there], other.factors[there]
+        self._sums[here] = other._sums[there]
+        self._earlier[here] = other._earlier[there]
+        self._closest[here] = other._closest[there]
+        self.factors[here] = other.factors[there]
 
     def add(self, slots: Array, remarks: Array) -> None:
-        slots, remarks, count = slots[remarks["photon"]], remarks[remarks["photon"]], len(self._samples)
+        slots = slots[remarks["photon"]]
+        remarks = remarks[remarks["photon"]]
+        count = len(self._samples)
         lengths = self._samples[slots]
         for column, values in (
             (_RECORDS, None),
@@ -75,7 +84,9 @@ class PhotonCounter:
         ):
             self._sums[:, column] += np.bincount(slots, values, count)
         known = np.isfinite(remarks["gap"])
-        slots, gaps, width = slots[known], remarks["gap"][known], len(_EDGES) + 1
+        slots = slots[known]
+        gaps = remarks["gap"][known]
+        width = len(_EDGES) + 1
         bins = np.searchsorted(_EDGES, (gaps + 4) / lengths[known])  # triggers differ on where a length ends
         self._sums[:, _CLOSE:] += np.bincount(slots * width + bins, minlength=count * width).reshape(
             count, width
@@ -88,16 +99,21 @@ class PhotonCounter:
         due = records > _NEWS * self._judged
         for after in np.unique(self._after[due]).tolist():
             rows = np.flatnonzero((self._after == after) & due)
-            self.factors[rows], self._judged[rows] = self._factors(rows, after), records[rows]
+            self.factors[rows] = self._factors(rows, after)
+            self._judged[rows] = records[rows]
         isolated = self._sums[:, _LATER] + self._sums[:, _CLOSE] < 0.01 * records * (self.factors - 1)
         total = self._earlier + records * self.factors
         full = records >= np.where(isolated, _ISOLATED_EPOCH_RECORDS, _EPOCH_RECORDS)
-        self._earlier[full], self._sums[full], self._judged[full] = total[full], 0, 0
+        self._earlier[full] = total[full]
+        self._sums[full] = 0
+        self._judged[full] = 0
         return total
 
     def _factors(self, rows: Array, after: float) -> Array:
-        sums, (chances, factors) = self._sums[rows], _triggers(after)
-        later, watched = sums[:, _LATER, None], sums[:, _WATCHED, None]
+        sums = self._sums[rows]
+        chances, factors = _triggers(after)
+        later = sums[:, _LATER, None]
+        watched = sums[:, _WATCHED, None]
         likelihood = (sums[:, _FIRST_BIN:] @ chances.reshape(-1, chances.shape[2]).T).reshape(
             len(rows), 3, -1
         )
@@ -106,7 +122,8 @@ class PhotonCounter:
         likelihood -= _RATES  # with few records, take the rate as low
         apart = _mean_factors(likelihood, factors)
         # A trigger that gives records closer than their length misses only the pulses that it cannot part.
-        close, gaps = sums[:, _CLOSE], np.maximum(sums[:, _CLOSE:].sum(axis=1), 1)
+        close = sums[:, _CLOSE]
+        gaps = np.maximum(sums[:, _CLOSE:].sum(axis=1), 1)
         rate = -np.log1p(-np.minimum(close / gaps, 0.999))
         return np.where(close > 1e-3 * gaps, 1 + rate * self._closest[rows] / self._samples[rows], apart)
 

@@ -56,7 +56,8 @@ class Projector:
         self, channels: Sequence[ChannelFilter], components: int, pause: Callable[[], object]
     ) -> None:
         self._components = components
-        self._plans, self.weights = [], _pack([channel.weights for channel in channels], pause)
+        self._plans = []
+        self.weights = _pack([channel.weights for channel in channels], pause)
         for channel, packed in zip(channels, self.weights.matrices, strict=True):
             own = channel.surface.components
             columns = slice(components - own, components + own + 4)
@@ -71,7 +72,9 @@ class Projector:
 
     def __call__(self, slots: Array, source: Array, chosen: Array, delays: Array | None) -> Projections:
         """Project the `chosen` rows of uint16 `source` (n, N), which are in order of slot."""
-        count, samples, components = len(slots), source.shape[1], self._components
+        count = len(slots)
+        samples = source.shape[1]
+        components = self._components
         block = max(1, BLOCK_SAMPLES // samples)
         whole, data, fitted = (array[: block * samples].reshape(block, samples) for array in self._scratch)
         products = np.zeros((count, 2 * components + 4), np.float32)
@@ -81,13 +84,16 @@ class Projector:
         last_of_run[block - 1 :: block] = True
         ends = np.flatnonzero(last_of_run)
         runs = zip((ends % block + 1).tolist(), slots.take(ends).tolist(), strict=True)
-        plans, matmul = self._plans, np.matmul
+        plans = self._plans
+        matmul = np.matmul
         for start in range(0, count, block):
             rows = slice(start, start + block)
             raw = source[chosen[rows]]
             if delays is not None:
                 delay(raw, delays[rows])
-            size, out, first = len(raw), products[rows], origin[rows]
+            size = len(raw)
+            out = products[rows]
+            first = origin[rows]
             first += raw[:, 0]
             np.subtract(raw, first[:, None], out=whole[:size])
             data[:size] = whole[:size].view(np.int16)

@@ -29,10 +29,8 @@ class Attempt(NamedTuple):
     slack: Array  # the factor by which this window's residual may exceed a whole record's
 
     def of(self, rows: Array) -> "Attempt":
-        fit, windows = (
-            Fit(*(part[rows] for part in self.fit)),
-            Windows(*(part[rows] for part in self.windows)),
-        )
+        fit = Fit(*(part[rows] for part in self.fit))
+        windows = Windows(*(part[rows] for part in self.windows))
         return Attempt(fit, windows, self.sound[rows], self.slack[rows])
 
 
@@ -75,23 +73,28 @@ class Recoverer:
 
         `limit` gives a lone pulse's residual limit by slot and size.
         """
-        fitter, rules, count = self.fitter, self.rules(slots), len(slots)
+        fitter = self.fitter
+        rules = self.rules(slots)
+        count = len(slots)
         guess, prior = self._guess(slots, levels, edges, prior, rules)
         usable = (fitter.starts[slots] >= edges.first[:, None]) & (
             fitter.tallest[slots] >= guess[:, TAIL, None]
         )
         windows = Windows(usable.argmax(axis=1), (fitter.ends[slots] <= edges.last[:, None]).sum(axis=1) - 1)
         fit = Fit(guess.copy(), np.zeros((count, 4, 4)), *np.zeros((3, count), np.float32))
-        sound, slack = np.zeros(count, bool), np.ones(count, np.float32)
+        sound = np.zeros(count, bool)
+        slack = np.ones(count, np.float32)
         rows = np.flatnonzero(usable.any(axis=1) & (windows.end >= 0) & edges.own)
         while len(rows):
-            own, chosen = Prior(*(part[rows] for part in prior)), Windows(*(part[rows] for part in windows))
+            own = Prior(*(part[rows] for part in prior))
+            chosen = Windows(*(part[rows] for part in windows))
             tried = fitter.fit(slots[rows], levels[rows], chosen, guess[rows], own)
             for whole, part in zip(fit, tried, strict=True):
                 whole[rows] = part
             length = fitter.ends[slots[rows], chosen.end] - fitter.starts[slots[rows], chosen.start]
             slack[rows] = np.sqrt(1 + SHORT_WINDOW_SLACK * (np.sqrt(levels.shape[1] / length) - 1))
-            tail, tallest = tried.point[:, TAIL], fitter.tallest[slots[rows], chosen.start]
+            tail = tried.point[:, TAIL]
+            tallest = fitter.tallest[slots[rows], chosen.start]
             fits = tried.residual <= slack[rows] * limit(slots[rows], tried.point[:, SIZE])
             fits &= (tail <= 1.05 * tallest) & (
                 tail >= -0.1 * tallest - 5 * np.sqrt(tried.covariance[:, TAIL, TAIL])
@@ -107,7 +110,8 @@ class Recoverer:
             # An earlier pulse's top may be in the window; failing that, the baseline may have jumped.
             shorten = ~fits & (chosen.start < bank.WINDOW_STARTS - 1)
             forget = moved & ~shorten
-            windows.start[rows[shorten]], prior.tail_weight[rows[shorten]] = bank.WINDOW_STARTS - 1, 0
+            windows.start[rows[shorten]] = bank.WINDOW_STARTS - 1
+            prior.tail_weight[rows[shorten]] = 0
             prior.weight[rows[forget]] = 0
             rows = rows[shorten | forget]
         # No window reaches the record's start, but a real tail is far taller there.
@@ -123,14 +127,16 @@ class Recoverer:
         self, slots: Array, levels: Array, edges: Edges, prior: Prior, rules: Crowding[Array]
     ) -> tuple[Array, Prior]:
         """A first point; and the prior, without any baseline that the fall of the tail belies."""
-        rows, onset = np.arange(len(slots))[:, None], rules.quiet.astype(np.intp)
+        rows = np.arange(len(slots))[:, None]
+        onset = rules.quiet.astype(np.intp)
         back = np.clip(
             np.maximum(self.fitter.starts[slots, 1], edges.first), 0, onset - bank.EDGE_BLOCK
         ).astype(np.intp)
         block = np.arange(bank.EDGE_BLOCK)
         now, then = (levels[rows, at[:, None] + block].mean(axis=1) for at in (onset - bank.EDGE_BLOCK, back))
         growth = np.maximum(np.expm1((onset - bank.EDGE_BLOCK - back) / rules.fall), 0.01)
-        by_fall, by_baseline = (then - now) / growth, now - prior.offset
+        by_fall = (then - now) / growth
+        by_baseline = now - prior.offset
         known = (prior.weight > 0) & (
             np.abs(by_fall - by_baseline) < 0.6 * np.abs(by_baseline) + rules.edge_height / growth
         )
@@ -139,8 +145,10 @@ class Recoverer:
         )
         guess = np.zeros((len(slots), 4), np.float32)
         top = levels[rows[:, 0], np.minimum(rules.risen, levels.shape[1] - 1).astype(np.intp)]
-        guess[:, SIZE], guess[:, ARRIVAL] = np.clip(top / rules.height, 0.05, 1), 0
-        guess[:, TAIL], guess[:, OFFSET] = np.maximum(tail, 0) / rules.height, now - np.maximum(tail, 0)
+        guess[:, SIZE] = np.clip(top / rules.height, 0.05, 1)
+        guess[:, ARRIVAL] = 0
+        guess[:, TAIL] = np.maximum(tail, 0) / rules.height
+        guess[:, OFFSET] = now - np.maximum(tail, 0)
         return guess, Prior(
             np.where(known, prior.offset, guess[:, OFFSET]),
             np.where(known, prior.weight, 0),

@@ -150,8 +150,10 @@ def gather(
     duplicates: Duplicates,
 ) -> Stacks:
     rows = _channel_rows(channels)
-    rows["weights_at"], rows["centre"] = lone.project.weights.offsets, lone.project.centre
-    rows["first_order"], rows["duplicate_reach"] = surfaces.first_order, duplicates.reach
+    rows["weights_at"] = lone.project.weights.offsets
+    rows["centre"] = lone.project.centre
+    rows["first_order"] = surfaces.first_order
+    rows["duplicate_reach"] = duplicates.reach
     rows["arrival_low"], rows["arrival_high"], rows["arrival_width"], rows["arrival_last"] = surfaces.arrival
     models = Models(
         lone.project.weights.block,
@@ -165,10 +167,13 @@ def gather(
         tables.height_rows,
         tables.corrections,
     )
-    tails, baselines = no_channels().tails, no_channels().memory.baselines
+    tails = no_channels().tails
+    baselines = no_channels().memory.baselines
     if crowded:
-        own, baselines = crowded.recoverer.fitter, crowded.baselines.known
-        rows["place"], rows["tails_at"] = own.place, own.weights.offsets
+        own = crowded.recoverer.fitter
+        baselines = crowded.baselines.known
+        rows["place"] = own.place
+        rows["tails_at"] = own.weights.offsets
         tails = Tails(
             own.weights.block,
             own.starts,
@@ -190,7 +195,8 @@ def gather(
         duplicates.written,
         duplicates.newest,
     )
-    width, most = (int(rows["samples"].max()) + 31) // 32 * 32, 2 * bank.MAX_COMPONENTS
+    width = (int(rows["samples"].max()) + 31) // 32 * 32
+    most = 2 * bank.MAX_COMPONENTS
     scratch = Scratch(
         aligned(3 * width, np.uint16).reshape(3, -1),
         aligned(2 * width, np.float32).reshape(2, -1),

@@ -49,7 +49,8 @@ class Stitcher:
     def inherit(self, other: "Stitcher", here: Array, there: Array) -> None:
         """Take over these slots of another."""
         kept = min(self._kept, other._kept)
-        self.ends[here, -kept:], self.last[:, here] = other.ends[there, -kept:], other.last[:, there]
+        self.ends[here, -kept:] = other.ends[there, -kept:]
+        self.last[:, here] = other.last[:, there]
         self.last[2, here] = np.minimum(self.last[2, here], kept)
         alike = np.abs(self.presamples[here] - other.presamples[there]) == PRESAMPLE_CONVENTION
         self.presamples[here[alike]] = other.presamples[there[alike]]
@@ -59,9 +60,11 @@ class Stitcher:
 
         Whole records have `length`.
         """
-        frames, counts = np.maximum(headers["frame"], NEVER), headers["samples"].astype(np.int64)
+        frames = np.maximum(headers["frame"], NEVER)
+        counts = headers["samples"].astype(np.int64)
         presamples = headers["presamples"].astype(np.int64)
-        (opens, closes), own = runs_of(slots), np.array([frames, frames - presamples + counts, counts])
+        opens, closes = runs_of(slots)
+        own = np.array([frames, frames - presamples + counts, counts])
         before = np.roll(own, 1, axis=1)
         before[:, opens] = self.last[:, slots[opens]]
         gap = np.where((before[0] > NEVER) & (frames > before[0]), frames - before[0], np.inf)
@@ -99,7 +102,8 @@ class Stitcher:
 
 def _joined(earlier: Array, own: Array, start: Array, first: Array, last: Array) -> Array:
     """Records whose own samples begin at `start`, after the ends of `earlier` ones."""
-    length, kept = own.shape[1], earlier.shape[1]
+    length = own.shape[1]
+    kept = earlier.shape[1]
     both = np.concatenate([earlier, own], axis=1)
     samples = np.lib.stride_tricks.sliding_window_view(both, length, axis=1)[
         np.arange(len(own)), kept - start

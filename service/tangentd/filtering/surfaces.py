@@ -50,7 +50,8 @@ class Surfaces:
         offset = 0
         for slot, (surface, count) in enumerate(zip(surfaces, counts, strict=True)):
             pause()
-            segments, components = surface.patches.shape[1], surface.components
+            segments = surface.patches.shape[1]
+            components = surface.components
             self.patches[offset : offset + count, :, :components] = surface.patches.reshape(count, 16, -1)
             self.start[slot, :, :components] = surface.start
             segment = np.searchsorted(surface.size_knots[1:-1], cells)
@@ -104,17 +105,24 @@ class Surfaces:
             moving = np.flatnonzero(moved)
             if not len(moving):
                 break
-            rows, size, arrival = rows.take(moving), next_size.take(moving), next_arrival.take(moving)
+            rows = rows.take(moving)
+            size = next_size.take(moving)
+            arrival = next_arrival.take(moving)
             found = self._step(slots.take(rows), coefficients.take(rows, axis=0), size, arrival)
             result.size[rows], result.arrival[rows], result.model[rows] = found
         return result
 
     def _step(self, slots: Array, coefficients: Array, size: Array, arrival: Array) -> Nearest:
         local = self.tangents(slots, size, arrival)
-        model, by_size, by_arrival = local[:, 0], local[:, 1], local[:, 2]
+        model = local[:, 0]
+        by_size = local[:, 1]
+        by_arrival = local[:, 2]
         offset = coefficients - model
-        ss, sa, aa = _dot(by_size, by_size), _dot(by_size, by_arrival), _dot(by_arrival, by_arrival)
-        along_size, along_arrival = _dot(by_size, offset), _dot(by_arrival, offset)
+        ss = _dot(by_size, by_size)
+        sa = _dot(by_size, by_arrival)
+        aa = _dot(by_arrival, by_arrival)
+        along_size = _dot(by_size, offset)
+        along_arrival = _dot(by_arrival, offset)
         # The second tangent less its part along the first; eliminating this way cannot overflow.
         tiny = np.float32(1e-12)
         lean = sa / (ss + tiny)

@@ -11,8 +11,11 @@ STALE_RATIO = 1.25
 MEMORY_PULSES = 300  # about how many of a channel's latest records its figures describe
 _LEAST_PULSES = 50
 _PILED_RATIO = 8  # more noise, or another shape, raises a residual less than another pulse does
-_RATIO_BINS, _LOWEST_RATIO, _RATIO_STEP = 96, 0.5, 1.04
-_NOTICED_SHARE, _ALL_SHARE = 0.1, 0.97
+_RATIO_BINS = 96
+_LOWEST_RATIO = 0.5
+_RATIO_STEP = 1.04
+_NOTICED_SHARE = 0.1
+_ALL_SHARE = 0.97
 
 
 class Verdicts(NamedTuple):
@@ -35,8 +38,10 @@ class Symptoms:
         )  # decaying: pulses, piled, retimed, of another gain, that gain
 
     def add(self, slots: Array, flags: Array, grades: Array, remarks: Array) -> None:
-        count, ratios = len(self._recovers), remarks["residual_ratio"]
-        pulse, regained = flags & Flag.NO_PULSE.value == 0, remarks["gain_error"] != 0
+        count = len(self._recovers)
+        ratios = remarks["residual_ratio"]
+        pulse = flags & Flag.NO_PULSE.value == 0
+        regained = remarks["gain_error"] != 0
         another = (
             (flags & Flag.PILEUP.value > 0)
             & ~(ratios < _PILED_RATIO)
@@ -55,11 +60,13 @@ class Symptoms:
     def verdicts(self) -> Verdicts:
         pulses, piled, retimed, regained, gain = self._sums
         cumulative = self._ratios.cumsum(axis=1)
-        fair, rows = cumulative[:, -1], np.arange(len(cumulative))
+        fair = cumulative[:, -1]
+        rows = np.arange(len(cumulative))
         middle = (cumulative < fair[:, None] / 2).sum(axis=1)
         with np.errstate(invalid="ignore"):
             past = (cumulative[rows, middle] - fair / 2) / self._ratios[rows, middle]
-        ratio, enough = _LOWEST_RATIO * _RATIO_STEP ** (middle + 1 - past), pulses >= _LEAST_PULSES
+        ratio = _LOWEST_RATIO * _RATIO_STEP ** (middle + 1 - past)
+        enough = pulses >= _LEAST_PULSES
         noticed = np.maximum(_NOTICED_SHARE * (pulses - piled), _NOTICED_SHARE * _LEAST_PULSES)
         regaining = enough & (regained > noticed)
         stale = (fair >= _LEAST_PULSES) & (ratio > STALE_RATIO) & ~regaining

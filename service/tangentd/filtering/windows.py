@@ -68,7 +68,8 @@ class WindowFitter:
         pause: Callable[[], object] = lambda: None,
     ) -> None:
         """`optimal` are the optimal filters, for upward pulses."""
-        self._surfaces, own = surfaces, [model for model in models if model]
+        self._surfaces = surfaces
+        own = [model for model in models if model]
         self.place = np.cumsum([model is not None for model in models]) - 1
 
         def stacked(name: str) -> Array:
@@ -78,13 +79,12 @@ class WindowFitter:
         self.starts, self.ends, self.tallest = (
             stacked(name)[self.place] for name in ("starts", "ends", "tallest")
         )
-        self.constant, self.shift, self.doubt = (
-            stacked("constant"),
-            stacked("size_shift"),
-            stacked("shift_doubt"),
-        )
+        self.constant = stacked("constant")
+        self.shift = stacked("size_shift")
+        self.doubt = stacked("shift_doubt")
         count = self.constant.shape[1]
-        self.whiteners, self.overlaps = stacked("whiteners"), stacked("overlaps")
+        self.whiteners = stacked("whiteners")
+        self.overlaps = stacked("overlaps")
         self._lower = np.ravel_multi_index(np.tril_indices(count), (count, count))
         mixing = np.zeros((len(own), bank.TAIL_POWERS, surfaces.components + 1, count), np.float32)
         for place, model in zip(mixing, own, strict=True):
@@ -106,7 +106,8 @@ class WindowFitter:
 
         `levels` becomes the residuals.
         """
-        first, last = self.starts[slots, windows.start], self.ends[slots, windows.end]
+        first = self.starts[slots, windows.start]
+        last = self.ends[slots, windows.end]
         spans = list(zip(first.astype(int).tolist(), last.astype(int).tolist(), strict=True))
         opens, closes = (np.flatnonzero(edge).tolist() for edge in runs_of(slots))
         runs = [
@@ -149,8 +150,10 @@ class WindowFitter:
 
         Gives the points, covariances and coefficients.
         """
-        point, rows = guess.astype(np.float32), np.arange(len(slots))
-        covariance, coefficients = np.empty((len(slots), 4, 4)), np.empty(white.shape, np.float32)
+        point = guess.astype(np.float32)
+        rows = np.arange(len(slots))
+        covariance = np.empty((len(slots), 4, 4))
+        coefficients = np.empty(white.shape, np.float32)
         stiffness = np.zeros((len(slots), 4))
         stiffness[:] = 1e-3, 1e-3, 1e-3, 1e-12  # only so that absurd records have a solution
         stiffness[:, TAIL] += prior.tail_weight
@@ -187,33 +190,32 @@ class WindowFitter:
             ]
         )
         lone = np.zeros((len(slots), 3, self._surfaces.components + 1), np.float32)
-        lone[:, :, :-1], lone[:, 0, -1] = self._surfaces.tangents(slots, *held.T), 1
+        lone[:, :, :-1] = self._surfaces.tangents(slots, *held.T)
+        lone[:, 0, -1] = 1
         lone[:, 0] += ((point[:, :2] - held)[:, None] @ lone[:, 1:])[:, 0]
         return lone
 
     def _tangents(self, slots: Array, point: Array) -> Array:
         """(n, 5, L): the coefficients at each point, and their derivatives by its four coordinates."""
-        lone, place = self.lone_coefficients(slots, point), self.place[slots]
+        lone = self.lone_coefficients(slots, point)
+        place = self.place[slots]
         powers = np.vander(point[:, TAIL], bank.TAIL_POWERS, True).astype(np.float32)
         terms = np.empty((len(slots), 4, bank.TAIL_POWERS, lone.shape[2]), np.float32)
         terms[:, :3] = powers[:, None, :, None] * lone[:, :, None]
         terms[:, 3] = (np.roll(powers, 1, axis=1) * _POWERS)[:, :, None] * lone[:, :1]
         local = np.empty((len(slots), 5, self.constant.shape[1]), np.float32)
-        local[:, :4], local[:, 4] = (
-            terms.reshape(len(slots), 4, -1) @ self.mixing[place],
-            self.constant[place],
-        )
+        local[:, :4] = terms.reshape(len(slots), 4, -1) @ self.mixing[place]
+        local[:, 4] = self.constant[place]
         local[:, 0] += point[:, OFFSET, None] * local[:, 4]
         return local
 
     def sizes(self, slots: Array, fit: Fit) -> tuple[Array, Array, Array]:
         """The size that each photon would have had alone; its scatter; and the bank's own error."""
-        place, size, tail = (
-            self.place[slots],
-            fit.point[:, SIZE].astype(float),
-            fit.point[:, TAIL].astype(float),
-        )
-        shift, step = self.shift[place], 1e-4
+        place = self.place[slots]
+        size = fit.point[:, SIZE].astype(float)
+        tail = fit.point[:, TAIL].astype(float)
+        shift = self.shift[place]
+        step = 1e-4
         here, larger, taller = (
             np.einsum("nij,nij->n", shift_terms(*at), shift)
             for at in ((size, tail), (size + step, tail), (size, tail + step))

@@ -82,7 +82,8 @@ def copy(source: Array, out: Array) -> None:
 
 @compiled
 def delay_into(raw: Array, by: int, out: Array) -> None:
-    ahead, behind = index(real(by), len(raw)), index(real(-by), len(raw))
+    ahead = index(real(by), len(raw))
+    behind = index(real(-by), len(raw))
     copy(raw[behind:], out[ahead : len(raw) - behind])
     copy(raw, out[:ahead])
     copy(raw[len(raw) - behind :], out[len(raw) - behind :])

@@ -59,7 +59,8 @@ def remember_baseline(own: Channel, known: Array, at: Setting) -> None:
     if abs(at.slope) < QUIET_SIGMAS * own.slope_noise and at.first == 0 and not recent:
         for row in range(REMEMBERED - 1, 0, -1):
             known[row, 0], known[row, 1] = known[row - 1, 0], known[row - 1, 1]
-        known[0, 0], known[0, 1] = at.baseline, at.frame
+        known[0, 0] = at.baseline
+        known[0, 1] = at.frame
 
 
 @compiled
@@ -81,17 +82,14 @@ def _median(known: Array, column: int) -> float:
 def write(
     event: Any, remark: Any, reading: Reading, arrival: float, baseline: float, residual: float
 ) -> None:
-    event.energy, event.energy_optimal, event.energy_sigma = (
-        reading.energy,
-        reading.energy_optimal,
-        reading.sigma,
-    )
-    event.arrival, event.baseline, event.residual_rms = (
-        0.0 if reading.no_pulse else arrival,
-        baseline,
-        residual,
-    )
-    event["flags"], remark.residual_ratio = reading.flags, residual / reading.residual_typical
+    event.energy = reading.energy
+    event.energy_optimal = reading.energy_optimal
+    event.energy_sigma = reading.sigma
+    event.arrival = 0.0 if reading.no_pulse else arrival
+    event.baseline = baseline
+    event.residual_rms = residual
+    event["flags"] = reading.flags
+    remark.residual_ratio = residual / reading.residual_typical
 
 
 @compiled
@@ -113,7 +111,8 @@ def improve(
     settled = own.risen - at.gap + own.transient if first > 0 else 0.0
     reference = upward(own, raw, scratch.levels[1])
     edges = find_edges(own, scratch.levels[1], scratch.levels[0], max(real(first), settled), real(last))
-    tail_weight, age = 0.0, at.frame - _median(known, 1)
+    tail_weight = 0.0
+    age = at.frame - _median(known, 1)
     if not (shows_tail(own, at) or edges.earlier):
         faded = math.exp((own.memory - at.gap) / own.fall) if may_have_tail(own, at) else 1.0
         tail_weight = (2 * own.forgotten / own.height * faded) ** -2.0
@@ -125,7 +124,9 @@ def improve(
     if not end:
         return edges, False
 
-    point, covariance, lowest = scratch.vectors[POINT], scratch.matrix, lowest_level(own, at.signed)
+    point = scratch.vectors[POINT]
+    covariance = scratch.matrix
+    lowest = lowest_level(own, at.signed)
     size, scatter, doubt = sizes(own, tails, point, covariance)
     baseline = in_range(reference + own.polarity * point[OFFSET], lowest)
     reading = read(own, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
@@ -149,6 +150,7 @@ def improve(
         return edges, False
     write(event, remark, reading, point[ARRIVAL] - at.early, baseline, fit.residual)
     on_tail = point[TAIL] > SEEN_SIGMAS * math.sqrt(covariance[TAIL, TAIL]) or edges.first > 0
-    event.energy_sigma, event.grade = sigma, on_tail * ON_TAIL + (edges.last < own.samples) * CUT_SHORT
+    event.energy_sigma = sigma
+    event.grade = on_tail * ON_TAIL + (edges.last < own.samples) * CUT_SHORT
     event["flags"] += (sigma > DEGRADED_RATIO * reading.sigma) * _DEGRADED
     return edges, True

@@ -8,16 +8,20 @@ from tangentd.filtering.defects import END_SAMPLES, FLAT_TOP_SAMPLES
 from tangentd.filtering.stacks import Channel
 from tangentd.records import Array
 
-_CLIPPED, _FLUX_SLIP, _PILEUP = Flag.CLIPPED.value, Flag.FLUX_SLIP.value, Flag.PILEUP.value
+_CLIPPED = Flag.CLIPPED.value
+_FLUX_SLIP = Flag.FLUX_SLIP.value
+_PILEUP = Flag.PILEUP.value
 _SIGN = 0x8000
 
 
 @compiled
 def _reaches_rail(raw: Array, flip: int) -> bool:
-    low, high = np.uint16(0xFFFF), np.uint16(0)
+    low = np.uint16(0xFFFF)
+    high = np.uint16(0)
     for at in range(len(raw)):
         level = np.uint16(raw[at] ^ np.uint16(flip))
-        low, high = min(low, level), max(high, level)
+        low = min(low, level)
+        high = max(high, level)
     if low == 0 or high == 0xFFFF:
         return True
     for at in range(1, len(raw) * (high - low > _SIGN)):
@@ -40,7 +44,9 @@ def is_clipped(own: Channel, raw: Array, misfit: bool, signed: bool) -> bool:
         railed |= resting >= 3
     if railed or not (misfit or own.ceiling >= 0):
         return railed
-    furthest, repeats, origin = np.int16(0), np.int32(0), raw[0]
+    furthest = np.int16(0)
+    repeats = np.int32(0)
+    origin = raw[0]
     for at in range(len(raw)):
         furthest = max(furthest, np.int16(abs(np.int16(raw[at] - origin))))
     for at in range(len(raw)):
@@ -54,19 +60,22 @@ def is_clipped(own: Channel, raw: Array, misfit: bool, signed: bool) -> bool:
 
 @compiled
 def slipped(raw: Array, quantum: float, flat_start: bool) -> bool:
-    count, largest, net, later = len(raw) - 1, np.int16(0), np.int32(0), raw[1:]
+    count = len(raw) - 1
+    largest = np.int16(0)
+    net = np.int32(0)
+    later = raw[1:]
     if count < 2 * END_SAMPLES:
         return False
     for at in range(count):
         step = np.int16(later[at] - raw[at])
-        largest, net = max(largest, np.int16(abs(step))), np.int32(net + np.int32(step))
+        largest = max(largest, np.int16(abs(step)))
+        net = np.int32(net + np.int32(step))
     for at in range(count * (largest > 0.4 * quantum)):
         if abs(_step(raw, at + 1, at)) == largest:
-            previous, following = (at - 1) % count, (at + 1) % count
-            before, after = (
-                real(_step(raw, previous + 1, previous)),
-                real(_step(raw, following + 1, following)),
-            )
+            previous = (at - 1) % count
+            following = (at + 1) % count
+            before = real(_step(raw, previous + 1, previous))
+            after = real(_step(raw, following + 1, following))
             lone = _step(raw, at + 1, at) - (before + after) / 2
             if (
                 abs(lone) > 0.8 * quantum
@@ -84,7 +93,8 @@ def slipped(raw: Array, quantum: float, flat_start: bool) -> bool:
 
 @compiled
 def diagnose(own: Channel, raw: Array, misfit: bool, signed: bool) -> int:
-    clipped, slips = is_clipped(own, raw, misfit, signed), misfit and slipped(raw, own.flux_quantum, misfit)
+    clipped = is_clipped(own, raw, misfit, signed)
+    slips = misfit and slipped(raw, own.flux_quantum, misfit)
     return clipped * _CLIPPED + slips * _FLUX_SLIP + (misfit and not clipped and not slips) * _PILEUP
 
 

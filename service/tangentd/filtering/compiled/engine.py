@@ -27,7 +27,9 @@ from tangentd.filtering.stacks import Channel, Memory, Models, Scratch, Tails, n
 from tangentd.filtering.tables import MOST_RESIDUAL_CORRECTION
 from tangentd.records import HEADER, INT16, Array
 
-_PILEUP, _TAIL, _GAIN_CHANGED = Flag.PILEUP.value, Flag.TAIL.value, Flag.GAIN_CHANGED.value
+_PILEUP = Flag.PILEUP.value
+_TAIL = Flag.TAIL.value
+_GAIN_CHANGED = Flag.GAIN_CHANGED.value
 
 
 @compiled
@@ -49,21 +51,25 @@ def _retiming(
     own: Channel, slot: int, models: Models, scratch: Scratch, raw: Array, delay: int, fit: LoneFit
 ) -> int:
     """The further delay at which a pulse is most like the model, or 0."""
-    first, best = _unlikeness(models.by_size, slot, fit), 0
+    first = _unlikeness(models.by_size, slot, fit)
+    best = 0
     to_beat = first / 2
     for direction in (1, -1):
-        unlikeness_before, residual_before = first, fit.residual
+        unlikeness_before = first
+        residual_before = fit.residual
         for by in range(direction, direction * (MOST_RETIMING + 1), direction):
             delay_into(raw, delay + by, scratch.raw[1, : own.samples])
             again = fit_lone(own, slot, models, scratch, scratch.raw[1])
             unlikeness = _unlikeness(models.by_size, slot, again)
             if unlikeness < to_beat and again.residual <= within(models.by_size, slot, again.size, LIMIT):
-                to_beat, best = unlikeness, by
+                to_beat = unlikeness
+                best = by
             if not (
                 (unlikeness < unlikeness_before or again.residual < residual_before) and unlikeness > UNLIKE
             ):
                 break
-            unlikeness_before, residual_before = unlikeness, again.residual
+            unlikeness_before = unlikeness
+            residual_before = again.residual
     return best
 
 
@@ -81,15 +87,20 @@ def _measure(
     event: Any,
     remark: Any,
 ) -> None:
-    stitched, raw = scratch.raw[0, : own.samples], scratch.raw[1, : own.samples]
+    stitched = scratch.raw[0, : own.samples]
+    raw = scratch.raw[1, : own.samples]
     first, last, gap = stitch(slot, memory, header, source, stitched)
-    short, signed, levels = header.samples < own.samples, header.sample_type == INT16, scratch.levels[0]
-    delay, lowest = alignment_delay(own, stitched, levels) if own.aligned else 0, lowest_level(own, signed)
+    short = header.samples < own.samples
+    signed = header.sample_type == INT16
+    levels = scratch.levels[0]
+    delay = alignment_delay(own, stitched, levels) if own.aligned else 0
+    lowest = lowest_level(own, signed)
     delay_into(stitched, delay, raw)
     baseline, slope = pretrigger(own, models.weights, raw, levels)
     # A record that is plainly crowded is fitted as a lone pulse only if it cannot be recovered.
     plainly = own.recovers != 0 and (short or slope > max(own.tail_slope, TAIL_SIGMAS * own.slope_noise))
-    fit, retimed = LoneFit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    fit = LoneFit(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    retimed = 0
     if not plainly:
         fit = fit_lone(own, slot, models, scratch, raw)
         alone = not short and slope <= own.tail_slope
@@ -98,10 +109,14 @@ def _measure(
             delay_into(stitched, delay + retimed, raw)
             baseline, slope = pretrigger(own, models.weights, raw, levels)
             fit = fit_lone(own, slot, models, scratch, raw)
-    early, baseline = delay - own.align_mean_delay + retimed, in_range(baseline, lowest)
+    early = delay - own.align_mean_delay + retimed
+    baseline = in_range(baseline, lowest)
     at = Setting(header.frame, gap, first, last, short, signed, delay + retimed, early, baseline, slope)
-    remark.gap, remark.retimed, remark.gain_error = gap, retimed, 0.0
-    edges, sound = Edges(0.0, real(own.samples), False, False, False), False
+    remark.gap = gap
+    remark.retimed = retimed
+    remark.gain_error = 0.0
+    edges = Edges(0.0, real(own.samples), False, False, False)
+    sound = False
     misfit = not fit.residual <= within(models.by_size, slot, fit.size, LIMIT)
     asked = own.recovers != 0 and (plainly or misfit or may_have_tail(own, at))
     if asked:
@@ -110,22 +125,18 @@ def _measure(
         )
     if own.recovers:
         remember_baseline(own, memory.baselines[slot], at)
-    remark.photon, remark.later, remark.watched = (
-        edges.own,
-        edges.later,
-        own.recovers * max(edges.last - own.risen, 0.0),
-    )
+    remark.photon = edges.own
+    remark.later = edges.later
+    remark.watched = own.recovers * max(edges.last - own.risen, 0.0)
     if sound:
         return
 
     if plainly:
         fit = fit_lone(own, slot, models, scratch, raw)
     reading = read(own, slot, models, fit.size, fit.arrival, baseline, fit.extra_height, fit.residual)
-    misfit, on_tail, cut = (
-        not fit.residual <= reading.residual_limit,
-        slope > own.tail_slope or first > 0,
-        last < own.samples,
-    )
+    misfit = not fit.residual <= reading.residual_limit
+    on_tail = slope > own.tail_slope or first > 0
+    cut = last < own.samples
     write(event, remark, reading, fit.arrival - early, baseline, fit.residual)
     if not misfit:
         most = MOST_RESIDUAL_CORRECTION * reading.sigma
@@ -143,7 +154,8 @@ def _measure(
         if own.recovers and not grade and flags & _PILEUP and fit.outside < allowed:
             remark.gain_error = gain_error(own, slot, models, scratch, fit, allowed)
             flags ^= (remark.gain_error != 0) * (_PILEUP | _GAIN_CHANGED)
-    event["flags"], event.grade = flags, grade
+    event["flags"] = flags
+    event.grade = grade
 
 
 @numba.njit(cache=True, nogil=True, **OPTIONS)
@@ -164,10 +176,15 @@ def filter_records(
 ) -> None:
     """Fill in the `events` and `remarks` of records that fit, taking them in this `order`."""
     for row in order:
-        slot, header, event = slots[row], headers[row], events[row]
+        slot = slots[row]
+        header = headers[row]
+        event = events[row]
         own = channels[slot]
-        event.channel, event.channel_index, event.gain = own.channel, header["index"], 1.0
-        event.frame, event.time_ns = header.frame, header.time_ns
+        event.channel = own.channel
+        event.channel_index = header["index"]
+        event.gain = 1.0
+        event.frame = header.frame
+        event.time_ns = header.time_ns
         _measure(
             own, slot, models, tails, memory, scratch, retimes, header, samples[row], event, remarks[row]
         )

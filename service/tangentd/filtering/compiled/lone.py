@@ -16,7 +16,11 @@ from tangentd.filtering.tables import LEAST_RELATIVE_SIZE
 from tangentd.records import Array
 
 # Rows of `Scratch.small`. The surface and its two tangents take three.
-SURFACE, COEFFICIENTS, INSIDE, MODEL, FREE_ROWS = 0, 3, 4, 5, 6
+SURFACE = 0
+COEFFICIENTS = 3
+INSIDE = 4
+MODEL = 5
+FREE_ROWS = 6
 
 
 class LoneFit(NamedTuple):
@@ -31,7 +35,10 @@ class LoneFit(NamedTuple):
 
 @compiled
 def alignment_delay(own: Channel, raw: Array, levels: Array) -> int:
-    start, count, mean, height = int(own.align_start), int(own.align_stop - own.align_start), 0.0, -math.inf
+    start = int(own.align_start)
+    count = int(own.align_stop - own.align_start)
+    mean = 0.0
+    height = -math.inf
     for at in range(max(count, LEVEL_SAMPLES)):
         step = np.int64(raw[start + min(at, count - 1)]) - np.int64(raw[start])
         levels[at] = (step * int(own.align_polarity) + 8192) & 0xFFFF
@@ -57,7 +64,8 @@ def _relative(own: Channel, raw: Array, data: Array) -> float:
 @compiled
 def pretrigger(own: Channel, weights: Array, raw: Array, levels: Array) -> tuple[float, float]:
     """The baseline and the slope."""
-    data, at = levels[: own.pretrigger], own.weights_at + (own.components + 1) * own.samples
+    data = levels[: own.pretrigger]
+    at = own.weights_at + (own.components + 1) * own.samples
     origin = _relative(own, raw, data)
     return origin + real(dot(data, weights[at:])), real(dot(data, weights[at + own.samples :]))
 
@@ -73,79 +81,80 @@ def tangents(
     arrival: float,
     out: Array,
 ) -> None:
-    cell, segment = (
-        index(size * SIZE_CELLS, SIZE_CELLS),
-        index((arrival - own.arrival_low) / own.arrival_width, int(own.arrival_last)),
-    )
+    cell = index(size * SIZE_CELLS, SIZE_CELLS)
+    segment = index((arrival - own.arrival_low) / own.arrival_width, int(own.arrival_last))
     patch = patches[first_patch[slot, cell] + segment]
-    s, a = (
-        np.float32(size - knot[slot, cell]),
-        np.float32(arrival - (own.arrival_low + (segment + 0.5) * own.arrival_width)),
-    )
-    two, three = np.float32(2), np.float32(3)
+    s = np.float32(size - knot[slot, cell])
+    a = np.float32(arrival - (own.arrival_low + (segment + 0.5) * own.arrival_width))
+    two = np.float32(2)
+    three = np.float32(3)
     for k in range(patch.shape[1]):
         value = by_size = by_arrival = np.float32(0)
         for power in range(3, -1, -1):
-            c0, c1, c2, c3 = (
-                patch[4 * power, k],
-                patch[4 * power + 1, k],
-                patch[4 * power + 2, k],
-                patch[4 * power + 3, k],
-            )
+            c0 = patch[4 * power, k]
+            c1 = patch[4 * power + 1, k]
+            c2 = patch[4 * power + 2, k]
+            c3 = patch[4 * power + 3, k]
             by_size = by_size * s + value
             value = value * s + (c0 + a * (c1 + a * (c2 + a * c3)))
             by_arrival = by_arrival * s + (c1 + a * (two * c2 + a * three * c3))
         if own.first_order:
             by_size = patch[4, k] + s * (two * patch[8, k] + s * three * patch[12, k])
-        out[0, k], out[1, k], out[2, k] = value, by_size, by_arrival
+        out[0, k] = value
+        out[1, k] = by_size
+        out[2, k] = by_arrival
 
 
 @compiled
 def _nearest(own: Channel, slot: int, models: Models, small: Array) -> tuple[float, float]:
     count = own.components
-    coefficients, model = small[COEFFICIENTS, :count], small[MODEL, :count]
-    value, by_size, by_arrival = (
-        small[SURFACE, :count],
-        small[SURFACE + 1, :count],
-        small[SURFACE + 2, :count],
-    )
+    coefficients = small[COEFFICIENTS, :count]
+    model = small[MODEL, :count]
+    value = small[SURFACE, :count]
+    by_size = small[SURFACE + 1, :count]
+    by_arrival = small[SURFACE + 2, :count]
     size = clip(real(dot(coefficients, models.start[slot, 0])), SMALLEST_SIZE, 1.0)
     arrival = clip(real(dot(coefficients, models.start[slot, 1])) / size, own.arrival_low, own.arrival_high)
-    found_size, found_arrival = size, arrival
+    found_size = size
+    found_arrival = arrival
     for _ in range(MAX_STEPS):
         tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
         ss = sa = aa = along_size = along_arrival = 0.0
         for k in range(count):
             offset = coefficients[k] - value[k]
-            ss, sa, aa = ss + by_size[k] ** 2, sa + by_size[k] * by_arrival[k], aa + by_arrival[k] ** 2
-            along_size, along_arrival = (
-                along_size + by_size[k] * offset,
-                along_arrival + by_arrival[k] * offset,
-            )
+            ss = ss + by_size[k] ** 2
+            sa = sa + by_size[k] * by_arrival[k]
+            aa = aa + by_arrival[k] ** 2
+            along_size = along_size + by_size[k] * offset
+            along_arrival = along_arrival + by_arrival[k] * offset
         lean = sa / (ss + 1e-12)
         later = (along_arrival - lean * along_size) / max(aa - lean * sa, aa * 1e-5 + 1e-12)
         larger = along_size / (ss + 1e-12) - lean * later
         for k in range(count):
             model[k] = value[k] + larger * by_size[k] + later * by_arrival[k]
-        found_size, found_arrival = size + larger, arrival + later
-        next_size, next_arrival = (
-            clip(found_size, SMALLEST_SIZE, 1.0),
-            clip(found_arrival, own.arrival_low, own.arrival_high),
-        )
+        found_size = size + larger
+        found_arrival = arrival + later
+        next_size = clip(found_size, SMALLEST_SIZE, 1.0)
+        next_arrival = clip(found_arrival, own.arrival_low, own.arrival_high)
         if abs(next_size - size) <= SIZE_TOLERANCE and abs(next_arrival - arrival) <= ARRIVAL_TOLERANCE:
             break
-        size, arrival = next_size, next_arrival
+        size = next_size
+        arrival = next_arrival
     return found_size, found_arrival
 
 
 @compiled
 def fit_lone(own: Channel, slot: int, models: Models, scratch: Scratch, raw: Array) -> LoneFit:
-    count, samples, small = own.components, own.samples, scratch.small
-    data, weights = scratch.levels[0, :samples], models.weights[own.weights_at :]
+    count = own.components
+    samples = own.samples
+    small = scratch.small
+    data = scratch.levels[0, :samples]
+    weights = models.weights[own.weights_at :]
     _relative(own, raw, data)
     for k in range(count):
         small[COEFFICIENTS, count - 1 - k] = dot(data, weights[k * samples :])
-    extra_height, total = real(dot(data, weights[count * samples :])), np.float32(0)
+    extra_height = real(dot(data, weights[count * samples :]))
+    total = np.float32(0)
     for at in range(samples):
         total += data[at]
     mean = np.float32(total / samples)
@@ -177,8 +186,11 @@ def gain_error(
     own: Channel, slot: int, models: Models, scratch: Scratch, fit: LoneFit, allowed: float
 ) -> float:
     """For the record that was last fitted."""
-    small, normal, along = scratch.small, scratch.matrix, scratch.vectors[0]
-    size, arrival = clip(fit.size, SMALLEST_SIZE, 1.0), clip(fit.arrival, own.arrival_low, own.arrival_high)
+    small = scratch.small
+    normal = scratch.matrix
+    along = scratch.vectors[0]
+    size = clip(fit.size, SMALLEST_SIZE, 1.0)
+    arrival = clip(fit.arrival, own.arrival_low, own.arrival_high)
     tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
     for row in range(4):
         along[row] = 0
@@ -186,7 +198,8 @@ def gain_error(
             normal[row, column] = row == column == 3
     before = 0.0
     for k in range(own.components):
-        norm, inside = real(models.norms[slot, k]), real(small[INSIDE, k])
+        norm = real(models.norms[slot, k])
+        inside = real(small[INSIDE, k])
         before += inside**2
         for row in range(3):
             along[row] += small[row, k] * norm * inside

@@ -12,20 +12,24 @@ from tangentd.filtering.stacks import Channel, Memory
 from tangentd.filtering.stitching import NEVER
 from tangentd.records import Array
 
-_DEGRADED, _DUPLICATE = Flag.DEGRADED.value, Flag.DUPLICATE.value
+_DEGRADED = Flag.DEGRADED.value
+_DUPLICATE = Flag.DUPLICATE.value
 
 
 @compiled
 def stitch(slot: int, memory: Memory, header: Any, source: Array, out: Array) -> tuple[int, int, float]:
     """Fills `out` with the record. Gives where its real samples begin and end, and the gap before it."""
-    frame, count, presamples = (
-        max(header.frame, NEVER),
-        index(real(header.samples), len(source)),
-        np.int64(header.presamples),
-    )
-    ends, last, length = memory.ends[slot], memory.last, len(out)
-    gap, kept = real(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf, len(ends)
-    first, start, stop = 0, 0, length
+    frame = max(header.frame, NEVER)
+    count = index(real(header.samples), len(source))
+    presamples = np.int64(header.presamples)
+    ends = memory.ends[slot]
+    last = memory.last
+    length = len(out)
+    gap = real(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf
+    kept = len(ends)
+    first = 0
+    start = 0
+    stop = length
     if count < length:
         start = index(real(memory.presamples[slot] - presamples), min(kept, length - 1))
         first = start - (last[1, slot] == frame - presamples) * min(last[2, slot], start)
@@ -35,7 +39,9 @@ def stitch(slot: int, memory: Memory, header: Any, source: Array, out: Array) ->
     copy(ends[kept - start + first :], out[first:start])
     copy(source, out[start:stop])
     out[:first], out[stop:] = out[first], out[stop - 1]
-    last[0, slot], last[1, slot], last[2, slot] = frame, frame - presamples + count, count
+    last[0, slot] = frame
+    last[1, slot] = frame - presamples + count
+    last[2, slot] = count
     copy(source[count - min(count, kept) :], ends[kept - min(count, kept) :])
     return first, stop, gap
 
@@ -44,8 +50,12 @@ def stitch(slot: int, memory: Memory, header: Any, source: Array, out: Array) ->
 def flag_duplicate(own: Channel, slot: int, memory: Memory, event: Any, same_frame: bool) -> None:
     if event["flags"] != 0 and event["flags"] != _DEGRADED:
         return
-    ring, written, frame = memory.rings[slot * REMEMBERED :], memory.written[slot], real(event.frame)
-    newest, alike, near = frame, 0, 0
+    ring = memory.rings[slot * REMEMBERED :]
+    written = memory.written[slot]
+    frame = real(event.frame)
+    newest = frame
+    alike = 0
+    near = 0
     for back in range(1, 1 + REMEMBERED * (frame <= memory.newest[slot] + NEAR_FRAMES)):
         other = ring[(written - back) % REMEMBERED]
         ahead = other[0] - frame
@@ -54,7 +64,8 @@ def flag_duplicate(own: Channel, slot: int, memory: Memory, event: Any, same_fra
         if ahead > 0:
             newest = max(newest, other[0])
         if abs(ahead) <= NEAR_FRAMES:
-            exactness, near = 0.01 if ahead == 0 else 1.0, near + 1
+            exactness = 0.01 if ahead == 0 else 1.0
+            near = near + 1
             alike += (
                 (same_frame or ahead != 0)
                 and abs(ahead + other[1] - event.arrival) < SAME_ONSET
@@ -62,5 +73,10 @@ def flag_duplicate(own: Channel, slot: int, memory: Memory, event: Any, same_fra
                 and abs(other[3] - event.residual_rms) <= SAME_RESIDUAL * exactness * event.residual_rms
             )
     event["flags"] += (alike > 0 and 2 * alike >= near) * _DUPLICATE
-    entry, memory.written[slot], memory.newest[slot] = ring[written % REMEMBERED], written + 1, newest
-    entry[0], entry[1], entry[2], entry[3] = frame, event.arrival, event.energy, event.residual_rms
+    entry = ring[written % REMEMBERED]
+    memory.written[slot] = written + 1
+    memory.newest[slot] = newest
+    entry[0] = frame
+    entry[1] = event.arrival
+    entry[2] = event.energy
+    entry[3] = event.residual_rms

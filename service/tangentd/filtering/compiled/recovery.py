@@ -25,7 +25,8 @@ class Edges(NamedTuple):
 
 @compiled
 def upward(own: Channel, raw: Array, levels: Array) -> float:
-    reference, sign = raw[int(own.quiet) - 1], np.uint16(int(own.polarity))
+    reference = raw[int(own.quiet) - 1]
+    sign = np.uint16(int(own.polarity))
     for at in range(len(raw)):
         levels[at] = np.float32(
             np.uint16(np.uint16(raw[at] - reference) * sign + np.uint16(BELOW_ONSET))
@@ -43,7 +44,9 @@ def _block_mean(levels: Array, start: int) -> np.float32:
 
 @compiled
 def find_edges(own: Channel, levels: Array, means: Array, first: float, last: float) -> Edges:
-    count, lag, height = own.samples // EDGE_BLOCK, int(own.edge_lag), np.float32(own.edge_height)
+    count = own.samples // EDGE_BLOCK
+    lag = int(own.edge_lag)
+    height = np.float32(own.edge_height)
     for block in range(count):
         means[block] = _block_mean(levels, EDGE_BLOCK * block)
     earlier = later = itself = False
@@ -56,9 +59,11 @@ def find_edges(own: Channel, levels: Array, means: Array, first: float, last: fl
         ):
             end = EDGE_BLOCK * (block + 1)
             if end <= own.quiet:
-                earlier, first = True, max(first, end + own.transient)
+                earlier = True
+                first = max(first, end + own.transient)
             elif end > own.risen:
-                later, last = True, min(last, real(EDGE_BLOCK * (block - (lag + 1) // 2)))
+                later = True
+                last = min(last, real(EDGE_BLOCK * (block - (lag + 1) // 2)))
                 break
             else:
                 itself = True
@@ -72,9 +77,11 @@ def _guess(
     """Size, tail and offset."""
     onset = int(own.quiet) - EDGE_BLOCK
     back = index(max(second_start, edges.first), onset)
-    now, then = real(_block_mean(levels, onset)), real(_block_mean(levels, back))
+    now = real(_block_mean(levels, onset))
+    then = real(_block_mean(levels, back))
     growth = max(math.expm1((onset - back) / own.fall), 0.01)
-    by_fall, by_baseline = (then - now) / growth, now - prior.offset
+    by_fall = (then - now) / growth
+    by_baseline = now - prior.offset
     known = (
         prior.weight > 0 and abs(by_fall - by_baseline) < 0.6 * abs(by_baseline) + own.edge_height / growth
     )
@@ -90,14 +97,13 @@ def recover(
     own: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch, edges: Edges, prior: Prior
 ) -> tuple[Fit, int]:
     """The fit, and the end of its window, which is 0 if it is not sound."""
-    levels, point, covariance, fit = (
-        scratch.levels[1],
-        scratch.vectors[POINT],
-        scratch.matrix,
-        Fit(0.0, 0.0, 0.0),
-    )
+    levels = scratch.levels[1]
+    point = scratch.vectors[POINT]
+    covariance = scratch.matrix
+    fit = Fit(0.0, 0.0, 0.0)
     size, tail, offset, prior = _guess(own, real(tails.starts[slot, 1]), levels, edges, prior)
-    start, end = -1, -1
+    start = -1
+    end = -1
     for number in range(WINDOW_STARTS - 1, -1, -1):
         if tails.starts[slot, number] >= edges.first and tails.tallest[slot, number] >= tail:
             start = number
@@ -106,15 +112,14 @@ def recover(
     if start < 0 or end < 0 or not edges.own:
         return fit, 0
     while True:
-        point[SIZE], point[ARRIVAL], point[TAIL], point[OFFSET] = size, 0.0, tail, offset
-        fit, tallest = (
-            fit_window(own, slot, models, tails, scratch, start, end, prior),
-            tails.tallest[slot, start],
-        )
-        length, tail_sigma = (
-            tails.ends[slot, end] - tails.starts[slot, start],
-            math.sqrt(covariance[TAIL, TAIL]),
-        )
+        point[SIZE] = size
+        point[ARRIVAL] = 0.0
+        point[TAIL] = tail
+        point[OFFSET] = offset
+        fit = fit_window(own, slot, models, tails, scratch, start, end, prior)
+        tallest = tails.tallest[slot, start]
+        length = tails.ends[slot, end] - tails.starts[slot, start]
+        tail_sigma = math.sqrt(covariance[TAIL, TAIL])
         slack = math.sqrt(1 + SHORT_WINDOW_SLACK * (math.sqrt(own.samples / length) - 1))
         fits = fit.residual <= slack * within(models.by_size, slot, point[SIZE], LIMIT)
         fits = fits and -0.1 * tallest - 5 * tail_sigma <= point[TAIL] <= 1.05 * tallest
@@ -123,7 +128,8 @@ def recover(
         if fits and not moved:
             break
         if not fits and start < WINDOW_STARTS - 1:
-            start, prior = WINDOW_STARTS - 1, Prior(prior.offset, prior.weight, 0.0)
+            start = WINDOW_STARTS - 1
+            prior = Prior(prior.offset, prior.weight, 0.0)
         elif moved:
             prior = Prior(prior.offset, 0.0, prior.tail_weight)
         else:

@@ -12,7 +12,9 @@ from tangentd.records import Array
 ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN, EARLIEST, LATEST = range(9)  # as in `SizeTable`
 # The first columns of each table of `Corrections`, and of the residual one's departures.
 TANGENT, OPTIMAL, RESIDUAL, DEPARTURES = range(0, 4 * CORRECTION_TERMS, CORRECTION_TERMS)
-_NO_PULSE, _OUT_OF_RANGE, _MISTIMED = Flag.NO_PULSE.value, Flag.OUT_OF_RANGE.value, Flag.MISTIMED.value
+_NO_PULSE = Flag.NO_PULSE.value
+_OUT_OF_RANGE = Flag.OUT_OF_RANGE.value
+_MISTIMED = Flag.MISTIMED.value
 
 
 class Reading(NamedTuple):
@@ -30,10 +32,8 @@ class Reading(NamedTuple):
 @compiled
 def look_up(table: Array, slot: int, position: float, column: int) -> float:
     cell = index(position * TABLE_CELLS, TABLE_CELLS - 1)
-    left, right = (
-        table[slot * (TABLE_CELLS + 1) + cell, column],
-        table[slot * (TABLE_CELLS + 1) + cell + 1, column],
-    )
+    left = table[slot * (TABLE_CELLS + 1) + cell, column]
+    right = table[slot * (TABLE_CELLS + 1) + cell + 1, column]
     return left + (position * TABLE_CELLS - cell) * (right - left)
 
 
@@ -68,7 +68,8 @@ def read(
     extra_height: float,
     residual: float,
 ) -> Reading:
-    table, held = models.by_size, clip(arrival, own.arrival_low, own.arrival_high)
+    table = models.by_size
+    held = clip(arrival, own.arrival_low, own.arrival_high)
     energy = look_up(table, slot, size, ENERGY)
     optimal = look_up(models.by_height, slot, look_up(table, slot, size, HEIGHT) + extra_height, 0)
     drift = clip(fold(baseline - own.baseline, own.flux_quantum), own.drift_low, own.drift_high)
@@ -78,7 +79,8 @@ def read(
         gain += term * correction(models.corrections, slot, size, TANGENT + number)
         optimal_gain += term * correction(models.corrections, slot, size, OPTIMAL + number)
         residual_gain += term * correction(models.corrections, slot, size, RESIDUAL + number)
-    energy, no_pulse = energy * gain, size < own.no_pulse_size
+    energy = energy * gain
+    no_pulse = size < own.no_pulse_size
     trusted = own.energy_low <= energy <= own.energy_high and within(table, slot, size, UNKNOWN) < 0.5
     return Reading(
         energy,

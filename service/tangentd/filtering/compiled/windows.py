@@ -34,20 +34,24 @@ class Fit(NamedTuple):
 
 @compiled
 def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch) -> None:
-    small, point, components, count = (
-        scratch.small,
-        scratch.vectors[POINT],
-        models.patches.shape[2],
-        tails.constant.shape[1],
-    )
-    size, arrival = (
-        clip(point[SIZE], SMALLEST_SIZE, 1.0),
-        clip(point[ARRIVAL], own.arrival_low, own.arrival_high),
-    )
+    small = scratch.small
+    point = scratch.vectors[POINT]
+    components = models.patches.shape[2]
+    count = tails.constant.shape[1]
+    size = clip(point[SIZE], SMALLEST_SIZE, 1.0)
+    arrival = clip(point[ARRIVAL], own.arrival_low, own.arrival_high)
     tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
-    tail, span, flat = np.float32(point[TAIL]), (components + 1) * count, tails.mixing[own.place]
-    mixed, sloped, two, three = scratch.wide[0, :span], scratch.wide[1, :span], np.float32(2), np.float32(3)
-    m0, m1, m2, m3 = flat[:span], flat[span:], flat[2 * span :], flat[3 * span :]
+    tail = np.float32(point[TAIL])
+    span = (components + 1) * count
+    flat = tails.mixing[own.place]
+    mixed = scratch.wide[0, :span]
+    sloped = scratch.wide[1, :span]
+    two = np.float32(2)
+    three = np.float32(3)
+    m0 = flat[:span]
+    m1 = flat[span:]
+    m2 = flat[2 * span :]
+    m3 = flat[3 * span :]
     for at in range(span):
         mixed[at] = m0[at] + tail * (m1[at] + tail * (m2[at] + tail * m3[at]))
     for at in range(span):
@@ -55,37 +59,36 @@ def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scrat
     for k in range(components):
         small[0, k] += (point[SIZE] - size) * small[1, k] + (point[ARRIVAL] - arrival) * small[2, k]
     for number in range(count):
-        value, by_tail, by_size, by_arrival = (
-            mixed[components * count + number],
-            sloped[components * count + number],
-            np.float32(0),
-            np.float32(0),
-        )
+        value = mixed[components * count + number]
+        by_tail = sloped[components * count + number]
+        by_size = np.float32(0)
+        by_arrival = np.float32(0)
         for k in range(components):
             weight = mixed[k * count + number]
-            value, by_size, by_arrival = (
-                value + small[0, k] * weight,
-                by_size + small[1, k] * weight,
-                by_arrival + small[2, k] * weight,
-            )
+            value = value + small[0, k] * weight
+            by_size = by_size + small[1, k] * weight
+            by_arrival = by_arrival + small[2, k] * weight
             by_tail += small[0, k] * sloped[k * count + number]
         constant = tails.constant[own.place, number]
         small[_LOCAL, number] = value + point[OFFSET] * constant
-        small[_LOCAL + 1, number], small[_LOCAL + 2, number] = by_size, by_arrival
-        small[_LOCAL + 3, number], small[_LOCAL + 4, number] = by_tail, constant
+        small[_LOCAL + 1, number] = by_size
+        small[_LOCAL + 2, number] = by_arrival
+        small[_LOCAL + 3, number] = by_tail
+        small[_LOCAL + 4, number] = constant
 
 
 @compiled
 def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: Prior) -> bool:
     """One Gauss-Newton step. Returns whether another is needed."""
-    count, point, pull, step = len(responses), vectors[POINT], vectors[_PULL], vectors[_STEP]
-    l0, l1, l2, l3, l4 = (
-        small[_LOCAL],
-        small[_LOCAL + 1],
-        small[_LOCAL + 2],
-        small[_LOCAL + 3],
-        small[_LOCAL + 4],
-    )
+    count = len(responses)
+    point = vectors[POINT]
+    pull = vectors[_PULL]
+    step = vectors[_STEP]
+    l0 = small[_LOCAL]
+    l1 = small[_LOCAL + 1]
+    l2 = small[_LOCAL + 2]
+    l3 = small[_LOCAL + 3]
+    l4 = small[_LOCAL + 4]
     for row in range(4):
         pull[row] = 0
         for column in range(4):
@@ -95,17 +98,13 @@ def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: 
         s0 = s1 = s2 = s3 = s4 = np.float32(0)
         for at in range(count):
             weight = response[at]
-            s0, s1, s2, s3, s4 = (
-                s0 + weight * l0[at],
-                s1 + weight * l1[at],
-                s2 + weight * l2[at],
-                s3 + weight * l3[at],
-                s4 + weight * l4[at],
-            )
-        slopes, miss = (
-            (np.float64(s1), np.float64(s2), np.float64(s3), np.float64(s4)),
-            np.float64(small[_WHITE, number]) - s0,
-        )
+            s0 = s0 + weight * l0[at]
+            s1 = s1 + weight * l1[at]
+            s2 = s2 + weight * l2[at]
+            s3 = s3 + weight * l3[at]
+            s4 = s4 + weight * l4[at]
+        slopes = (np.float64(s1), np.float64(s2), np.float64(s3), np.float64(s4))
+        miss = np.float64(small[_WHITE, number]) - s0
         for row in range(4):
             pull[row] += slopes[row] * miss
             for column in range(4):
@@ -116,7 +115,8 @@ def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: 
     pull[TAIL] -= stiffness[TAIL] * point[TAIL]
     pull[OFFSET] += stiffness[OFFSET] * (prior.offset - point[OFFSET])
     invert(normal)
-    longest, moving = 1.0, False
+    longest = 1.0
+    moving = False
     for row in range(4):
         step[row] = (
             normal[row, 0] * pull[0]
@@ -139,12 +139,11 @@ def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: 
 @compiled
 def _whiten(own: Channel, tails: Tails, scratch: Scratch, start: int, end: int) -> None:
     """Whiten the projections, and make the responses, which take coefficients to those numbers."""
-    overlap, responses, triangle = (
-        scratch.window[0],
-        scratch.window[1],
-        tails.whiteners[own.place, start, end],
-    )
-    later, earlier = tails.overlaps[own.place, WINDOW_STARTS + end], tails.overlaps[own.place, start]
+    overlap = scratch.window[0]
+    responses = scratch.window[1]
+    triangle = tails.whiteners[own.place, start, end]
+    later = tails.overlaps[own.place, WINDOW_STARTS + end]
+    earlier = tails.overlaps[own.place, start]
     for row in range(len(later)):
         for column in range(len(later)):
             overlap[row, column] = later[row, column] - earlier[row, column]
@@ -154,11 +153,17 @@ def _whiten(own: Channel, tails: Tails, scratch: Scratch, start: int, end: int) 
         for block in range(overlap.shape[1] // 4):  # rows this short go faster in registers than as vectors
             s0 = s1 = s2 = s3 = np.float32(0)
             for at in range(len(weights)):
-                weight, part = weights[at], overlap[at, 4 * block :]
-                s0, s1 = s0 + weight * part[0], s1 + weight * part[1]
-                s2, s3 = s2 + weight * part[2], s3 + weight * part[3]
+                weight = weights[at]
+                part = overlap[at, 4 * block :]
+                s0 = s0 + weight * part[0]
+                s1 = s1 + weight * part[1]
+                s2 = s2 + weight * part[2]
+                s3 = s3 + weight * part[3]
             out = responses[row, 4 * block :]
-            out[0], out[1], out[2], out[3] = s0, s1, s2, s3
+            out[0] = s0
+            out[1] = s1
+            out[2] = s2
+            out[3] = s3
 
 
 @compiled
@@ -173,17 +178,13 @@ def fit_window(
     prior: Prior,
 ) -> Fit:
     """Of the upward record in the second row of `Scratch.levels`, from the point in `Scratch.vectors`."""
-    first, last, small, count = (
-        int(tails.starts[slot, start]),
-        int(tails.ends[slot, end]),
-        scratch.small,
-        tails.constant.shape[1],
-    )
-    levels, left, weights = (
-        scratch.levels[1, first:last],
-        scratch.levels[0, first:last],
-        tails.weights[own.tails_at + first :],
-    )
+    first = int(tails.starts[slot, start])
+    last = int(tails.ends[slot, end])
+    small = scratch.small
+    count = tails.constant.shape[1]
+    levels = scratch.levels[1, first:last]
+    left = scratch.levels[0, first:last]
+    weights = tails.weights[own.tails_at + first :]
     for number in range(count):
         small[_PROJECTIONS, number] = (
             dot(levels, weights[number * own.samples :]) if number < own.coefficients else 0
@@ -197,7 +198,8 @@ def fit_window(
     copy(levels, left)
     for number in range(own.coefficients):
         subtract(left, small[_FITTED, number], weights[(own.coefficients + number) * own.samples :])
-    total, distance = np.float32(0), 0.0
+    total = np.float32(0)
+    distance = 0.0
     for at in range(len(left)):
         total += left[at]
     for number in range(count):
@@ -220,12 +222,13 @@ def _shift(terms: Array, size: float, tail: float) -> float:
 
 @compiled
 def sizes(own: Channel, tails: Tails, point: Array, covariance: Array) -> tuple[float, float, float]:
-    terms, size, tail, step = tails.shift[own.place], point[SIZE], point[TAIL], 1e-4
+    terms = tails.shift[own.place]
+    size = point[SIZE]
+    tail = point[TAIL]
+    step = 1e-4
     here = _shift(terms, size, tail)
-    by_size, by_tail = (
-        1 + (_shift(terms, size + step, tail) - here) / step,
-        (_shift(terms, size, tail + step) - here) / step,
-    )
+    by_size = 1 + (_shift(terms, size + step, tail) - here) / step
+    by_tail = (_shift(terms, size, tail + step) - here) / step
     variance = (
         by_size**2 * covariance[SIZE, SIZE]
         + 2 * by_size * by_tail * covariance[SIZE, TAIL]
