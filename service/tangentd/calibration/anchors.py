@@ -61,7 +61,8 @@ class Sighting:
         scale: Scale,
         measures: Measures,
     ) -> None:
-        self.anchor, self.centre = anchor, float(scale.energy_at(np.array(anchor.size)))
+        self.anchor = anchor
+        self.centre = float(scale.energy_at(np.array(anchor.size)))
         self.sigma = float(
             np.interp(anchor.size, measures.size, measures.sigma) * scale.slope_at(anchor.size)
         )

@@ -30,7 +30,10 @@ from tangentd.calibration.scale import Measures, Scale
 from tangentd.calibration.size_functions import NODES, by_size, interpolation, smooth_prior
 from tangentd.records import Array
 
-CONSTANT, DRIFT, ARRIVAL = 0, 1, slice(2, None)  # among `correction_terms`
+# Among `correction_terms`.
+CONSTANT = 0
+DRIFT = 1
+ARRIVAL = slice(2, None)
 _MOST_EVENTS = 20_000
 _MOST_ROUNDS = 6
 _FIRST_NEEDED_GAIN = 1.0
@@ -224,7 +227,8 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
     """Each round takes the lines' shapes from the last round's corrected energies, and fits again."""
     energies = np.maximum(scale.energy_at(pulses.size), 1e-3)
     chosen = slice(None, None, -(-len(energies) // _MOST_EVENTS))
-    some, raw = pulses.some(chosen), energies[chosen]
+    some = pulses.some(chosen)
+    raw = energies[chosen]
     stretch = some.stretches.of(some.place)
     source = np.unique(some.stretches.source[stretch], return_inverse=True)[1]
     design = _Design(some, raw, with_listed_lines(raw, source, lines))

@@ -58,7 +58,9 @@ def offsets_in_peaks(spectrum: Array, values: Array, peak: Array, sigma: float =
     """
     peak = np.unique(peak, return_inverse=True)[1]
     counts = np.bincount(peak)
-    likelihoods, scores, slopes = [], [], []
+    likelihoods = []
+    scores = []
+    slopes = []
     for width in sigma * _BANDWIDTHS:
         density = Density(spectrum, width)
         # An event's own kernel has a height of 1, no slope, and a curvature of -1 / width^2.

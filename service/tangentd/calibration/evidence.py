@@ -20,15 +20,23 @@ from tangentd.records import Array
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.lines import Line
 
-ABSENCE, LIKELY_ABSENCE = np.log(0.01), np.log(0.5)  # odds that a listed line has no peak
+# Odds that a listed line has no peak.
+ABSENCE = np.log(0.01)
+LIKELY_ABSENCE = np.log(0.5)
 _STRETCHES = np.exp(np.linspace(-0.5, 0.5, 29))
 _SHAPE_COUNTS = 300
 _SHAPE_BOUNDS = {"measured": 7.0, "empirical": 1.5}  # the most that one shape can count against a match
 _ROUGHNESS = 3e-4  # of a real detector's gain curve, from line to line
 _BETA_STRENGTHS = BETA_RATIO * np.array([0.5, 1, 1.7])
-_BETA_MISSING, _BETA_MOST, _BETA_FOUND = 0.05, 6.0, 4.0  # a filter may remove it; the log odds that count
+# A filter may remove it; the log odds that count.
+_BETA_MISSING = 0.05
+_BETA_MOST = 6.0
+_BETA_FOUND = 4.0
 _BETA_BINS = 160
-_SAME_LINE, _UNDER_BETA, _NEAR_BETA = 0.001, 0.006, 0.025  # as fractions of the energy
+# As fractions of the energy.
+_SAME_LINE = 0.001
+_UNDER_BETA = 0.006
+_NEAR_BETA = 0.025
 
 
 class _Pairing(NamedTuple):
@@ -66,8 +74,12 @@ class Spectrum:
         clipped: bool,
         unlisted: Collection[Line],
     ) -> None:
-        self._size, self.peaks, self._measures = np.sort(size), peaks, measures
-        self._catalogue, self._clipped, self._unlisted = catalogue, clipped, unlisted
+        self._size = np.sort(size)
+        self.peaks = peaks
+        self._measures = measures
+        self._catalogue = catalogue
+        self._clipped = clipped
+        self._unlisted = unlisted
         self.peak_sizes = np.interp(peaks.position, measures.rms, measures.size)
         self._area = measures.area if (np.diff(measures.area[4:]) > 0).all() else measures.rms
         self.area = np.interp(self.peak_sizes, measures.size, self._area)
@@ -79,19 +91,19 @@ class Spectrum:
         return self._pairings[line, peak]
 
     def _pairing(self, line: Line, peak: int) -> _Pairing:
-        grid, size = self._measures.size, float(self.peak_sizes[peak])
+        grid = self._measures.size
+        size = float(self.peak_sizes[peak])
         growth = np.interp(size, grid, np.gradient(self._area, grid)) / self.area[peak]
         slope = line.energy * max(float(growth), 0.2 / size)
-        sigma, slack = (
-            slope * float(np.interp(size, grid, self._measures.sigma)),
-            slope * size * self.peaks.width,
-        )
+        sigma = slope * float(np.interp(size, grid, self._measures.sigma))
+        slack = slope * size * self.peaks.width
         shape = self._catalogue.lookalike(line) or line
         window = profiles.Window(
             shape, slope * (self._size - size), sigma, max(slack, 2 * sigma), _SHAPE_COUNTS
         )
         plain, shifts = window.scan(Line(line.name, line.energy))
-        likelihoods, stretches = plain, np.zeros(len(_STRETCHES))
+        likelihoods = plain
+        stretches = np.zeros(len(_STRETCHES))
         if len(shape.parts) > 1:
             widths = profiles.WIDTH_RATIOS[: 2 + int(plain.max(axis=(0, 1, 3)).argmax())][-12::2]
             shaped, finer = window.scan(shape, widths, _STRETCHES)
@@ -100,11 +112,9 @@ class Spectrum:
             # be.
             if shape is line or best.max() - plain.max() > (3 if abs(shape.energy - line.energy) > 1 else -3):
                 unknown = np.logaddexp(_log_sum(best) - np.log(len(best)), plain.max() - 1) - np.log(2)
-                likelihoods, shifts, stretches = (
-                    shaped[best.argmax()],
-                    finer / _STRETCHES[best.argmax()],
-                    best - unknown,
-                )
+                likelihoods = shaped[best.argmax()]
+                shifts = finer / _STRETCHES[best.argmax()]
+                stretches = best - unknown
             else:
                 shape = line
         shift, error = profiles.position(likelihoods, shifts)
@@ -165,7 +175,8 @@ class Spectrum:
         strays = self._strays(expected, scale, list(found.values()))
         strength = self.peaks.counts[strays] / max(anchor.counts for anchor in anchors)
         prior = -float(np.minimum(np.log1p((strength / 0.6) ** 3), 5).sum())
-        weakest, hidden = min(anchor.counts for anchor in anchors), 0
+        weakest = min(anchor.counts for anchor in anchors)
+        hidden = 0
         for line in set(lines).difference(self._unlisted, (anchor.line for anchor in anchors)):
             masked = any(_masks(expected, line, weakest, _NEAR_BETA))
             hidden += masked
@@ -193,7 +204,8 @@ class Spectrum:
             return 0.0, None
         cell = max((high - low + 2 * slack) / _BETA_BINS, sigma / 1.5)
         steps = np.arange(-int(slack / cell), int(slack / cell) + 1)
-        bins, first = int((high - low) / cell) + len(steps), beta.energy + low + steps[0] * cell
+        bins = int((high - low) / cell) + len(steps)
+        first = beta.energy + low + steps[0] * cell
         counts = np.histogram(scale.energy_at(self._size) - first + cell / 2, bins, (0, bins * cell))[0]
 
         def drawn(line: Line, start: float, count: int) -> Array:
@@ -220,7 +232,8 @@ class Spectrum:
         odds = _log_sum(ratios + weights) - _log_sum(weights) - np.log(len(_BETA_STRENGTHS))
         at = int((ratios + weights).max(axis=0).argmax())
         core = moved[at] > 0.15 * moved[at].max()
-        seen, wanted = (counts - known)[core].sum(), BETA_RATIO * alpha.counts * moved[at][core].sum()
+        seen = (counts - known)[core].sum()
+        wanted = BETA_RATIO * alpha.counts * moved[at][core].sum()
         if known[core].sum() > wanted or seen > 2.5 * wanted + 3 * np.sqrt(wanted):
             return 0.0, None  # another line hides it
         size = float(scale.size_at(beta.energy + steps[at] * cell))
@@ -232,7 +245,8 @@ class Spectrum:
 
     def _strays(self, expected: dict[Line, float], scale: Scale, assigned: list[int]) -> Array:
         """The peaks that are no line's, nor a resolved part of one."""
-        energy, explained = scale.energy_at(self.peak_sizes), np.zeros(len(self.peak_sizes))
+        energy = scale.energy_at(self.peak_sizes)
+        explained = np.zeros(len(self.peak_sizes))
         reach = 3 * self.peaks.width * energy + np.minimum(2 * scale.error_at(energy), 0.02 * energy)
         for line, counts in expected.items():
             centre, fwhm, share = np.array(line.parts).T

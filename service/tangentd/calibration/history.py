@@ -65,7 +65,8 @@ def find_stretches(places: Array, values: Array, reach: float, baseline: Array |
     drift correction, which will also hold after the run.
     """
     usual = np.abs(values - np.median(values)) < _WIDEST_SPECTRUM
-    places, values = places[usual], values[usual]
+    places = places[usual]
+    values = values[usual]
     if len(values) < _LEAST_EVENTS:
         return STEADY
     width = max(_line_width(values), WIDEST_CHANGE / 150)
@@ -114,10 +115,12 @@ def _stretches(places: Array, values: Array, width: float, reach: float) -> Stre
         matches = [(*_match(stretch - shift, spectra[known], width, reach), known) for known in recent]
         likeness, step, known = max(matches, default=(0.0, 0.0, 0))
         if likeness < _ALIKE:
-            step, known = 0.0, len(spectra)
+            step = 0.0
+            known = len(spectra)
             spectra.append(values[:0])
         shift += step
-        source[number], log_gain[number] = known, shift
+        source[number] = known
+        log_gain[number] = shift
         spectra[known] = np.append(spectra[known], stretch - shift)
     return Stretches(places[starts], source, log_gain)
 
@@ -141,7 +144,8 @@ def _divide(values: Array) -> Array:
         evidence = log_gamma[below[end] - below[:end]].sum(axis=1)
         evidence -= special.gammaln(edges[end] - edges[:end] + bins * _BIN_PRIOR)
         evidence += special.gammaln(bins * _BIN_PRIOR) + best[:end] - _DIVISION_COST
-        begins[end], best[end] = evidence.argmax(), evidence.max()
+        begins[end] = evidence.argmax()
+        best[end] = evidence.max()
     cuts = [len(edges) - 1]
     while cuts[0]:
         cuts.insert(0, begins[cuts[0]])

@@ -18,11 +18,11 @@ from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.lines import Line
 
 _HAND_TOLERANCE = 0.04
-_MOST_READINGS, _LEAST_ODDS = 14, -18.0
-_AGREEMENT, _LEAST_AGREEMENT = (
-    0.98,
-    0.8,
-)  # below the first a rival is reported, and below the second it is refused
+_MOST_READINGS = 14
+_LEAST_ODDS = -18.0
+# Below the first a rival is reported, and below the second it is refused.
+_AGREEMENT = 0.98
+_LEAST_AGREEMENT = 0.8
 _PLAIN_EVIDENCE = 9.0
 
 
@@ -101,7 +101,8 @@ def identify(
     mates = catalogue.source_mates(lines)
     sought = sorted([*lines, *mates], key=lambda line: line.energy)
     absence = np.array([0 if line in mates else -1.5 if clipped else ABSENCE for line in sought])
-    spectrum, totals = Spectrum(size, peaks, measures, catalogue, clipped, mates), []
+    spectrum = Spectrum(size, peaks, measures, catalogue, clipped, mates)
+    totals = []
     readings: list[Reading] = []
     assignments, odds, strengths = propose(sought, peaks, spectrum.area, given, pattern or {}, absence)
     for row in _shortlist(assignments, odds):

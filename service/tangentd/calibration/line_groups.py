@@ -109,7 +109,8 @@ def group_events(
         peak = Density(spectrum, _PEAK_WIDTH).peaks(position[rows])
         strong = np.bincount(peak)[peak] >= _LEAST_EVENTS
         if strong.any():
-            rows, peak = rows[strong], peak[strong]
+            rows = rows[strong]
+            peak = peak[strong]
             line[rows] = max(line.max() + 1, len(listed)) + peak
             offset[rows], weight[rows] = offsets_in_peaks(spectrum, position[rows], peak)
     rows = np.flatnonzero(weight > 1e-4)

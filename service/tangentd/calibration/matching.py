@@ -49,12 +49,17 @@ def propose(
     It is a beam search along the lines, with a Kalman filter for each assignment's gain curve. `given` fixes
     some lines' peaks, and `absence` is the log odds of each line's having none.
     """
-    log_share, log_area = np.log(peaks.counts / peaks.counts.sum()), np.log(area)
+    log_share = np.log(peaks.counts / peaks.counts.sum())
+    log_area = np.log(area)
     # People list strong lines, but one very strong line must not make the others seem unlikely.
     listable = np.maximum(0.5 * (log_share - log_share.max()), -1.5)
-    scatter, span = _SCATTER**2 + 2 * peaks.width**2 / peaks.counts, log_span(peaks, area)
-    chosen, odds, strengths = np.zeros((1, 0), int), np.zeros(1), np.zeros(1)
-    mean, covariance = _GAIN_MEAN[None], np.diag(_GAIN_SIGMA**2)[None]
+    scatter = _SCATTER**2 + 2 * peaks.width**2 / peaks.counts
+    span = log_span(peaks, area)
+    chosen = np.zeros((1, 0), int)
+    odds = np.zeros(1)
+    strengths = np.zeros(1)
+    mean = _GAIN_MEAN[None]
+    covariance = np.diag(_GAIN_SIGMA**2)[None]
     for line, missing in zip(lines, absence, strict=True):
         powers = (line.energy / lines[-1].energy - 1) ** np.arange(4)
         pull = covariance @ powers
@@ -88,5 +93,6 @@ def propose(
         mean = mean[parent] + step * miss[parent, peak][:, None]
         covariance = covariance[parent] - step[:, :, None] * pull[parent][:, None, :]
         strengths = strengths[parent] + present * strength[parent, peak]
-        chosen, odds = np.column_stack([chosen[parent], peak]), total[best]
+        chosen = np.column_stack([chosen[parent], peak])
+        odds = total[best]
     return chosen, odds, strengths

@@ -54,7 +54,8 @@ def find_peaks(labels: Array) -> Peaks:
     width = _CELL * _matched_width(histogram, _WIDTHS / _CELL)
     smooth = _kernel_sum(histogram, width / _CELL)
     found, prominences = maxima(smooth, _MIN_COUNTS * 0.7, int(24 * width / _CELL) // 2)
-    height, prominence = np.sqrt(2) * smooth[found], np.sqrt(2) * prominences
+    height = np.sqrt(2) * smooth[found]
+    prominence = np.sqrt(2) * prominences
     floor = (
         np.sqrt(2) * ndimage.median_filter(smooth[::10], size=int(4 * width / _CELL) | 1)[found // 10] + 0.1
     )

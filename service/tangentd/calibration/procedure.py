@@ -30,7 +30,8 @@ def calibrate(
     anchors: Sequence[Anchor], measures: Measures, catalogue: Catalogue, pulses: LonePulses
 ) -> Calibration:
     """Correct the pulses' gain, and then place the roughly known `anchors` exactly."""
-    size, scale = pulses.size, scale_through(anchors, measures)
+    size = pulses.size
+    scale = scale_through(anchors, measures)
     rough = sightings(anchors, catalogue, scale, measures)
     model = fit_gain(pulses, scale, measures, rough)
     gain = model.steadying * table_gain(model.table, size, pulses.terms)
@@ -46,7 +47,8 @@ def calibrate(
             for a, one in zip(anchors, seen, strict=True)
         )
         anchors = _without_stray_companions(anchors, measures)
-        before, scale = scale, scale_through(anchors, measures)
+        before = scale
+        scale = scale_through(anchors, measures)
         if near and all(abs(before.slope_at(a.size) / scale.slope_at(a.size) - 1) < 0.01 for a in anchors):
             break
     for anchor in anchors:  # refuse a scale that could reach its lines only by bending as no detector does

@@ -56,9 +56,13 @@ class Window:
 
     def __init__(self, line: Line, offsets: Array, sigma: float, slack: float, most: int = 100_000) -> None:
         low, high = extent(line, max(sigma, slack / 3))
-        self._low, self._high, self._slack, self.sigma = low - slack, high + slack, slack, sigma
+        self._low = low - slack
+        self._high = high + slack
+        self._slack = slack
+        self.sigma = sigma
         inside = offsets[(offsets > self._low) & (offsets < self._high)]
-        self._offsets, self.count = inside[:: max(1, len(inside) // 3000)], len(inside)
+        self._offsets = inside[:: max(1, len(inside) // 3000)]
+        self.count = len(inside)
         # No real line has exactly its tabulated shape, so many counts must not make it seem to matter more.
         self._weight = min(len(inside), most) / max(len(self._offsets), 1)
         tenths = np.histogram(inside, 10, (self._low, self._high))[0]
@@ -68,7 +72,8 @@ class Window:
         self, line: Line, ratios: Array = WIDTH_RATIOS, stretches: Array = _UNSTRETCHED
     ) -> tuple[Array, Array]:
         """Log likelihoods (stretches, TAILS, ratios, shifts) against a flat spectrum, and shifts in eV."""
-        span, most = self._high - self._low, float(stretches.max())
+        span = self._high - self._low
+        most = float(stretches.max())
         first = most * (self._low - self._slack)
         cell = most * (span + 2 * self._slack) / (_CELLS - 4)
         reach = max(1, int(self._slack / cell))

@@ -64,7 +64,8 @@ def _best_prior(family: Family, kept: Array, target: Array) -> Array:
     for shape in family.shapes:
         terms = family.columns @ shape
         both = np.hstack([kept, terms])
-        gram, moment = both.T @ both, both.T @ target
+        gram = both.T @ both
+        moment = both.T @ target
         for amplitude in _AMPLITUDES / np.sqrt(np.sum(terms**2) / len(terms) + 1e-300):
             scale = np.append(np.ones(kept.shape[1]), np.full(terms.shape[1], amplitude))
             options.append((_evidence(gram * np.outer(scale, scale), moment * scale), amplitude * shape))
@@ -73,10 +74,12 @@ def _best_prior(family: Family, kept: Array, target: Array) -> Array:
 
 def _held_out_gain(terms: Array, fewer: int, target: Array, folds: Array) -> float:
     """How much lower the held-out chi-squared is with all `terms` (n, k) than with the first `fewer`."""
-    gram, moment = terms.T @ terms, terms.T @ target
+    gram = terms.T @ terms
+    moment = terms.T @ target
     gain = 0.0
     for fold in np.unique(folds):
-        held, wanted = terms[folds == fold], target[folds == fold]
+        held = terms[folds == fold]
+        wanted = target[folds == fold]
         others_gram = gram - held.T @ held
         others_moment = moment - held.T @ wanted
         for sign, used in ((1, slice(fewer)), (-1, slice(None))):
@@ -124,7 +127,8 @@ def variance_over_amplitudes(columns: Array, target: Array, amplitudes: Array, w
 
     Where the events say nothing, the larger amplitudes stay possible, and the variance stays large.
     """
-    gram, moment = columns.T @ columns, columns.T @ target
+    gram = columns.T @ columns
+    moment = columns.T @ target
     evidence = np.array([_evidence(gram * amplitude**2, moment * amplitude) for amplitude in amplitudes])
     chance = np.exp((evidence - evidence.max()) / 2)
     variances = [

@@ -16,7 +16,8 @@ from tangentd.records import Array
 _LENGTHS, _CURVATURES = (
     axis.reshape(-1, 1, 1) for axis in np.meshgrid((0.25, 0.5, 1.0, 2.0), (0.003, 0.01, 0.03, 0.1, 0.3))
 )
-_AREA_SLOPE, _OTHER_SLOPE = 0.15, 0.6
+_AREA_SLOPE = 0.15
+_OTHER_SLOPE = 0.6
 _LEVEL_VARIANCE = 0.1
 
 
@@ -69,18 +70,24 @@ def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, 
     """
     if (np.diff(sizes) <= 0).any():
         raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
-    grid, curves, variances, evidence = measures.size, [], [], []
+    grid = measures.size
+    curves = []
+    variances = []
+    evidence = []
     for number, measure in enumerate(
         (measures.area, measures.rms, measures.length)[: 3 if len(sizes) > 1 else 1]
     ):
         at_lines = np.interp(sizes, grid, measure)
         if not (measure[1:] > 0).all() or not (np.diff(measure[grid >= 0.8 * sizes[0]]) > 0).all():
             continue
-        x, everywhere = at_lines / at_lines[-1] - 1, measure[1:] / at_lines[-1] - 1
-        gain, slope = np.log(energies / at_lines), _OTHER_SLOPE if number else _AREA_SLOPE
+        x = at_lines / at_lines[-1] - 1
+        everywhere = measure[1:] / at_lines[-1] - 1
+        gain = np.log(energies / at_lines)
+        slope = _OTHER_SLOPE if number else _AREA_SLOPE
         offset = gain - gain[-1]
         covariance = _kernel(x[:, None], x, slope) + np.diag((errors / energies) ** 2 + 1e-12)
-        cross, inverse = _kernel(everywhere[:, None], x, slope), np.linalg.inv(covariance)
+        cross = _kernel(everywhere[:, None], x, slope)
+        inverse = np.linalg.inv(covariance)
         weights = cross @ inverse
         curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
         unexplained = _kernel(everywhere, everywhere, slope)[:, 0] - np.sum(weights * cross, axis=2)
@@ -89,7 +96,8 @@ def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, 
         evidence.append(-0.5 * (inverse @ offset @ offset + volume))
     if not curves:
         raise BuildError("the calibration is not monotonic: the model's pulses do not grow with their rms")
-    each, curve = np.concatenate(evidence), np.concatenate(curves)
+    each = np.concatenate(evidence)
+    curve = np.concatenate(curves)
     share = np.exp(each - (total := np.logaddexp.reduce(each)))
     mean = share @ curve
     error = np.sqrt(share @ (np.concatenate(variances) + (curve - mean) ** 2))

@@ -6,7 +6,9 @@ from scipy import ndimage
 from tangentd.records import Array
 
 _WIDTHS = 1.2 * 2.0 ** np.arange(5)  # of the templates, in the detector's sigmas
-_STEPS, _CAUTION, _COOLING = 20, 3.0, 0.7
+_STEPS = 20
+_CAUTION = 3.0
+_COOLING = 0.7
 _CELLS = 3  # to the narrowest width
 
 
@@ -17,7 +19,8 @@ class LoneSpectrum:
         self.widths = sigma * _WIDTHS
         cell = max(self.widths[0] / _CELLS, float(np.ptp(energies)) / 200_000)
         edges = np.arange(energies.min() - 6 * self.widths[-1], energies.max() + 6 * self.widths[-1], cell)
-        counts, self._grid = np.histogram(energies, edges)[0].astype(float), edges[:-1] + cell / 2
+        counts = np.histogram(energies, edges)[0].astype(float)
+        self._grid = edges[:-1] + cell / 2
         self._templates = [self._template(counts, width / cell, cell) for width in self.widths]
 
     @staticmethod
@@ -28,7 +31,8 @@ class LoneSpectrum:
             for order in range(3)
         )
         floor = 2 + 0.1 * float(density @ counts / counts.sum())
-        on_line, pull = density / (density + floor), -slope / (density + floor)
+        on_line = density / (density + floor)
+        pull = -slope / (density + floor)
         pull -= on_line * (pull @ counts) / (on_line @ counts)  # lopsided lines pull their own events
         own_bend = 1 / (cells * cell) ** 2  # each of these events is part of the density
         scatter = pull**2 @ counts
@@ -42,7 +46,8 @@ class LoneSpectrum:
 
         Those that could be on any line get no weight.
         """
-        level, found = np.searchsorted(self.widths, doubts), np.zeros((2, len(energies)))
+        level = np.searchsorted(self.widths, doubts)
+        found = np.zeros((2, len(energies)))
         for number, template in enumerate(self._templates):
             found[:, level == number] = [
                 np.interp(energies[level == number], self._grid, one, 0, 0) for one in template
@@ -58,7 +63,9 @@ def fit_shift(
     `prior` is their standard deviation. Events on taller tails join in as the lower ones make them
     predictable.
     """
-    terms, fitted, covariance = terms * prior, start / prior, np.eye(len(prior))
+    terms = terms * prior
+    fitted = start / prior
+    covariance = np.eye(len(prior))
     doubts = np.zeros(len(energies))
     for _ in range(_STEPS):
         # Templates narrow slowly, so that the fit has reached the lines before it must be exact.

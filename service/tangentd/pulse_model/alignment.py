@@ -13,7 +13,8 @@ _GROUP = 40
 
 
 def _half_times(levels: Array) -> Array:
-    half, rows = levels.max(axis=1) / 2, np.arange(len(levels))
+    half = levels.max(axis=1) / 2
+    rows = np.arange(len(levels))
     after = np.maximum((levels > half[:, None]).argmax(axis=1), 1)
     return after - (levels[rows, after] - half) / np.maximum(levels[rows, after] - levels[rows, after - 1], 1)
 
@@ -27,15 +28,18 @@ def _spread(times: Array, groups: list[Array]) -> float:
 def choose_alignment(raw: Array, shape: Outline) -> Alignment | None:
     """From lone pulses (n, N). There is none if the trigger is steady, and fires alike at every height."""
     levels = rising(raw[:, shape.rise], shape.polarity)
-    height, floor = levels.max(axis=1), 5 * shape.noise
+    height = levels.max(axis=1)
+    floor = 5 * shape.noise
     tall = height > min(40 * shape.noise, float(np.median(height)) - 1)
-    levels, height = levels[tall], height[tall]
+    levels = levels[tall]
+    height = height[tall]
     groups = np.array_split(np.argsort(height, kind="stable"), int(np.clip(len(height) // _GROUP, 1, 12)))
     halves = _half_times(levels)
     options = [first_samples(levels, floor, fraction) for fraction in _FRACTIONS]
     spreads = np.array([_spread(halves - onsets, groups) for onsets in options])
     best = int(np.argmax(spreads <= max(_STEADY_SAMPLES, spreads.min())))
-    onsets, unaligned = options[best], _spread(halves, groups)
+    onsets = options[best]
+    unaligned = _spread(halves, groups)
     wanders = unaligned > max(_STEADY_SAMPLES, 1.3 * spreads[best])
     # A level trigger fires later on smaller pulses. That moves a sharp onset's corner about on the surface.
     means = np.array([onsets[group].mean() for group in groups])
@@ -45,7 +49,9 @@ def choose_alignment(raw: Array, shape: Outline) -> Alignment | None:
     if not wanders and not (walk > (0.05 if sharp else 0.5) and spreads[best] < 1.15 * unaligned):
         return None
     low, high = np.quantile(onsets, [0.002, 0.998], method="nearest").tolist()
-    start, stop = shape.rise.start, min(shape.rise.stop, raw.shape[1])
-    earliest, latest = max(start, start + low - 1), min(stop - 1, start + high + 1)
+    start = shape.rise.start
+    stop = min(shape.rise.stop, raw.shape[1])
+    earliest = max(start, start + low - 1)
+    latest = min(stop - 1, start + high + 1)
     usual = latest - float(np.clip(start + onsets, earliest, latest).mean())
     return Alignment(start, stop, shape.polarity, floor, _FRACTIONS[best], earliest, latest, usual)

@@ -62,7 +62,8 @@ def respond(
     `optimal` is the rival filter, if one is already made.
     """
     subspace = reduce_model(model, Metric(assumed, low_pass))
-    curve, slope = model.pulse(GRID), model.pulse(GRID, 1)
+    curve = model.pulse(GRID)
+    slope = model.pulse(GRID, 1)
     average = pulses.samples.mean(axis=0, where=model.clean[:, None], dtype=float)
     optimal = optimal_filter(average, assumed, low_pass=low_pass) if optimal is None else optimal
     optimal = optimal / (curve @ optimal).max()
@@ -98,7 +99,8 @@ def respond(
 
 
 def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
-    samples, quiet = len(optimal), pulses.quiet
+    samples = len(optimal)
+    quiet = pulses.quiet
     baseline, slope = np.zeros((2, samples))
     baseline[:quiet] = 1 / quiet
     # How far an earlier pulse's tail falls across the pretrigger samples; positive for either polarity.

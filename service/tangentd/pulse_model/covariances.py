@@ -20,7 +20,8 @@ class ProjectedNoise(Noise):
 
     def __init__(self, stationary: Noise, projectors: Array, of_coefficients: Array) -> None:
         super().__init__(stationary.autocovariance)
-        self._projectors, self._of_coefficients = projectors, of_coefficients
+        self._projectors = projectors
+        self._of_coefficients = of_coefficients
 
     @cached_property
     def _root(self) -> Array:

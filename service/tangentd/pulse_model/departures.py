@@ -74,7 +74,8 @@ def _cells(
     """The pulses in `Cells`, and each cell's band of size."""
     geometry = _Geometry(surface, optimal_response, size, arrival)
     band = np.rint(size * (len(NODES) - 1)).astype(int)
-    cells, bands = [], []
+    cells = []
+    bands = []
     for number in np.flatnonzero(np.bincount(band) >= _CELL_PULSES):
         members = np.flatnonzero(band == number)
         parts = min(len(members) // _CELL_PULSES, _ARRIVAL_CELLS)

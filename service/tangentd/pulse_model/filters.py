@@ -29,7 +29,8 @@ class Metric:
     def __init__(self, noise: Noise, low_pass: float | None = None) -> None:
         if low_pass is not None and not low_pass > 0:
             raise BuildError("a low-pass frequency must be above zero")
-        self.noise, self._low_pass = noise, low_pass
+        self.noise = noise
+        self._low_pass = low_pass
 
     def _smooth(self, rows: Array) -> Array:
         if self._low_pass is None:
@@ -101,7 +102,8 @@ def tangent_filter(
     energy: float, pulse: Array, slope: Array, noise: Noise, *, low_pass: float | None = None
 ) -> TangentFilter:
     """The tangent filter (Equation 8) at `energy`, where v(E) is `pulse` and dv/dE is `slope`, both (N,)."""
-    pulse, slope = np.asarray(pulse, float), np.asarray(slope, float)
+    pulse = np.asarray(pulse, float)
+    slope = np.asarray(slope, float)
     weights = Metric(noise, low_pass).estimator(_with_nuisance(slope, pulse))
     fwhm = predicted_fwhm(weights, slope, noise)
     geometric_factor = fwhm / FWHM_PER_SIGMA * float(np.linalg.norm(noise.whiten(slope)))

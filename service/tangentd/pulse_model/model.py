@@ -23,7 +23,8 @@ from tangentd.robust import robust_sigma
 
 PAPER_BASIS_VECTORS = 9
 _SEARCH_VECTORS = 24
-_MAX_PURGES, _MAX_CHOICES = 8, 4
+_MAX_PURGES = 8
+_MAX_CHOICES = 4
 _INSIDE_LIMIT = 4.0  # times the usual whitened distance from the surface
 _ALWAYS_NEAR = 0.015  # of the pulse: a misfit this small may be the surface's fault, and must reach the fit
 _SETTLED = 0.002
@@ -94,7 +95,8 @@ def _arrival_range(arrival: Array) -> tuple[float, float]:
 
 def _largest_supported(rms: Array) -> float:
     """The largest label that has company; one stray pulse cannot carry the model."""
-    ordered, company = np.sort(rms), max(2, len(rms) // 2000)
+    ordered = np.sort(rms)
+    company = max(2, len(rms) // 2000)
     supported = np.flatnonzero(ordered[company:] < 1.04 * ordered[:-company])
     return 1.01 * float(ordered[supported[-1] + company] if len(supported) else ordered[-1])
 
@@ -117,10 +119,8 @@ class _Learner:
         self._pulses = pulses
         self.measured_rms = self.rms = pulses.rms(pulses.samples)
         self.clean = resemble_neighbours(pulses, self.rms)
-        self._white, constant = (
-            noise.whiten_many(pulses.samples),
-            noise.whiten(np.ones(pulses.samples.shape[1])),
-        )
+        self._white = noise.whiten_many(pulses.samples)
+        constant = noise.whiten(np.ones(pulses.samples.shape[1]))
         constant = (constant / np.linalg.norm(constant)).astype(np.float32)
         for rows in _blocks(self._white):
             rows -= np.outer(rows @ constant, constant)
@@ -142,14 +142,13 @@ class _Learner:
     def fit(self, *, choose: bool = False, knots: int | None = None) -> None:
         self._require_enough()
         self.arrival = self.arrival - np.median(self.arrival[self.clean])
-        self.full, span = _largest_supported(self.rms[self.clean]), _arrival_range(self.arrival[self.clean])
+        self.full = _largest_supported(self.rms[self.clean])
+        span = _arrival_range(self.arrival[self.clean])
         self.clean &= (self.rms <= self.full) & (self.arrival >= span[0]) & (self.arrival <= span[1])
         self._require_enough()
-        size, arrival, values = (
-            self.rms[self.clean] / self.full,
-            self.arrival[self.clean],
-            self.coefficients[self.clean],
-        )
+        size = self.rms[self.clean] / self.full
+        arrival = self.arrival[self.clean]
+        values = self.coefficients[self.clean]
         if choose:
             self._freedom = choose_freedom(self._freedom, size, arrival, values, span, knots)
         self.design = Design(self._freedom, size, span)
@@ -163,13 +162,15 @@ class _Learner:
         """Label and judge every pulse afresh by its nearest model pulse. Returns the share newly cut."""
         surfaces = Surfaces([make_surface(self.design, self.fitted)])
         nearest = surfaces.nearest(np.zeros(len(self.rms), np.intp), self.coefficients.astype(np.float32))
-        model, after = nearest.model.astype(float), self.basis[:, self._pulses.onset :]
+        model = nearest.model.astype(float)
+        after = self.basis[:, self._pulses.onset :]
         self.rms = np.sqrt(np.einsum("ij,ij->i", model @ (after @ after.T), model) / after.shape[1])
         self.arrival = nearest.arrival.astype(float)
         # A lone outlier draws the surface to itself, so judge each pulse as if it had been left out.
         inside = np.linalg.norm(self.coefficients - model, axis=1) / np.maximum(1 - self._leverage, 0.05)
         outside = np.sqrt(np.abs(self._power - np.einsum("ij,ij->i", self.coefficients, self.coefficients)))
-        before, self.clean = self.clean, nearest.size > 0
+        before = self.clean
+        self.clean = nearest.size > 0
         usual = Envelope.of(self.rms[before], inside[before]).typical(self.rms)
         self.clean &= inside < np.maximum(_INSIDE_LIMIT * usual, _ALWAYS_NEAR * np.linalg.norm(model, axis=1))
         self.clean &= outside < Envelope.of(self.rms[before], outside[before]).limit(self.rms, 6, 1.15)
@@ -189,7 +190,9 @@ def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int |
         if learner.relabel() < _SETTLED and round_number:
             break
     learner.fit()
-    design, shapes, clean = learner.design, learner.fitted @ learner.basis, learner.clean
+    design = learner.design
+    shapes = learner.fitted @ learner.basis
+    clean = learner.clean
     if paper:
         design, shapes = _paper_curve(learner)
     return PulseModel(
@@ -199,8 +202,10 @@ def fit_model(pulses: Pulses, noise: Noise, *, paper: bool = False, knots: int |
 
 def _paper_curve(learner: _Learner) -> tuple[Design, Array]:
     """Splines of nine SVD coefficients against plain pulse rms, and -dv/dt as the arrival term."""
-    rung, span = learner.design.freedom.size, learner.design.arrival_range
-    size, kept = learner.measured_rms[learner.clean] / learner.full, slice(PAPER_BASIS_VECTORS)
+    rung = learner.design.freedom.size
+    span = learner.design.arrival_range
+    size = learner.measured_rms[learner.clean] / learner.full
+    kept = slice(PAPER_BASIS_VECTORS)
     design = Design(Freedom(rung, (1, 0), rung), size, span)
     curve = least_squares(design.curve(size), learner.coefficients[learner.clean, kept]) @ learner.basis[kept]
     return design, np.vstack(

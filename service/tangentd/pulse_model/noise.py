@@ -39,7 +39,8 @@ class Noise:
         # The records' means hold the slowest noise, but also flux jumps and long drifts. Fold away the
         # jumps, and allow the rest no more than the two halves of a record suggest, so that neither the
         # order of the records nor the time between them matters.
-        wander, half = fold(means - circular_level(means, flux_quantum), flux_quantum), records.shape[1] // 2
+        wander = fold(means - circular_level(means, flux_quantum), flux_quantum)
+        half = records.shape[1] // 2
         allowed = np.mean((centred[:, :half].mean(axis=1) - centred[:, half:].mean(axis=1)) ** 2) / 2
         wander *= min(1, np.sqrt(allowed / max(np.mean(wander**2), 1e-12)))
         centred += wander[:, None]
@@ -135,7 +136,8 @@ def _burg(products: Array, records: int) -> tuple[float, Array]:
         ) / positions
     lagged = (lagged + lagged[::-1, ::-1]) / 2
     lagged[np.diag_indices(order + 1)] *= 1 + 1e-9
-    predictor, reflections = np.ones(1), np.empty(order)
+    predictor = np.ones(1)
+    reflections = np.empty(order)
     for step in range(order):
         pair = np.array([np.append(predictor, 0), np.append(0, predictor[::-1])])
         first = (order - step - 1) // 2
@@ -149,7 +151,9 @@ def _burg(products: Array, records: int) -> tuple[float, Array]:
 
 def _autocovariance(variance: float, reflections: Array, samples: int) -> Array:
     """Levinson's recursion in reverse, continued by the model past its order."""
-    result, predictor, error = np.zeros(samples), np.zeros(0), variance
+    result = np.zeros(samples)
+    predictor = np.zeros(0)
+    error = variance
     result[0] = variance
     for lag in range(1, samples):
         result[lag] = -predictor @ result[lag - len(predictor) : lag][::-1]

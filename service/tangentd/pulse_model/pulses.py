@@ -58,7 +58,8 @@ def require_enough(count: int, of: int) -> None:
 
 def resemble_neighbours(pulses: Pulses, rms: Array) -> Array:
     """Which pulses look like the others of about their size. It spares the first fit the worst outliers."""
-    distance, usual = np.empty(len(rms)), np.empty(len(rms))
+    distance = np.empty(len(rms))
+    usual = np.empty(len(rms))
     for group in np.array_split(np.argsort(rms, kind="stable"), max(1, len(rms) // _NEIGHBOURS)):
         shapes = pulses.samples[group] / rms[group, None].astype(np.float32)
         middle = np.sort(shapes, axis=0)[(len(group) - 1) // 2 : len(group) // 2 + 1].mean(axis=0)

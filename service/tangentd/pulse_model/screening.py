@@ -22,7 +22,9 @@ from tangentd.robust import robust_sigma
 _BLOCK = 512
 _SURVEYED = 600
 _WIDEST_WANDER = 12  # samples either side of the usual onset
-_EDGE_SIGMAS, _EDGE_SHARE = 6.0, 0.005  # of the noise, and of the pulse's own height
+# Of the noise, and of the pulse's own height.
+_EDGE_SIGMAS = 6.0
+_EDGE_SHARE = 0.005
 _TAIL_SIGMAS = 3.5
 _KEPT_BY_GAPS = 400
 
@@ -133,7 +135,8 @@ class Screen:
 
     def _faults(self, raw: Array, gaps: Array) -> Array:
         shape = self.outline
-        levels, (top, repeats) = shape.upright(raw), furthest(raw)
+        levels = shape.upright(raw)
+        top, repeats = furthest(raw)
         height = levels[:, shape.onset : 2 * shape.peak - shape.onset + 1].mean(axis=1)
         no_pulse = height < max(4 * shape.noise, 0.01 * shape.height)
         earlier, last = _ends(levels, shape)
@@ -184,10 +187,8 @@ def _ceiling(raw: Array, shape: Outline, flat_top: int) -> float:
         return NO_CEILING
     level = np.bincount(flat).argmax()
     beyond = shape.polarity * fold(top - float(level), 65536)
-    stopped, passing = (
-        np.count_nonzero(beyond == 0),
-        np.count_nonzero((beyond > 0) & (beyond < 10 * shape.noise)),
-    )
+    stopped = np.count_nonzero(beyond == 0)
+    passing = np.count_nonzero((beyond > 0) & (beyond < 10 * shape.noise))
     return float(level) if stopped >= 2 and passing < 0.2 * stopped else NO_CEILING
 
 

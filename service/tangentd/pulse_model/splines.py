@@ -65,7 +65,8 @@ class Design:
     """The functions of (size, arrival) that a surface is a sum of. All vanish at zero size."""
 
     def __init__(self, freedom: Freedom, size: Array, arrival_range: tuple[float, float]) -> None:
-        self.freedom, self.arrival_range = freedom, arrival_range
+        self.freedom = freedom
+        self.arrival_range = arrival_range
         interior = place_knots(size, freedom.size[1])
         self.size_knots = np.concatenate([[0], interior, [1]])
         self._edges = np.linspace(*arrival_range, freedom.arrival[1] + 2)
@@ -89,12 +90,11 @@ class Design:
 
     def patches(self, coefficients: Array) -> Array:
         """`Surface.patches` for the sum with `coefficients` (terms, K)."""
-        starts, middles = self.size_knots[:-1], (self._edges[1:] + self._edges[:-1]) / 2
-        size, coupling, arrival = (
-            _taylor(self._size, starts),
-            _taylor(self._coupling, starts),
-            _taylor(self._arrival, middles),
-        )
+        starts = self.size_knots[:-1]
+        middles = (self._edges[1:] + self._edges[:-1]) / 2
+        size = _taylor(self._size, starts)
+        coupling = _taylor(self._coupling, starts)
+        arrival = _taylor(self._arrival, middles)
         crossed = coefficients[size.shape[2] :].reshape(coupling.shape[2], arrival.shape[2], -1)
         patches = np.einsum("sia,tjb,abk->stijk", coupling, arrival, crossed, optimize=True)
         patches[:, :, :, 0] += (size @ coefficients[: size.shape[2]])[:, None]
@@ -167,7 +167,8 @@ def choose_freedom(
         return errors[freedom]
 
     def climb(freedom: Freedom, kind: str, ladder: Sequence[tuple[int, int]]) -> Freedom:
-        best, failures = dataclasses.replace(freedom, **{kind: ladder[0]}), 0
+        best = dataclasses.replace(freedom, **{kind: ladder[0]})
+        failures = 0
         for rung in ladder[1:]:
             candidate = dataclasses.replace(freedom, **{kind: rung})
             best, failures = (

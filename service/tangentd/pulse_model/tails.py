@@ -17,7 +17,8 @@ from tangentd.signals import convolve
 
 _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
-_MOST_VECTORS, _LEAST_MOVE = 10, 0.4
+_MOST_VECTORS = 10
+_LEAST_MOVE = 0.4
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
 
@@ -48,8 +49,11 @@ class TailShapes:
         self, channel: ChannelFilter, rules: Crowding[float], noise: Noise, assumed: Noise, sizes: Array
     ) -> None:
         """`sizes` are those of the calibration run's pulses."""
-        self._rules, self._noise, samples = rules, noise, channel.geometry.samples
-        quiet, lone = int(rules.quiet), rules.polarity * lone_pulses(channel)
+        self._rules = rules
+        self._noise = noise
+        samples = channel.geometry.samples
+        quiet = int(rules.quiet)
+        lone = rules.polarity * lone_pulses(channel)
         self.starts = np.maximum(quiet - np.maximum(np.array(_LOOKBACKS) * rules.fall, 8), 0).astype(int)
         self._assumed = Noise(assumed.autocovariance[: samples - self.starts[0]])
         low, high = np.quantile(sizes, [0.02, 0.98]) * [0.85, 1.1]
@@ -63,7 +67,8 @@ class TailShapes:
         )
         self._grid = np.column_stack([local[:, 0], np.ones(len(size))])
         self._scale = np.sqrt(np.mean(self._grid**2, axis=0))
-        pulses, slopes = local[:, 0] @ lone, local[:, 1] @ lone
+        pulses = local[:, 0] @ lone
+        slopes = local[:, 1] @ lone
         shortest = min(max(rules.risen, np.median(pulses.argmax(axis=1)) + 4), samples) - quiet
         self.ends = quiet + np.rint(np.geomspace(shortest, samples - quiet, bank.WINDOW_ENDS)).astype(int)
         usual = abs(
@@ -84,7 +89,8 @@ class TailShapes:
 
     def _added_heat(self, channel: ChannelFilter, size: Array, pulses: Array, slopes: Array) -> Array:
         """What a tail of level 1 adds to each of some pulses, if it acts as more energy would."""
-        rules, quiet = self._rules, int(self._rules.quiet)
+        rules = self._rules
+        quiet = int(self._rules.quiet)
         risen = np.maximum.accumulate(pulses, axis=1) / pulses.max(axis=1, keepdims=True)
         area, by_size = (
             rows.sum(axis=1) + rules.fall * rows[:, -8:].mean(axis=1) for rows in (pulses, slopes)
@@ -115,7 +121,8 @@ class TailShapes:
 
     def learn(self, levels: Array, lone: Array, tail: Array, first: Array, last: Array) -> None:
         """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows."""
-        powers, quiet = np.vander(tail, bank.TAIL_POWERS, True), int(self._rules.quiet)
+        powers = np.vander(tail, bank.TAIL_POWERS, True)
+        quiet = int(self._rules.quiet)
         features = (powers[:, :, None] * lone[:, None]).reshape(len(tail), -1)
         left = levels - (features @ self._first.reshape(features.shape[1], -1)).astype(np.float32)
         ridge = self._noise.autocovariance[0] / (_SHAPE_PRIOR * self._rules.height) ** 2
@@ -134,7 +141,8 @@ class TailShapes:
 
     def recovery(self, reach: float, shift: Array, doubt: Array) -> Recovery:
         """The model for tails up to `reach`, in the directions in which it moves by more than the noise."""
-        start, terms = self.starts[0], self.terms.reshape(-1, self.terms.shape[2])
+        start = self.starts[0]
+        terms = self.terms.reshape(-1, self.terms.shape[2])
         white = self._assumed.whiten(np.vstack([terms[:, start:], np.ones(terms.shape[1] - start)]))
         count = self._grid.shape[1] - 1
         fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T

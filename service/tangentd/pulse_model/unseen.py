@@ -15,11 +15,10 @@ _FOLDS = 8
 
 def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components: int) -> Array:
     """How much larger each of the model's pulses seems to a surface that was fitted without it."""
-    rows, metric = np.flatnonzero(model.clean), Metric(noise)
-    matrix, folds = (
-        model.design.matrix(model.size, model.arrival),
-        [slice(n, None, _FOLDS) for n in range(_FOLDS)],
-    )
+    rows = np.flatnonzero(model.clean)
+    metric = Metric(noise)
+    matrix = model.design.matrix(model.size, model.arrival)
+    folds = [slice(n, None, _FOLDS) for n in range(_FOLDS)]
     # The model's own pulses are taken off first, so that float32 holds what is left exactly enough.
     sums = [
         matrix[fold].T.astype(np.float32)
@@ -43,7 +42,8 @@ def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components:
         seen = pulses.samples[rows[tested]] @ metric.to_filters(axes).T
         return surfaces.nearest(np.zeros(len(seen), np.intp), seen.astype(np.float32)).size
 
-    everything, total = np.arange(len(rows)), np.sum(white_sums, axis=0)
+    everything = np.arange(len(rows))
+    total = np.sum(white_sums, axis=0)
     shifts = -sizes(everything, total, slice(None)).astype(float)
     for fold, own in zip(folds, white_sums, strict=True):
         shifts[fold] += sizes(np.delete(everything, fold), total - own, fold)
