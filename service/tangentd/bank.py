@@ -18,8 +18,11 @@ CORRECTION_TERMS = 6  # 1, the baseline's drift, and four powers of the arrival 
 NO_CEILING = -1.0
 NEAR_MISS = 0.1  # the usual `Limits.near_miss`
 EDGE_BLOCK = 4
-WINDOW_STARTS, WINDOW_ENDS = 3, 24
-TAIL_POWERS, SHIFT_TERMS, DOUBT_CELLS = 4, (5, 4), 16
+WINDOW_STARTS = 3
+WINDOW_ENDS = 24
+TAIL_POWERS = 4
+SHIFT_TERMS = (5, 4)
+DOUBT_CELLS = 16
 
 Level = TypeVar("Level", float, Array)
 

@@ -56,7 +56,8 @@ def build_bank(
     settings = Settings(catalogue.parse_list(lines), catalogue=catalogue, peaks=peaks, **options)
     if settings.white_noise and noise:
         raise TangentdError("give a noise run or assume white noise, not both")
-    pulse_paths, noise_paths = _paths(pulses), _paths(noise)
+    pulse_paths = _paths(pulses)
+    noise_paths = _paths(noise)
     if not pulse_paths:
         raise TangentdError("give at least one pulse run")
     pulse_runs = [_choose_run(path, wanted_pulses=True) for path in pulse_paths]
@@ -69,7 +70,8 @@ def build_bank(
     built: dict[int, ChannelFilter] = {}
     paths = [path for files in work for path in (*files.pulses, *files.noise)]
     with cluster_workers(scheduler, paths) if scheduler else local_workers(min(jobs, len(work))) as run:
-        pending, pattern = work, None
+        pending = work
+        pattern = None
         for _ in range(2):  # unsure channels get a second try, with what their neighbours saw
             unsure = set()
             for number, result in run(_attempt, [(files, settings, pattern) for files in pending]):
@@ -157,11 +159,14 @@ def _states_of(runs: Sequence[Run], chosen: Sequence[str]) -> list[States]:
 def _plan(
     pulses: Sequence[Run], noise: Sequence[Run], channels: Collection[int] | None, settings: Settings
 ) -> tuple[list[ChannelFiles], dict[int, str]]:
-    states, work, failed = _states_of(pulses, settings.states), [], {}
+    states = _states_of(pulses, settings.states)
+    work = []
+    failed = {}
     for number in sorted(
         {n for run in (*pulses, *noise) for n in run.files} if channels is None else set(channels)
     ):
-        own, quiet = _files_of(pulses, number), tuple(_files_of(noise, number).values())
+        own = _files_of(pulses, number)
+        quiet = tuple(_files_of(noise, number).values())
         if not own:
             failed[number] = "the pulse run has no file for this channel"
         elif noise and not quiet:

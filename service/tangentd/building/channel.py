@@ -43,7 +43,8 @@ _CREDIBLE_EXCESS = (
 def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
     """Raises `BuildError` or `FormatError` with the reason if the channel can have no filter."""
     prepared = Prepared(files, settings)
-    run, pulses = prepared.run, prepared.pulses
+    run = prepared.run
+    pulses = prepared.pulses
     noise = estimate_noise(files.noise, run, pulses, settings)
     model = fit_model(pulses, noise.noise, paper=settings.method == "paper", knots=settings.knots)
     filters = make_filters(model, prepared, noise, settings)
@@ -63,8 +64,10 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
         response,
     )
     followed &= events["residual_rms"] <= np.interp(events["energy"], GRID, residuals.limit)
-    events, departures = events[followed], departures[followed]
-    places, size = events["frame"], events["energy"].astype(float)
+    events = events[followed]
+    departures = departures[followed]
+    places = events["frame"]
+    size = events["energy"].astype(float)
 
     limits = bounds.with_baselines(limits, events["baseline"])
     channel = dataclasses.replace(channel, limits=limits)
@@ -179,5 +182,6 @@ def _lone_events(channel: ChannelFilter, prepared: Prepared) -> tuple[Array, Arr
             strict=True,
         )
     )
-    events["frame"], order = places, np.argsort(places, kind="stable")
+    events["frame"] = places
+    order = np.argsort(places, kind="stable")
     return events[order], departures[order]

@@ -15,7 +15,9 @@ from tangentd.records import Array
 from tangentd.spectra.linefit import LineFit, deviances
 
 WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
-_POOLED_EVIDENCE, _LINE_EVIDENCE = 4.0, 7.0  # in log likelihood
+# In log likelihood.
+_POOLED_EVIDENCE = 4.0
+_LINE_EVIDENCE = 7.0
 _SHAPE_MISFIT = {"measured": 0.04, "position": 0.08, "unpublished": 0.08}  # deviance for each count
 _UNKNOWN_SHAPE_MISFIT = 0.3
 _RESIDUAL_RATIO = 1.6
@@ -23,9 +25,14 @@ _LEAST_ARRIVAL_SPAN = 0.6  # samples: photons that come at random cover about on
 _UNLIKE_SHARE = 0.25
 _DISTURBED_SHARE = 0.05  # real detectors without cross-talk have up to 2%
 _CHANCE = 1e-3
-_BETWEEN_FWHM, _BEYOND_FWHM = 0.42, 3.0  # the scale's error that is allowed between the lines, and past them
-_LATE_FWHM, _END_FWHM = 1.2, 0.17  # the gain's change in the last tenth of the run, and its error at the end
-_PART_COUNTS, _MOST_PARTS = 30, 8
+# The scale's error that is allowed between the lines, and past them.
+_BETWEEN_FWHM = 0.42
+_BEYOND_FWHM = 3.0
+# The gain's change in the last tenth of the run, and its error at the end.
+_LATE_FWHM = 1.2
+_END_FWHM = 0.17
+_PART_COUNTS = 30
+_MOST_PARTS = 8
 
 
 def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None]) -> list[str]:
@@ -64,14 +71,16 @@ def _identity(found: ScaleFindings) -> Iterator[str]:
 
 def _allowed_ratio(seen: Sighting) -> float:
     """Width that a poorly known shape may hide is not held against the detector."""
-    shape, fwhm = seen.anchor.shape, FWHM_PER_SIGMA * seen.sigma
+    shape = seen.anchor.shape
+    fwhm = FWHM_PER_SIGMA * seen.sigma
     natural = sum(width * share for _, width, share in shape.parts)
     hidden = {"measured": 0.0, "empirical": 3.5, "": fwhm}.get(shape.kind, 0.6 * natural)
     return float(np.hypot(WIDTH_RATIO, hidden / fwhm))
 
 
 def _widths(found: ScaleFindings) -> Iterator[str]:
-    lines, steps = found.calibration.seen, np.arange(-6, 8)
+    lines = found.calibration.seen
+    steps = np.arange(-6, 8)
     by_width = [line.scan(found.unseen, most=3000)[0].max(axis=(0, 1, 3)) for line in lines]
     limits = [int(np.abs(np.log(WIDTH_RATIOS / _allowed_ratio(line))).argmin()) for line in lines]
     about_limit = np.array(
@@ -81,7 +90,8 @@ def _widths(found: ScaleFindings) -> Iterator[str]:
     *each, pooled = rows[:, steps > 0].max(axis=1) - rows[:, steps <= 0].max(axis=1)
     if pooled > _POOLED_EVIDENCE or max(each) > _LINE_EVIDENCE:
         worst = lines[int(np.argmax(each))]
-        predicted, ratio = FWHM_PER_SIGMA * worst.sigma, WIDTH_RATIOS[by_width[int(np.argmax(each))].argmax()]
+        predicted = FWHM_PER_SIGMA * worst.sigma
+        ratio = WIDTH_RATIOS[by_width[int(np.argmax(each))].argmax()]
         natural = (
             "" if worst.shape.has_width else "; if it is broad by nature, give its name or a --line-file"
         )
@@ -101,7 +111,8 @@ def _shapes(found: ScaleFindings, fits: Sequence[LineFit | None]) -> Iterator[st
             group = np.minimum(
                 count * (fit.expected.cumsum() - fit.expected / 2) / fit.expected.sum(), count - 1
             ).astype(int)
-            observed, expected = np.bincount(group, fit.observed), np.bincount(group, fit.expected) + 1e-9
+            observed = np.bincount(group, fit.observed)
+            expected = np.bincount(group, fit.expected) + 1e-9
             misfit = _SHAPE_MISFIT.get(line.shape.kind, _UNKNOWN_SHAPE_MISFIT) * observed.sum()
             if np.sum(deviances(observed, expected) ** 2) > special.chdtri(count, 1e-4) + misfit:
                 misshapen.append(line.anchor.line.name)
@@ -152,7 +163,8 @@ def _ending(found: ScaleFindings) -> Iterator[str]:
     on_lines = found.followed.copy()
     on_lines[found.followed] = np.any([line.near(found.unseen) for line in found.calibration.seen], axis=0)
     last = np.unique(np.geomspace(8, max(8, len(on_lines) // 3), 12).astype(int))
-    seen, usual = np.cumsum(on_lines[::-1])[last - 1], min(on_lines.mean(), 0.9)
+    seen = np.cumsum(on_lines[::-1])[last - 1]
+    usual = min(on_lines.mean(), 0.9)
     if ((seen < 0.3 * usual * last) & (special.bdtr(seen, last, usual) < 1e-5)).any():
         yield (
             "the lines are missing from the end of the run, so the gain may have jumped there: "
@@ -162,7 +174,8 @@ def _ending(found: ScaleFindings) -> Iterator[str]:
 
 def _settling(found: ScaleFindings) -> Iterator[str]:
     sharpest = min(FWHM_PER_SIGMA * line.sigma / line.centre for line in found.calibration.seen)
-    late, error = np.ptp(found.gain_history()[-20:]), found.calibration.gain.end_error
+    late = np.ptp(found.gain_history()[-20:])
+    error = found.calibration.gain.end_error
     if late > _LATE_FWHM * sharpest or error > _END_FWHM * sharpest:
         yield (
             f"the gain moved by {np.ptp(found.gain_history()):.2%} within the run, and too few steady "
@@ -202,7 +215,9 @@ def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
 
 
 def _scale(channel: ChannelFilter, found: ScaleFindings) -> Iterator[str]:
-    scale, anchors, limits = found.calibration.scale, found.calibration.anchors, channel.limits
+    scale = found.calibration.scale
+    anchors = found.calibration.anchors
+    limits = channel.limits
     energy = np.linspace(max(limits.energy_low, 1e-3 * limits.energy_high), limits.energy_high, 400)
     listed = [anchor.shape.energy for anchor in anchors if anchor.listed]
     between = (energy > listed[0]) & (energy < listed[-1])

@@ -30,16 +30,20 @@ from tangentd.robust import robust_sigma
 from tangentd.summary import TailSummary
 
 # Tails are in units of the tallest pulse. Each round of learning reaches further, as far as there are pulses.
-_UNTAUGHT_REACH, _REACHES = 0.04, (0.01, 0.025, 0.06, 0.12, 0.2, 0.3, 0.42, 0.5, 0.5)
-_LEAST_PULSES, _MOST_SAMPLES = 12, 8 << 20
+_UNTAUGHT_REACH = 0.04
+_REACHES = (0.01, 0.025, 0.06, 0.12, 0.2, 0.3, 0.42, 0.5, 0.5)
+_LEAST_PULSES = 12
+_MOST_SAMPLES = 8 << 20
 _GROWING_SLACK = 4.0  # on the residual limit, while the model is being carried beyond what it was taught
 _SHIFT_PRIOR = (
     0.15 * np.outer(1.5 ** np.arange(bank.SHIFT_TERMS[0]), 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
 )
-_LEAST_DISTANCE, _USUAL_DISTANCES = 100.0, 5.0
+_LEAST_DISTANCE = 100.0
+_USUAL_DISTANCES = 5.0
 _FORGOTTEN = 0.08  # of the noise: a tail this low moves no energy
 _ARRIVAL_PRIOR = 0.02
-_WANTED_TAIL, _WANTED_PULSES = 0.2, 600
+_WANTED_TAIL = 0.2
+_WANTED_PULSES = 600
 _UNDERSHOOT = 0.02  # of a pulse's height: past this, a tail's level no longer tells its course
 
 
@@ -57,8 +61,10 @@ def _rules(
     channel: ChannelFilter, prepared: Prepared, usual: Array, tallest: Array, noise: Noise
 ) -> Crowding[float]:
     """`usual` and `tallest` are upward model pulses."""
-    shape, aligned = prepared.screen.outline, channel.alignment
-    fall, height = fall_time(usual), float(np.abs(channel.by_size.peak).max())
+    shape = prepared.screen.outline
+    aligned = channel.alignment
+    fall = fall_time(usual)
+    height = float(np.abs(channel.by_size.peak).max())
     fallen = int(np.flatnonzero(tallest > 0.05 * tallest.max())[-1])
     lag = int(
         np.clip(round((shape.peak - shape.onset) / (4 * EDGE_BLOCK)), 1, len(usual) // (4 * EDGE_BLOCK))
@@ -106,7 +112,8 @@ def _lessons(
     channel: ChannelFilter, prepared: Prepared, calibration: Calibration, rules: Crowding[float], piece: Piece
 ) -> _Lessons:
     places, raw, _, real = (part[:: -(-piece.samples.size // _MOST_SAMPLES) or 1] for part in piece)
-    rows, length = np.arange(len(raw)), raw.shape[1]
+    rows = np.arange(len(raw))
+    length = raw.shape[1]
     each = Crowding(*(np.full(len(raw), value, np.float32) for value in dataclasses.astuple(rules)))
     raw, by = raw.copy(), Aligner([channel.alignment]).delays(0 * rows, raw, rows)[0]
     delay(raw, by)
@@ -132,9 +139,14 @@ class _Learner:
     def __init__(
         self, channel: ChannelFilter, shapes: TailShapes, lessons: _Lessons, lone: LoneSpectrum
     ) -> None:
-        self._channel, self._shapes, self._lessons, self._lone = channel, shapes, lessons, lone
-        self._surfaces, self._tables = Surfaces([channel.surface]), Tables([channel])
-        self.shift, self.covariance = np.zeros(len(_SHIFT_PRIOR)), np.diag(_SHIFT_PRIOR**2)
+        self._channel = channel
+        self._shapes = shapes
+        self._lessons = lessons
+        self._lone = lone
+        self._surfaces = Surfaces([channel.surface])
+        self._tables = Tables([channel])
+        self.shift = np.zeros(len(_SHIFT_PRIOR))
+        self.covariance = np.diag(_SHIFT_PRIOR**2)
         self.tails = np.zeros(0)
 
     def channel(self, reach: float) -> ChannelFilter:
@@ -149,12 +161,11 @@ class _Learner:
 
     def study(self, reach: float, beyond: float, final: bool) -> bool:
         """Fit the pulses on tails up to `reach`, and learn from them. False if too few lie `beyond`."""
-        lessons, tables, recoverer = (
-            self._lessons,
-            self._tables,
-            Recoverer([self.channel(reach)], self._surfaces),
-        )
-        slack, slots = 1.0 if final else _GROWING_SLACK, np.zeros(len(lessons.levels), np.intp)
+        lessons = self._lessons
+        tables = self._tables
+        recoverer = Recoverer([self.channel(reach)], self._surfaces)
+        slack = 1.0 if final else _GROWING_SLACK
+        slots = np.zeros(len(lessons.levels), np.intp)
         attempt = recoverer.recover(
             slots,
             lessons.levels,
@@ -174,8 +185,11 @@ class _Learner:
             / tables.residual_limit(slots[rows], attempt.fit.point[rows, SIZE])
         )
         rows = rows[misfit < np.maximum(1, 1.5 * _running_median(misfit, attempt.fit.point[rows, TAIL]))]
-        (fit, windows, *_), slots, fitter = attempt.of(rows), slots[rows], recoverer.fitter
-        size, tail = fit.point[:, SIZE].astype(float), fit.point[:, TAIL].astype(float)
+        fit, windows, *_ = attempt.of(rows)
+        slots = slots[rows]
+        fitter = recoverer.fitter
+        size = fit.point[:, SIZE].astype(float)
+        tail = fit.point[:, TAIL].astype(float)
 
         shifted, scatter, _ = fitter.sizes(slots, fit)
         read = tables.read(
@@ -188,10 +202,8 @@ class _Learner:
             tables.limits(slots),
         )
         per_size = (tables.by_size(slots, shifted + 1e-3).energy - read.table.energy) * 1e3
-        sharp, terms = (
-            scatter * per_size < 1.5 * read.within.sigma,
-            shift_terms(size, tail).reshape(len(rows), -1) * per_size[:, None],
-        )
+        sharp = scatter * per_size < 1.5 * read.within.sigma
+        terms = shift_terms(size, tail).reshape(len(rows), -1) * per_size[:, None]
         unshifted = read.energy * lessons.steadying[rows] - terms @ self.shift
         self.tails = tail
         if final:
@@ -208,7 +220,8 @@ class _Learner:
         fit.point[:, SIZE] += terms @ shift / per_size
         lone = fitter.lone_coefficients(slots, fit.point)[:, 0].astype(float)
         # Likewise the baseline and the tail's level, which the shapes could otherwise drift away from.
-        offset, quiet = fit.point[:, OFFSET], int(recoverer.rules(slots[:1]).quiet[0])
+        offset = fit.point[:, OFFSET]
+        quiet = int(recoverer.rules(slots[:1]).quiet[0])
         levels = lessons.levels[rows] - (offset - _trend(tail, offset - lessons.prior.offset[rows]))[:, None]
         tail = _trend(
             tail, levels[:, quiet - EDGE_BLOCK : quiet].mean(axis=1) / recoverer.rules(slots).height
@@ -219,7 +232,8 @@ class _Learner:
 
 def _trend(tail: Array, values: Array) -> Array:
     """A cubic in `tail` through zero and through most of the `values`."""
-    powers, weights = np.vander(tail / np.abs(tail).max(), bank.TAIL_POWERS, True)[:, 1:], np.ones(len(tail))
+    powers = np.vander(tail / np.abs(tail).max(), bank.TAIL_POWERS, True)[:, 1:]
+    weights = np.ones(len(tail))
     for _ in range(4):
         fitted = powers @ np.linalg.lstsq(powers * weights[:, None], values * weights)[0]
         weights = 1 / np.hypot(1, (values - fitted) / (3 * robust_sigma(values - fitted, centre=0) + 1e-9))
@@ -227,7 +241,8 @@ def _trend(tail: Array, values: Array) -> Array:
 
 
 def _running_median(values: Array, by: Array) -> Array:
-    order, found = np.argsort(by, kind="stable"), np.empty(len(values))
+    order = np.argsort(by, kind="stable")
+    found = np.empty(len(values))
     for group in np.array_split(order, max(1, len(order) // 25)):
         found[group] = np.median(values[group])
     return found
@@ -248,12 +263,11 @@ def teach(
     if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > channel.geometry.samples:
         return channel, None
     channel = dataclasses.replace(channel, crowding=rules)
-    shapes, lessons = (
-        TailShapes(channel, rules, noise.noise, noise.assumed, model.size),
-        _lessons(channel, prepared, calibration, rules, prepared.crowded),
-    )
+    shapes = TailShapes(channel, rules, noise.noise, noise.assumed, model.size)
+    lessons = _lessons(channel, prepared, calibration, rules, prepared.crowded)
     sigma = max(line.sigma for line in calibration.seen)
-    learner, taught = _Learner(channel, shapes, lessons, LoneSpectrum(calibration.energies, sigma)), 0.0
+    learner = _Learner(channel, shapes, lessons, LoneSpectrum(calibration.energies, sigma))
+    taught = 0.0
     for reach in (
         _REACHES if np.count_nonzero(-lessons.prior.offset > rules.edge_height) >= _LEAST_PULSES else ()
     ):
@@ -272,7 +286,8 @@ def teach(
         rules,
         prepared.lone.of(slice(None, None, len(prepared.places) // 150 + 1)),
     )
-    recoverer, slots = Recoverer([channel], Surfaces([channel.surface])), np.zeros(len(lone.levels), np.intp)
+    recoverer = Recoverer([channel], Surfaces([channel.surface]))
+    slots = np.zeros(len(lone.levels), np.intp)
     usual = np.median(
         recoverer.recover(
             slots, lone.levels, lone.edges, lone.prior, lambda *_: np.array(np.inf)
@@ -290,8 +305,10 @@ def _summary(
     channel: ChannelFilter, learner: _Learner, calibration: Calibration, records: int, rings: bool
 ) -> TailSummary:
     assert channel.crowding and channel.recovery
-    rules, listed = channel.crowding, [line for line in calibration.seen if line.anchor.listed]
-    line, tails = listed[len(listed) // 2], np.geomspace(1e-4, 1, 200) * float(channel.recovery.tallest.max())
+    rules = channel.crowding
+    listed = [line for line in calibration.seen if line.anchor.listed]
+    line = listed[len(listed) // 2]
+    tails = np.geomspace(1e-4, 1, 200) * float(channel.recovery.tallest.max())
     terms = shift_terms(np.full(len(tails), line.anchor.size), tails).reshape(len(tails), -1)
     doubt = (
         np.sqrt(np.abs(np.einsum("ij,ij->i", terms @ learner.covariance, terms)))

@@ -36,13 +36,13 @@ class Predictions(NamedTuple):
 def describe(
     channel: ChannelFilter, found: Findings, settings: Settings
 ) -> tuple[ChannelSummary, Diagnostics]:
-    model, calibration = found.model, found.calibration
-    scale, freedom, fwhm = (
-        calibration.scale,
-        model.design.freedom,
-        found.response.fwhm(calibration.scale.energy),
-    )
-    scale_error, fits = worst_error(channel, found), line_fits(found, found.unseen)
+    model = found.model
+    calibration = found.calibration
+    scale = calibration.scale
+    freedom = model.design.freedom
+    fwhm = found.response.fwhm(calibration.scale.energy)
+    scale_error = worst_error(channel, found)
+    fits = line_fits(found, found.unseen)
     share = np.interp(GRID, NODES, found.weighing.tangent_share) if found.weighing else GRID**0
     summary: ChannelSummary = {
         "method": settings.method,
@@ -125,7 +125,8 @@ def _line(
         """Unless the line's own width hides the detector's."""
         return fit if fit and fit.fwhm_error < 0.5 * max(fit.fwhm, at_line(predicted.fwhm_tangent)) else None
 
-    fit, rival = telling(fit), telling(rival)
+    fit = telling(fit)
+    rival = telling(rival)
     return {
         "name": anchor.line.name,
         "energy": anchor.line.energy,
@@ -163,8 +164,10 @@ def _estimator_notes(found: Findings, anchors: list[Anchor]) -> list[str]:
 
 
 def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_error: float) -> list[str]:
-    prepared, anchors = found.prepared, [anchor for anchor in found.calibration.anchors if anchor.listed]
-    notes, present = [*found.noise.notes, *prepared.run.warnings], {anchor.line for anchor in anchors}
+    prepared = found.prepared
+    anchors = [anchor for anchor in found.calibration.anchors if anchor.listed]
+    notes = [*found.noise.notes, *prepared.run.warnings]
+    present = {anchor.line for anchor in anchors}
     notes += [f"{line.name} was not found, and is left out" for line in settings.lines if line not in present]
     notes += [
         f"{a.line.name} is weak: about {a.counts:.0f} counts" for a in anchors if a.counts < _FEW_COUNTS

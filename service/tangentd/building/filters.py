@@ -29,7 +29,8 @@ def _outputs(response: Response) -> Array:
 
 
 def make_filters(model: PulseModel, prepared: Prepared, noise: NoiseEstimate, settings: Settings) -> Filters:
-    pulses, stationary = prepared.pulses, noise.noise
+    pulses = prepared.pulses
+    stationary = noise.noise
     low_pass = settings.low_pass_hz * prepared.run.geometry.sample_period_s if settings.low_pass_hz else None
     response = respond(model, pulses, stationary, noise.assumed, low_pass, noise.optimal)
     learns = prepared.whole_records and not model.first_order and noise.source != "white"

@@ -33,7 +33,8 @@ class ScaleFindings:
     @property
     def strays(self) -> list[tuple[float, float]]:
         """The energy and counts of each unexplained peak that is strong beside the lines."""
-        peaks, strays = self.identity.peaks, self.identity.strays
+        peaks = self.identity.peaks
+        strays = self.identity.strays
         usual = np.median([anchor.counts for anchor in self.calibration.anchors if anchor.listed])
         energy = np.interp(peaks.position, self.measures.rms, self.calibration.scale.energy)
         return [(energy[n], peaks.counts[n]) for n in strays if peaks.counts[n] > max(0.4 * usual, 8)]

@@ -61,7 +61,9 @@ class Series:
             (n for n, f in enumerate(files) if f.count), key=lambda n: files[n].read(0, 1)[0]["time_ns"][0]
         )
         self.files = [files[n] for n in order]
-        self.file, self.geometry, self.name = self.files[0], self.files[0].geometry, self.files[0].path.name
+        self.file = self.files[0]
+        self.geometry = self.files[0].geometry
+        self.name = self.files[0].path.name
         for file in self.files[1:]:
             if not file.geometry.matches(self.geometry):
                 raise BuildError(f"{file.path.name} has {file.geometry}, and {self.name} has {self.geometry}")
@@ -73,7 +75,8 @@ class Series:
             raise BuildError(
                 f"records have {self.geometry.samples} samples; the limit is {MAX_BUILD_SAMPLES}"
             )
-        wanted, gaps = [], []
+        wanted = []
+        gaps = []
         for number in order:
             stamps = np.concatenate([headers[["frame", "time_ns"]] for headers, _ in files[number].chunks()])
             wanted.append(
@@ -84,12 +87,14 @@ class Series:
             gaps.append(
                 np.column_stack([np.append(np.inf, steps), np.append(steps, np.inf)]).astype(np.float32)
             )
-        self._gaps, self._places = np.concatenate(gaps), np.flatnonzero(np.concatenate(wanted))
+        self._gaps = np.concatenate(gaps)
+        self._places = np.flatnonzero(np.concatenate(wanted))
         known = self._gaps[np.isfinite(self._gaps[:, 0]), 0]
         self.spacing = (
             max(float(np.median(known)) / np.log(2), self.geometry.samples) if len(known) else 1e6
         )  # in frames
-        self.count, self.total = len(self._places), len(self._gaps)
+        self.count = len(self._places)
+        self.total = len(self._gaps)
 
     @property
     def warnings(self) -> list[str]:
@@ -113,7 +118,8 @@ class Series:
         return self._read(_spread(np.setdiff1d(self._places, sampled), CALIBRATION_RECORDS - len(sampled)))
 
     def _read(self, places: Array) -> Iterator[Piece]:
-        start, length = 0, self.geometry.samples
+        start = 0
+        length = self.geometry.samples
         for file in self.files if len(places) else ():
             stitch = Stitcher([file.geometry])
             for headers, samples in file.chunks():

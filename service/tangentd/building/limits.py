@@ -18,7 +18,9 @@ from tangentd.pulse_model.screening import Screen
 from tangentd.records import Array, fold
 from tangentd.robust import circular_level
 
-_BELOW_LINES, _ABOVE_LINES = 0.85, 1.12  # how far past the outer lines the scale is trusted
+# How far past the outer lines the scale is trusted.
+_BELOW_LINES = 0.85
+_ABOVE_LINES = 1.12
 _RESIDUAL_SIGMAS = 7.0  # red noise and small glitches give clean residuals a longer upper tail than lower
 _DISTURBED_SIGMAS = 5.0
 _LEAST_RESIDUAL_RATIO = 1.2
@@ -111,7 +113,8 @@ def with_energy_range(
     limits: Limits[float], anchors: list[Anchor], scale: Scale, least_size: float, settings: Settings
 ) -> Limits[float]:
     listed = [anchor.line.energy for anchor in anchors if anchor.listed]
-    lowest, highest = listed[0], listed[-1]
+    lowest = listed[0]
+    highest = listed[-1]
     seen_low, seen_high = scale.energy_at(np.array([least_size, 1])).tolist()
     trusted = (
         max(_BELOW_LINES * lowest, min(0.9 * seen_low, 0.9 * lowest)),

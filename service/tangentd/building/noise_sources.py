@@ -49,7 +49,8 @@ def estimate_noise(paths: Sequence[Path], run: Series, pulses: Pulses, settings:
 def _for_coefficients(
     found: NoiseEstimate, file: OffFile, quiet: Series | None, pulses: Pulses
 ) -> NoiseEstimate:
-    projectors, notes = file.projectors, [*found.notes] if quiet else []
+    projectors = file.projectors
+    notes = [*found.notes] if quiet else []
     if quiet is None and (solved := noise_of_projectors(projectors, file.basis, file.noise_rms)):
         found = dataclasses.replace(found, noise=solved, source="projectors")
         notes.append("no noise run: the noise is solved from the OFF file's projectors")
@@ -70,11 +71,13 @@ def _for_coefficients(
             )
         covariance = np.cov(levels.T)
     notes.append("built from OFF files: pulses that overlap are flagged, and not recovered")
-    noise, optimal = ProjectedNoise(found.noise, projectors, covariance), None
+    noise = ProjectedNoise(found.noise, projectors, covariance)
+    optimal = None
     # Where the third projector is blind to a constant and sees the pulse, it is the file's own optimal
     # filter.
     if len(projectors) >= 3 and abs(projectors[2].sum()) < 1e-3 * np.linalg.norm(projectors[2]):
-        heights, rms = pulses.samples @ projectors[2], pulses.rms(pulses.samples)
+        heights = pulses.samples @ projectors[2]
+        rms = pulses.rms(pulses.samples)
         if abs(agreement := np.median(heights / rms)) > 3 * robust_sigma(heights / rms):
             optimal = np.sign(agreement) * projectors[2]
     return dataclasses.replace(
@@ -83,7 +86,8 @@ def _for_coefficients(
 
 
 def noise_from_runs(run: Series, pulse_file: RecordFile, settings: Settings) -> NoiseEstimate:
-    theirs, ours = run.geometry, pulse_file.geometry
+    theirs = run.geometry
+    ours = pulse_file.geometry
     if theirs.samples != ours.samples:
         raise BuildError(
             f"the noise run's record length is {theirs.samples} samples, and the pulse run's {ours.samples}"
@@ -114,7 +118,8 @@ def noise_from_runs(run: Series, pulse_file: RecordFile, settings: Settings) -> 
 
 def noise_before_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
     """With no noise run, use the stretches before the pulses. Their own levels hold the slowest noise."""
-    samples, rows = pulses.samples.shape[1], slice(max(200, NOISE_SAMPLES // pulses.quiet))
+    samples = pulses.samples.shape[1]
+    rows = slice(max(200, NOISE_SAMPLES // pulses.quiet))
     stretches = pulses.samples[rows, : pulses.quiet]
     quiet = quiet_records(stretches)
     rms = max(float(stretches[quiet].std()), 0.3)
@@ -123,9 +128,11 @@ def noise_before_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
         levels = (stretches + pulses.baseline[rows, None])[quiet]
         noise = Noise.from_records(levels, samples, flux_quantum=settings.flux_quantum)
     if settings.white_noise or noise is assumed:
-        source, note = "white", f"no noise run: the filters assume white noise, at {rms:.3g} rms"
+        source = "white"
+        note = f"no noise run: the filters assume white noise, at {rms:.3g} rms"
     else:
-        source, assumed = "pretrigger", noise
+        source = "pretrigger"
+        assumed = noise
         note = (
             f"no noise run: the noise is estimated from the {pulses.quiet} pretrigger samples of each pulse"
         )

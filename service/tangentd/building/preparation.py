@@ -44,8 +44,10 @@ class Prepared:
         self.screen = learn_screen(whole.samples, whole.gaps, settings.flux_quantum)
         self.faults: collections.Counter[Fault] = collections.Counter()
         faults = self._judge(sample)
-        self._sampled, self.lone = sample.places, sample.of(faults == Fault.NONE)
-        self.places, self._raw = self.lone.places, self.lone.samples
+        self._sampled = sample.places
+        self.lone = sample.of(faults == Fault.NONE)
+        self.places = self.lone.places
+        self._raw = self.lone.samples
         self.crowded = sample.of((faults == Fault.TAIL) | (faults == Fault.SECOND_PULSE))
         if len(self.places) < MIN_PULSES:
             raise BuildError(f"too few pulses: {self.spoilt()}, and {MIN_PULSES} clean ones are needed")
@@ -60,7 +62,8 @@ class Prepared:
             delay(levels, Aligner([self.alignment]).delays(0 * rows, self._raw, rows)[0])
         onset = shape.onset + (round(self.alignment.mean_delay) - 1 if self.alignment else 0)
         self.pulses = Pulses(levels, mean + self._raw[:, 0], shape.quiet, onset, shape.polarity)
-        baseline, quantum = self.pulses.baseline.astype(float), settings.flux_quantum
+        baseline = self.pulses.baseline.astype(float)
+        quantum = settings.flux_quantum
         drift = fold(baseline - circular_level(baseline, quantum), quantum) if settings.drift else None
         self.stretches = find_stretches(
             self.places, np.log(self.pulses.rms(levels)), gain_reach(settings), drift
@@ -68,7 +71,8 @@ class Prepared:
         levels *= np.exp(-self.stretches.log_gain_at(self.places), dtype=np.float32)[:, None]
 
     def _judge(self, piece: inputs.Piece) -> Array:
-        faults, whole = np.where(piece.real[:, 0] > 0, Fault.TAIL, Fault.SECOND_PULSE), piece.whole
+        faults = np.where(piece.real[:, 0] > 0, Fault.TAIL, Fault.SECOND_PULSE)
+        whole = piece.whole
         faults[whole] = self.screen.faults(piece.samples[whole], piece.gaps[whole])
         self.faults.update(map(Fault, faults.tolist()))
         return faults

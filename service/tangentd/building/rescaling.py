@@ -44,7 +44,9 @@ COLUMNS = (
 )
 _MOST_EVENTS = 50_000  # of a channel: its latest
 _MISFIT_SHARE = 0.05  # of lone pulses: from here, the model may no longer fit them
-_DOUBTFUL_MISFIT, _MOST_MISFIT = 1.6, 6.0  # times the build's residual
+# Times the build's residual.
+_DOUBTFUL_MISFIT = 1.6
+_MOST_MISFIT = 6.0
 _MISFIT = Flag.PILEUP | Flag.GAIN_CHANGED
 _Events = Mapping[str, Array]
 
@@ -56,7 +58,8 @@ def _measures(channel: ChannelFilter) -> Measures:
     )
     pulses = tangents[:, 0] @ channel.basis
     pulses = np.sign(channel.by_size.peak[-1]) * (pulses - (pulses @ channel.weights.baseline)[:, None])
-    speed, known = np.linalg.norm(tangents[:, 1], axis=1), channel.summary["lines"][-1]
+    speed = np.linalg.norm(tangents[:, 1], axis=1)
+    known = channel.summary["lines"][-1]
     rms = known["pulse_rms"] / np.interp(known["energy"] + known["residual"], channel.by_size.energy, GRID)
     sigma = channel.by_size.sigma / np.gradient(channel.by_size.energy, GRID)
     return Measures(
@@ -101,7 +104,8 @@ def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> 
     A changed gain makes every clean pulse of one size miss the model by the same amount. Pile-up misses it by
     any amount, and so does not move the limits.
     """
-    table, residual = channel.by_size, events["residual_rms"].astype(float)
+    table = channel.by_size
+    residual = events["residual_rms"].astype(float)
     flagged = events["flags"].astype(np.uint32) & _MISFIT.value != 0
     near = (
         (size > 0)
@@ -128,7 +132,8 @@ def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> 
 
 
 def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> ChannelFilter:
-    before, size = channel, _sizes(channel, events)
+    before = channel
+    size = _sizes(channel, events)
     channel, inside = _allowing_for_gain(channel, events, size)
     inside &= (size > 0) & (size <= 1)
     if inside.sum() < MIN_PULSES:
@@ -136,8 +141,11 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
             f"too few events: {inside.sum()} are usable, and {MIN_PULSES} are needed; if most are flagged, "
             "the pulse shape has changed, so build again"
         )
-    size, baselines, places = size[inside], events["baseline"][inside], np.arange(inside.sum())
-    measures, old_energy = _measures(channel), channel.by_size.energy
+    size = size[inside]
+    baselines = events["baseline"][inside]
+    places = np.arange(inside.sum())
+    measures = _measures(channel)
+    old_energy = channel.by_size.energy
     limits = bounds.with_baselines(channel.limits, baselines)
     steady = np.interp(size, GRID, old_energy) * _drift_gain(
         channel.corrections.tangent, size, baselines, limits
@@ -185,11 +193,9 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
 def _described(
     channel: ChannelFilter, before: ChannelFilter, found: ScaleFindings, settings: Settings
 ) -> ChannelFilter:
-    lines, fits, fwhm = (
-        before.summary["lines"],
-        line_fits(found, found.unseen),
-        FWHM_PER_SIGMA * channel.by_size.sigma,
-    )
+    lines = before.summary["lines"]
+    fits = line_fits(found, found.unseen)
+    fwhm = FWHM_PER_SIGMA * channel.by_size.sigma
     at = [line["energy"] for line in lines]
     worse = np.interp(
         before.by_size.energy, at, [line["fwhm_optimal"] / line["fwhm_tangent"] for line in lines]
@@ -261,13 +267,15 @@ def rescale_bank(
     )
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
-    numbers, work = events["channel"][rows], []
+    numbers = events["channel"][rows]
+    work = []
     for number, channel in bank.channels.items():
         own = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")][
             -_MOST_EVENTS:
         ]
         work.append((channel, {name: events[name][own] for name in COLUMNS}, settings))
-    built, failed = {}, {}
+    built = {}
+    failed = {}
     with local_workers(min(jobs, len(work) // 4 + 1)) as run:
         for number, result in run(_attempt, work):
             if isinstance(result, str):

@@ -43,12 +43,14 @@ def study_departures(
 ) -> Departures:
     """`noise` and `trusted` are as for `weigh_departures`. With no `noise`, only the trends are found."""
     chosen = slice(None, None, -(-len(departures) // _MOST_PULSES))
-    departures, pulses = departures[chosen].astype(float), pulses.some(chosen)
+    departures = departures[chosen].astype(float)
+    pulses = pulses.some(chosen)
     found = Departures(fit_trends(departures, pulses.size, pulses.terms), None)
     if noise is None:
         return found
     sample = pulses.size, pulses.arrival, found.without_trends(departures, pulses)
-    surface, optimal_response = response.subspace.surface, response.subspace.basis @ response.weights.optimal
+    surface = response.subspace.surface
+    optimal_response = response.subspace.basis @ response.weights.optimal
     return Departures(found.trends, weigh_departures(surface, optimal_response, noise, sample, trusted))
 
 
