@@ -11,7 +11,8 @@ from tangentd.kernel import loading
 log = logging.getLogger(__name__)
 
 # Below both, numpy keeps up easily, and numba's time to load and its memory are saved.
-_MANY_CHANNELS, _BUSY_RATE = 32, 5000
+_MANY_CHANNELS = 32
+_BUSY_RATE = 5000
 
 
 class Accelerator:

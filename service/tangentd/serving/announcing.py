@@ -8,7 +8,9 @@ from tangentd.formats.status import Status
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 
-_PROGRESS_S, _IDLE_PROGRESS_S, _UNASKED_S = 0.02, 0.04, 0.25
+_PROGRESS_S = 0.02
+_IDLE_PROGRESS_S = 0.04
+_UNASKED_S = 0.25
 _STALL_S = 0.15
 _LISTED_DOUBTS = 20
 _DEAD_EVENTS = 25  # that most channels have had, when one with none is called dead
@@ -16,8 +18,10 @@ _DEAD_EVENTS = 25  # that most channels have had, when one with none is called d
 
 class Announcer:
     def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
-        self._publisher, self._pipeline = publisher, pipeline
-        self.due, self.phase = 0.0, RUNNING
+        self._publisher = publisher
+        self._pipeline = pipeline
+        self.due = 0.0
+        self.phase = RUNNING
         self._upstream_lost = 0
 
     def heartbeat(self, state: str, live: LiveCounts) -> None:
@@ -25,7 +29,8 @@ class Announcer:
         self._publisher.tell(HEARTBEAT_TOPIC, Heartbeat(*envelope, *self._publisher.sent, live, self.phase))
 
     def health(self, status: Status) -> None:
-        bank, rows = self._pipeline.bank, status["channels"]
+        bank = self._pipeline.bank
+        rows = status["channels"]
         self._upstream_lost = status["upstream"]["lost"] if status["upstream"] else 0
         counting = 2 * sum(row["events"] >= _DEAD_EVENTS for row in rows) >= len(rows)
         doubts = [f"channel {number}: {text}" for number, texts in bank.doubts.items() for text in texts]
@@ -50,7 +55,8 @@ class Announcer:
 
     def progress(self, state: str, drained_at: float, running: bool) -> None:
         """`drained_at` is when the sockets were last found empty."""
-        now, ledger = time.monotonic(), self._pipeline.ledger
+        now = time.monotonic()
+        ledger = self._pipeline.ledger
         if not self._publisher.is_asked_for(PROGRESS_TOPIC):
             self.due = now + _UNASKED_S
             return

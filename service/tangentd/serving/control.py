@@ -37,12 +37,16 @@ class ControlServer:
     ) -> None:
         sock = context.socket(zmq.ROUTER)
         sock.maxmsgsize = 16 * MAX_REQUEST_BYTES  # past this the connection is cut; below it, we explain
-        sock.sndhwm, sock.rcvhwm = 64, 4
-        self._gate, self._throttle = Gate(context, sock, keys) if keys else None, Throttle(log)
+        sock.sndhwm = 64
+        sock.rcvhwm = 4
+        self._gate = Gate(context, sock, keys) if keys else None
+        self._throttle = Throttle(log)
         # A client that notices the difference first hangs up, and then we are given no reason.
         failures = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | (zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL if keys else 0)
         self._strangers = Inbox(monitor(sock, failures), readiness)
-        self._inbox, self._handlers, self._wake = Inbox(sock, readiness), handlers, readiness.wake
+        self._inbox = Inbox(sock, readiness)
+        self._handlers = handlers
+        self._wake = readiness.wake
         self._pending: set[asyncio.Task[None]] = set()
         try:
             self.endpoint = bind(sock, address, "control")

@@ -11,7 +11,8 @@ from tangentd.errors import TangentdError
 from tangentd.serving.config import Config
 from tangentd.serving.path.routing import LoadedBank, load
 
-_LONGEST_PAUSE_S, _SLICE_S = 0.01, 0.002
+_LONGEST_PAUSE_S = 0.01
+_SLICE_S = 0.002
 
 
 class Reloader:
@@ -22,7 +23,9 @@ class Reloader:
         # would make the loop wait for it after every numpy call.
         self.loop_idle = threading.Event()
         self._slice_ends = 0.0
-        self._home, self._original, self._config = start.parent, Path(os.path.realpath(start)), config
+        self._home = start.parent
+        self._original = Path(os.path.realpath(start))
+        self._config = config
         self._folders = [Path(os.path.realpath(folder)) for folder in (start.parent, *config.reload_folders)]
 
     async def load(self, path: Path) -> LoadedBank:

@@ -18,7 +18,8 @@ class LastBank:
     """A small file beside the configured bank, or in the state folder that systemd gives."""
 
     def __init__(self, config: Config) -> None:
-        self._config, self._configured = config, config.bank.absolute()
+        self._config = config
+        self._configured = config.bank.absolute()
         folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or self._configured.parent)
         self._note = folder / f".{self._configured.name}.{config.shard[0]}.last"
         self.warning: str | None = None

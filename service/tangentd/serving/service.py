@@ -39,10 +39,13 @@ log = logging.getLogger(__name__)
 
 # Under overload, receiving gets more time than filtering: a record dropped here is counted, and one
 # dropped by Dastard is not.
-_DRAINS_PER_BATCH, _SUMMARY_DRAINS = 3, 8
+_DRAINS_PER_BATCH = 3
+_SUMMARY_DRAINS = 8
 _MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
 _TICK_S = 1.0
-_LULL_S, _LONGEST_DELAY_S = 0.005, 0.12  # a tick waits for the end of a burst, but not for long
+# A tick waits for the end of a burst, but not for long.
+_LULL_S = 0.005
+_LONGEST_DELAY_S = 0.12
 _LAST_DRAIN_S = 2.0
 
 
@@ -53,19 +56,20 @@ class Service:
         self._last_bank = LastBank(config)
         bank = self._last_bank.first()
         self._accelerator = Accelerator(config.kernel, len(bank.engine.numbers))
-        self._config, self._started, self._stopping = config, time.monotonic(), False
+        self._config = config
+        self._started = time.monotonic()
+        self._stopping = False
         context: Context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 4096)
         stack.callback(context.destroy, linger=0)
         self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
         self._publisher = Publisher(config.publish, round(config.reserve_mb * 2**20))
         stack.callback(self._publisher.close)
-        self._pipeline, self._reloader, self._upstream = (
-            Pipeline(config, bank, self._publisher),
-            Reloader(config),
-            UpstreamLoss(),
-        )
-        self._announcer, self._drained_at = Announcer(self._publisher, self._pipeline), time.monotonic()
+        self._pipeline = Pipeline(config, bank, self._publisher)
+        self._reloader = Reloader(config)
+        self._upstream = UpstreamLoss()
+        self._announcer = Announcer(self._publisher, self._pipeline)
+        self._drained_at = time.monotonic()
         self._reloads = {"succeeded": 0, "failed": 0}
         self._background: set[asyncio.Task[Any]] = set()
         handlers: dict[str, Handler] = {
@@ -88,7 +92,8 @@ class Service:
             )
         self._follower = Follower(context, readiness, config.dastard, self._upstream.counted)
         stack.callback(self._follower.close)
-        own, count = len(bank.engine.numbers), config.sockets
+        own = len(bank.engine.numbers)
+        count = config.sockets
         sources = 2 if config.needs_summaries else 1
         self._source = Source(
             context,
@@ -178,7 +183,8 @@ class Service:
         for _ in range(_DRAINS_PER_BATCH):
             if not self._source.ready:
                 break
-            now, drained = time.monotonic(), self._source.drain()
+            now = time.monotonic()
+            drained = self._source.drain()
             if drained.messages:
                 self._readiness.poll()
                 self._follower.poll()  # a status message that was sent before these records applies to them
@@ -198,7 +204,8 @@ class Service:
     def _next_work(self) -> float:
         if self._source.ready or self._control.ready or (self._summaries and self._summaries.ready):
             return 0
-        waiting, holding = self._pipeline.backlog.oldest, self._pipeline.holding
+        waiting = self._pipeline.backlog.oldest
+        holding = self._pipeline.holding
         work = waiting.naming.due(waiting.arrived) if waiting else holding.due if holding else math.inf
         return min(
             work,
@@ -209,7 +216,8 @@ class Service:
         )
 
     def _subscribe(self) -> None:
-        routing, before = self._pipeline.routing(self._follower.naming.names), self._subscribed
+        routing = self._pipeline.routing(self._follower.naming.names)
+        before = self._subscribed
         if routing is before:
             return
         self._subscribed = routing
@@ -252,7 +260,8 @@ class Service:
         systemd.notify("STOPPING=1")
         self._announcer.phase = messages.STOPPING
         self._heartbeat()
-        pipeline, deadline = self._pipeline, time.monotonic() + _LAST_DRAIN_S
+        pipeline = self._pipeline
+        deadline = time.monotonic() + _LAST_DRAIN_S
         while True:
             received = pipeline.ledger.received
             self._receive()
@@ -335,8 +344,11 @@ class Service:
         return self.status()
 
     def status(self) -> Status:
-        now, pipeline, config = time.monotonic(), self._pipeline, self._config
-        last, reserve = pipeline.ledger.last_received, self._publisher.reserve
+        now = time.monotonic()
+        pipeline = self._pipeline
+        config = self._config
+        last = pipeline.ledger.last_received
+        reserve = self._publisher.reserve
         status: Status = {
             "version": __version__,
             "session": self._publisher.session,

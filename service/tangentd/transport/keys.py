@@ -47,7 +47,8 @@ class Gate:
 
     def __init__(self, context: Context, sock: Socket, folder: Path) -> None:
         sock.curve_publickey, sock.curve_secretkey = _load(folder / "server.key_secret")
-        self._folder, self._throttle = folder, Throttle(log)
+        self._folder = folder
+        self._throttle = Throttle(log)
         self._keys = {_load(path)[0] for path in self._files()}
         if not self._keys:
             raise TangentdError(f"{folder} holds no client's public key (client.key)")

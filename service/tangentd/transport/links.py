@@ -20,15 +20,19 @@ import zmq
 from tangentd.transport.sockets import Readiness, Socket, connect, endpoint, monitor, split_address, tcp
 
 _AFTER_LOSS_S = 0.05
-_FIRST_PATIENCE_S, _LAST_PATIENCE_S = 1.0, 4.0  # for a handshake, before dialling again
-_BUSY_S, _LOOKING_S = 0.02, 0.2
+# For a handshake, before dialling again.
+_FIRST_PATIENCE_S = 1.0
+_LAST_PATIENCE_S = 4.0
+_BUSY_S = 0.02
+_LOOKING_S = 0.2
 
 
 class Lookup:
     """An endpoint's numeric forms, IPv4 first. A name is looked up in a thread of its own."""
 
     def __init__(self, address: str) -> None:
-        self.endpoints, self.problem = [address := endpoint(address)], ""
+        self.endpoints = [address := endpoint(address)]
+        self.problem = ""
         self._name: tuple[str, int] | None = None
         self._thread: threading.Thread | None = None
         if address.startswith("tcp://"):
@@ -37,7 +41,8 @@ class Lookup:
                 ipaddress.ip_address(host)
             except ValueError:
                 if re.fullmatch(r"[\w.-]+", host):
-                    self._name, self.endpoints = (host, port), []
+                    self._name = (host, port)
+                    self.endpoints = []
 
     @property
     def running(self) -> bool:
@@ -56,7 +61,8 @@ class Lookup:
             self.problem = f"the name {host} is not found"
             return
         found.sort(key=lambda entry: entry[0] != socket.AF_INET)
-        self.endpoints, self.problem = list(dict.fromkeys(tcp(str(e[4][0]), port) for e in found)), ""
+        self.endpoints = list(dict.fromkeys(tcp(str(e[4][0]), port) for e in found))
+        self.problem = ""
 
 
 @dataclass(eq=False)
@@ -78,8 +84,11 @@ class Link:
         """`wait_s` is how long the first look-up may hold up the caller."""
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         self._lines = [_Line(sock, monitor(sock, events)) for sock in sockets]
-        self.lookup, self._readiness = Lookup(address), readiness
-        self.up, self.due, self._next_lookup = 0, 0.0, 0.0
+        self.lookup = Lookup(address)
+        self._readiness = readiness
+        self.up = 0
+        self.due = 0.0
+        self._next_lookup = 0.0
         self.breaks = 0  # connections that were cut while the peer stayed
         self._cut = self._turn = 0
         self._signalled: set[_Line] = set()
@@ -102,7 +111,8 @@ class Link:
 
     def changes(self) -> list[bool]:
         """Each time that the peer has come (True) or gone (False) since the last call."""
-        changes, now = [], time.monotonic()
+        changes = []
+        now = time.monotonic()
         for line in tuple(self._signalled) if self._readiness else self._lines:
             self._signalled.discard(line)
             while int(line.monitor.get(zmq.EVENTS)) & zmq.POLLIN:
@@ -115,12 +125,16 @@ class Link:
         return changes
 
     def _note(self, line: _Line, up: bool, now: float) -> None:
-        line.up, self.up = up, self.up + (1 if up else -1)
+        line.up = up
+        self.up = self.up + (1 if up else -1)
         if not up:
-            line.due, line.patience_s = now + _AFTER_LOSS_S, _FIRST_PATIENCE_S
-            self.due, self._cut = min(self.due, line.due), (self._cut + 1) * (self.up > 0)
+            line.due = now + _AFTER_LOSS_S
+            line.patience_s = _FIRST_PATIENCE_S
+            self.due = min(self.due, line.due)
+            self._cut = (self._cut + 1) * (self.up > 0)
         elif self._cut:
-            self.breaks, self._cut = self.breaks + 1, self._cut - 1
+            self.breaks = self.breaks + 1
+            self._cut = self._cut - 1
 
     def _dial(self, now: float) -> None:
         overdue = [line for line in self._lines if not line.up and line.due <= now]
@@ -137,12 +151,14 @@ class Link:
         target = answered or (known[self._turn % len(known)] if known else None)
         for line in overdue:
             if target is None:
-                line.due, line.patience_s = now + _LOOKING_S, _LAST_PATIENCE_S
+                line.due = now + _LOOKING_S
+                line.patience_s = _LAST_PATIENCE_S
             elif line.socket.poll(0):  # hanging up would discard these messages
                 line.due = now + _BUSY_S
             else:
                 self._redial(line, target)
-                line.due, line.patience_s = now + line.patience_s, min(2 * line.patience_s, _LAST_PATIENCE_S)
+                line.due = now + line.patience_s
+                line.patience_s = min(2 * line.patience_s, _LAST_PATIENCE_S)
         if overdue and self._readiness:
             self._readiness.mark_all()
         self.due = min((line.due for line in self._lines if not line.up), default=math.inf)

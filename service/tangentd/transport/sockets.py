@@ -78,9 +78,13 @@ def bind(sock: Socket, address: str, purpose: str, linger_s: float = 0) -> str:
 def connect(sock: Socket, address: str) -> None:
     """Once, to a numeric address. `links` looks names up, and keeps sockets connected."""
     address = endpoint(address)
-    sock.ipv6, sock.linger = "[" in address, 0
+    sock.ipv6 = "[" in address
+    sock.linger = 0
     # A peer that loses power sends no goodbye; without keep-alives we would never reconnect.
-    sock.tcp_keepalive, sock.tcp_keepalive_idle, sock.tcp_keepalive_intvl, sock.tcp_keepalive_cnt = 1, 5, 2, 3
+    sock.tcp_keepalive = 1
+    sock.tcp_keepalive_idle = 5
+    sock.tcp_keepalive_intvl = 2
+    sock.tcp_keepalive_cnt = 3
     try:
         sock.connect(address)
     except zmq.ZMQError as error:
@@ -111,7 +115,8 @@ def more_probe(sock: Socket) -> tuple[Callable[[], object], ctypes.c_int]:
         ask = ctypes.PyDLL(sys.modules[zmq.backend.Socket.__module__].__file__).zmq_getsockopt
     except (OSError, AttributeError):
         return lambda: setattr(more, "value", sock.get(zmq.RCVMORE)), more
-    handle, size = ctypes.c_void_p.from_param(sock.underlying), ctypes.c_size_t(ctypes.sizeof(more))
+    handle = ctypes.c_void_p.from_param(sock.underlying)
+    size = ctypes.c_size_t(ctypes.sizeof(more))
     return functools.partial(ask, handle, int(zmq.RCVMORE), ctypes.byref(more), ctypes.byref(size)), more
 
 
@@ -152,7 +157,8 @@ class Readiness:
 
     async def wait(self, timeout_s: float) -> None:
         """Sleep until a socket signals, `wake` is called, or the time is up."""
-        loop, descriptor = asyncio.get_running_loop(), self._selector.fileno()
+        loop = asyncio.get_running_loop()
+        descriptor = self._selector.fileno()
         timer = loop.call_later(timeout_s, self.wake)
         loop.add_reader(descriptor, self.wake)
         try:
@@ -170,7 +176,8 @@ class Inbox:
     """One low-rate socket under `Readiness`."""
 
     def __init__(self, sock: Socket, readiness: Readiness) -> None:
-        self.socket, self.ready = sock, True
+        self.socket = sock
+        self.ready = True
         readiness.watch(sock, self.mark)
 
     def mark(self) -> None:

@@ -8,7 +8,8 @@ class Throttle:
     """Logs each kind of fault at once, then at most every `interval_s`, with how many there were."""
 
     def __init__(self, log: logging.Logger, interval_s: float = 10.0) -> None:
-        self._log, self._interval_s = log, interval_s
+        self._log = log
+        self._interval_s = interval_s
         self._kinds: dict[str, tuple[float, int]] = {}
 
     def warn(self, kind: str, count: int, message: str) -> None:

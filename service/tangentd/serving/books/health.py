@@ -110,7 +110,8 @@ class ChannelHealth:
     """Figures for each slot of one bank. Counts carry over from the bank before; comparisons start afresh."""
 
     def __init__(self, engine: Engine, before: "ChannelHealth | None" = None) -> None:
-        self.numbers, count = engine.numbers, len(engine.numbers)
+        self.numbers = engine.numbers
+        count = len(engine.numbers)
         self.grades = np.zeros(len(GRADES), np.int64)  # of the good events
         self._counter = PhotonCounter(engine.samples, engine.presamples)
         self._published: list[Array] = []
@@ -123,7 +124,8 @@ class ChannelHealth:
         self._pending_events = 0
         if before:
             before.fold()
-            self.flags, self.grades = before.flags, before.grades
+            self.flags = before.flags
+            self.grades = before.grades
             _, here, there = np.intersect1d(self.numbers, before.numbers, return_indices=True)
             self._counts[:, here] = before._counts[:, there]
             self._counter.inherit(before._counter, here, there)
@@ -154,7 +156,9 @@ class ChannelHealth:
             np.concatenate([part[1][name] for part in self._pending])
             for name in ("flags", "baseline", "grade")
         )
-        self._pending, self._pending_events, count = [], 0, len(self.numbers)
+        self._pending = []
+        self._pending_events = 0
+        count = len(self.numbers)
         new = np.array(
             [np.bincount(slots, weights, count) for weights in (None, flags != 0, np.nan_to_num(baseline))]
         )
@@ -168,7 +172,8 @@ class ChannelHealth:
             np.concatenate([events[name] for events in self._published])
             for name in ("flags", "channel", "grade")
         )
-        self._published, channel = [], channel[flags == 0]
+        self._published = []
+        channel = channel[flags == 0]
         slots = np.searchsorted(self.numbers, channel).clip(max=len(self.numbers) - 1)
         self.count(self.good, slots[self.numbers[slots] == channel])
         self.grades += count_grades(grade[flags == 0])

@@ -53,8 +53,12 @@ class _StatusCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
-        records, channels, latency = status["records"], status["channels"], status["latency_ms"]
-        crosstalk, dastard, upstream = status["crosstalk"], status["dastard"], status["upstream"]
+        records = status["records"]
+        channels = status["channels"]
+        latency = status["latency_ms"]
+        crosstalk = status["crosstalk"]
+        dastard = status["dastard"]
+        upstream = status["upstream"]
         for fate in _FATES:
             yield _family(Counter, f"records_{fate}", f"Records {fate}", None, records[fate])
         quantiles = {

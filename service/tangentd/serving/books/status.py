@@ -43,11 +43,10 @@ def channel_rows(
     drift: DriftReport,
 ) -> tuple[list[ChannelStatus], UpstreamStatus | None, LiveCounts]:
     """Each channel's figures; and their upstream loss and live fraction in all."""
-    live, (triggers, lost) = (
-        live_counts(health, index_of, upstream),
-        _upstream_lost(health, index_of, upstream),
-    )
-    columns, measured = health.columns(time.monotonic()), bool(upstream.triggers.any())
+    live = live_counts(health, index_of, upstream)
+    triggers, lost = _upstream_lost(health, index_of, upstream)
+    columns = health.columns(time.monotonic())
+    measured = bool(upstream.triggers.any())
     columns["index"] = [index_of.get(number) for number in columns["channel"]]
     columns["enabled"] = enabled.tolist()
     columns["doubts"] = [doubts.get(number, []) for number in columns["channel"]]
@@ -71,7 +70,9 @@ def unfiltered_rows(counts: collections.Counter[int], names: Sequence[str]) -> l
 
 
 def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
-    source, dastard, channels = status["source"], status["dastard"], status["channels"]
+    source = status["source"]
+    dastard = status["dastard"]
+    channels = status["channels"]
     recent = [kind for kind, when in last_trouble.items() if time.monotonic() - when < _RECENT_S]
     warnings = []
     if not source["connected"]:
@@ -140,7 +141,8 @@ def warnings_for(status: Status, last_trouble: dict[str, float]) -> list[str]:
             "failed; 'tangentd inspect --json' says why"
         )
     if doubted := [channel for channel in channels if channel["doubts"]]:
-        first, listed = doubted[0], format_channels(channel["channel"] for channel in doubted)
+        first = doubted[0]
+        listed = format_channels(channel["channel"] for channel in doubted)
         warnings.append(
             f"the bank's build had doubts about channels {listed}, which 'tangentd inspect' lists; "
             f"in channel {first['channel']}, {first['doubts'][0]}"

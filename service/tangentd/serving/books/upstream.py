@@ -28,7 +28,8 @@ class UpstreamLoss:
 
     def restart(self) -> None:
         """Our subscriptions have changed, so the window now open is not ours to judge."""
-        self._listening_since, self._end_ns = time.monotonic(), None
+        self._listening_since = time.monotonic()
+        self._end_ns = None
 
     def forget(self) -> None:
         """Indices mean other channels now."""
@@ -49,7 +50,8 @@ class UpstreamLoss:
         if window.end_ns not in self._seen and not self.blind:
             self._seen.append(window.end_ns)
             # A window opened when the one before it closed; in a sped-up replay its duration is no guide.
-            opened, self._last_heard = max(now - window.duration_ns * 1e-9, self._last_heard), now
+            opened = max(now - window.duration_ns * 1e-9, self._last_heard)
+            self._last_heard = now
             if opened > self._listening_since + _SETTLE_S:
                 self._windows.append((now, window))
 
@@ -66,7 +68,8 @@ class UpstreamLoss:
         parts = list(self._arrivals) or [(heard, np.zeros(0, np.uint16), np.zeros(0, np.int64))]
         index, time_ns = (np.concatenate([part[column] for part in parts]) for column in (1, 2))
         if len(index) and np.abs(time_ns - float(window.end_ns)).min() > _SAME_CLOCK_NS:
-            later, inside = np.zeros(len(index), bool), np.ones(len(index), bool)
+            later = np.zeros(len(index), bool)
+            inside = np.ones(len(index), bool)
         else:
             later = time_ns > window.end_ns
             # After a gap, err toward "received": jitter at the edge must not look like a loss for ever.

@@ -31,7 +31,9 @@ def _bytes(records: Records) -> int:
 
 class Backlog:
     def __init__(self, limit_bytes: int) -> None:
-        self.limit_bytes, self.bytes, self.count = limit_bytes, 0, 0
+        self.limit_bytes = limit_bytes
+        self.bytes = 0
+        self.count = 0
         self._peak_bytes = 0
         self._parcels: collections.deque[tuple[Parcel, int]] = collections.deque()
 
@@ -45,7 +47,8 @@ class Backlog:
         self._peak_bytes = max(self._peak_bytes, self.bytes)
         dropped = []
         while self.bytes > self.limit_bytes:
-            excess, old = self.bytes - self.limit_bytes, self._pop()
+            excess = self.bytes - self.limit_bytes
+            old = self._pop()
             cut = math.ceil(excess / (old.records.samples[0].nbytes + old.records.headers.itemsize))
             dropped.append(old.records[:cut])
             if cut < len(old.records):

@@ -60,15 +60,18 @@ class Follower:
         address: tuple[str, int] | None,
         on_counts: Callable[[dastard.TriggerCounts], object],
     ) -> None:
-        self.naming, self._states = Naming(awaited_s=_FIRST_WAIT_S if address else 0), ExperimentState()
-        self._address, self._on_counts = address, on_counts
+        self.naming = Naming(awaited_s=_FIRST_WAIT_S if address else 0)
+        self._states = ExperimentState()
+        self._address = address
+        self._on_counts = on_counts
         self.group_triggers = False
         self.running: bool | None = None
         self._writing: bool | None = None
         self._heard: float | None = None
         self._restarts = self._data_drops = self._malformed = 0
         self._asking: asyncio.Task[None] | None = None
-        self._asked, self._names_expire = -math.inf, math.inf
+        self._asked = -math.inf
+        self._names_expire = math.inf
         self._throttle = Throttle(log)
         if address:
             sock = context.socket(zmq.SUB)
@@ -163,7 +166,8 @@ class Follower:
         if names != self.naming.names:
             log.info("Dastard names %d channels", len(names))
         if self.naming.awaited_s:  # these are the names of the records that are waiting
-            self.naming.names, self.naming.awaited_s = names, 0
+            self.naming.names = names
+            self.naming.awaited_s = 0
         elif names != self.naming.names:
             self.naming = Naming(names)
 

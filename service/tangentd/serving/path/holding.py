@@ -36,19 +36,22 @@ class _History:
             self._pieces.popleft()
 
     def near(self, rows: Array, window: int) -> Array:
-        low, high = int(rows["frame"].min()) - window, int(rows["frame"].max()) + window
+        low = int(rows["frame"].min()) - window
+        high = int(rows["frame"].max()) + window
         pieces = [piece for _, first, last, piece in self._pieces if first <= high and last >= low]
         return np.concatenate(pieces) if pieces else np.empty(0, TRIGGER)
 
 
 class Holding:
     def __init__(self, cut: CrosstalkCut, hold_s: float) -> None:
-        self.cut, self.hold_s = cut, hold_s
+        self.cut = cut
+        self.hold_s = hold_s
         self.count = 0  # events held
         self.late = 0  # pulses that came after an event they coincide with had been published
         self._held: collections.deque[Held] = collections.deque()
         self._fresh: list[Array] = []
-        self._triggers, self._published = _History(), _History()
+        self._triggers = _History()
+        self._published = _History()
         self._next_release = 0.0
 
     def hold(self, held: Held) -> None:
@@ -72,9 +75,11 @@ class Holding:
         """Flag and hand over what has waited long enough; all that came by `complete_until` has been seen."""
         if now < self._next_release and complete_until <= now:
             return []
-        self._next_release, window = now + _RELEASE_INTERVAL_S, self.cut.window_frames
+        self._next_release = now + _RELEASE_INTERVAL_S
+        window = self.cut.window_frames
         if self._fresh:
-            fresh, self._fresh = np.concatenate(self._fresh), []
+            fresh = np.concatenate(self._fresh)
+            self._fresh = []
             self.late += int(
                 np.count_nonzero(self.cut.coincident(fresh, self._published.near(fresh, window)))
             )
@@ -86,7 +91,8 @@ class Holding:
             places = np.concatenate(
                 [held.batch.events[["channel", "frame"]].astype(TRIGGER) for held in ready]
             )
-            hit, start = self.cut.coincident(places, self._triggers.near(places, window)), 0
+            hit = self.cut.coincident(places, self._triggers.near(places, window))
+            start = 0
             for batch, *_ in ready:
                 batch.events["flags"][hit[start : start + len(batch.events)]] |= Flag.CROSSTALK.value
                 start += len(batch.events)
@@ -99,7 +105,8 @@ class Holding:
     def flush(self, now: float) -> list[Held]:
         """Release everything and forget all frames: the stream is ending, or its frames have started over."""
         ready = self.release(now, float("inf"))
-        self._triggers, self._published = _History(), _History()
+        self._triggers = _History()
+        self._published = _History()
         return ready
 
     def status(self) -> CrosstalkStatus:

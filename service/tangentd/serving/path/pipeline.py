@@ -36,19 +36,23 @@ def _geometry(header: Array) -> Geometry:
 
 class Pipeline:
     def __init__(self, config: Config, bank: LoadedBank, publisher: Publisher) -> None:
-        self.ledger, self.backlog = Ledger(), Backlog(round(config.queue_mb * 2**20))
+        self.ledger = Ledger()
+        self.backlog = Backlog(round(config.queue_mb * 2**20))
         self.unfiltered: collections.Counter[int] = collections.Counter()  # by wire index
         self.disabled = set(config.disabled_channels)
-        self.frame_resets, self.group_triggers = 0, False
+        self.frame_resets = 0
+        self.group_triggers = False
         self.holding = None
         if config.crosstalk_window is not None:
             self.holding = Holding(
                 CrosstalkCut(config.crosstalk_window, config.crosstalk_groups), config.crosstalk_hold_s
             )
-        self._publisher, self._shard = publisher, config.shard
+        self._publisher = publisher
+        self._shard = config.shard
         self._logged_failure = False
         self._latest: collections.deque[Array] = collections.deque(maxlen=8)  # the headers of the last drains
-        self.bank, self.health = bank, ChannelHealth(bank.engine)
+        self.bank = bank
+        self.health = ChannelHealth(bank.engine)
         self.use(bank)
 
     def use(self, bank: LoadedBank) -> None:
@@ -56,7 +60,8 @@ class Pipeline:
         bank.engine.inherit(self.bank.engine)
         if bank is not self.bank:
             bank.drift.inherit(self.bank.drift)
-        self.bank, self.health = bank, ChannelHealth(bank.engine, self.health)
+        self.bank = bank
+        self.health = ChannelHealth(bank.engine, self.health)
         self._routings: list[Routing] = []
         self._last_frame = np.full(len(bank.engine.numbers), _NO_FRAME)
         self.switch((), on=True)
@@ -85,7 +90,8 @@ class Pipeline:
 
     def mismatches(self, bank: LoadedBank, names: tuple[str, ...] | None) -> list[str]:
         """What of the live stream another bank would not filter."""
-        warnings, live = [], self.health.counting()
+        warnings = []
+        live = self.health.counting()
         if 2 * len(lacking := set(live).difference(bank.stored_indices)) > len(live):
             warnings.append(
                 f"bank {bank.id} has no filter for {len(lacking)} of the {len(live)} channels that are "
@@ -93,7 +99,8 @@ class Pipeline:
             )
         headers = np.concatenate([np.empty(0, HEADER), *self._latest])
         slots = Routing(bank, names, self._shard).slot_of.take(headers["index"])
-        headers, slots = headers[slots >= 0], slots[slots >= 0]
+        headers = headers[slots >= 0]
+        slots = slots[slots >= 0]
         if 2 * np.count_nonzero(bank.engine.fits(slots, headers)) < len(slots):
             warnings.append(
                 f"bank {bank.id} does not fit the live records, which are rejected: they have "
@@ -117,12 +124,14 @@ class Pipeline:
 
     def receive_summaries(self, drained: Drained, naming: Naming) -> None:
         """Other shards' pulses, for the cross-talk cut."""
-        summaries, routing = drained.headers.reshape(-1).view(dastard.SUMMARY), self.routing(naming.names)
+        summaries = drained.headers.reshape(-1).view(dastard.SUMMARY)
+        routing = self.routing(naming.names)
         # An rms of exactly zero was never measured, so it does not show that there is no pulse.
         quiet = (summaries["rms"] > 0) & (summaries["rms"] < routing.no_pulse_rms.take(summaries["index"]))
         pulses = summaries[(routing.slot_of.take(summaries["index"]) == OTHER_SHARD) & ~quiet]
         triggers = np.empty(len(pulses), TRIGGER)
-        triggers["channel"], triggers["frame"] = routing.foreign_number.take(pulses["index"]), pulses["frame"]
+        triggers["channel"] = routing.foreign_number.take(pulses["index"])
+        triggers["frame"] = pulses["frame"]
         if self.holding:
             self.holding.notice(triggers)
 
@@ -150,7 +159,8 @@ class Pipeline:
 
     def _screen(self, parcel: Parcel) -> tuple[Records, Array]:
         """The records that can be filtered, and their slots. The rest are counted by reason."""
-        slot_of, headers = self.routing(parcel.naming.names).slot_of, parcel.records.headers
+        slot_of = self.routing(parcel.naming.names).slot_of
+        headers = parcel.records.headers
         slots = slot_of.take(headers["index"])
         usable = np.maximum(slots, 0)
         checks = {

@@ -27,7 +27,8 @@ class Publisher:
     """Messages are numbered when they are made, so a reload can name its first while older ones are held."""
 
     def __init__(self, address: str, reserve_bytes: int) -> None:
-        self.session, self.reserve = secrets.token_hex(8), Reserve(reserve_bytes)
+        self.session = secrets.token_hex(8)
+        self.reserve = Reserve(reserve_bytes)
         self.next_sequence = self._next_offset = 0
         self.sent = (0, 0)  # the sequence and offset of the next event message to leave
         self._notices: collections.Counter[bytes] = collections.Counter()

@@ -9,14 +9,16 @@ from array import array
 from collections.abc import Iterator
 from typing import Any
 
-_BLOCKS, _MOST_BLOCK_BYTES = 64, 2 << 20
+_BLOCKS = 64
+_MOST_BLOCK_BYTES = 2 << 20
 _EDGE_BYTES = 8
 _REPLY_BYTES = 4 << 20
 
 
 class Reserve:
     def __init__(self, limit_bytes: int) -> None:
-        self.limit_bytes, self.bytes = limit_bytes, 0
+        self.limit_bytes = limit_bytes
+        self.bytes = 0
         self.first = 0  # the oldest sequence that is kept
         self._blocks: collections.deque[tuple[bytes, array[int]]] = collections.deque()  # and their edges
         self._newest: list[bytes] = []
@@ -30,7 +32,8 @@ class Reserve:
         if self._newest_bytes >= min(self.limit_bytes // _BLOCKS, _MOST_BLOCK_BYTES):
             edges = array("q", itertools.accumulate(map(len, self._newest), initial=0))
             self._blocks.append((b"".join(self._newest), edges))
-            self._newest, self._newest_bytes = [], 0
+            self._newest = []
+            self._newest_bytes = 0
         while self.bytes > self.limit_bytes and self._blocks:
             data, edges = self._blocks.popleft()
             self.bytes -= len(data) + _EDGE_BYTES * (len(edges) - 1)
@@ -44,7 +47,9 @@ class Reserve:
 
     def fetch(self, sequence: int, end: int | None) -> dict[str, Any]:
         """The first few megabytes of what is left from `sequence` up to `end`."""
-        messages, size, start = [], 0, max(sequence, self.first)
+        messages = []
+        size = 0
+        start = max(sequence, self.first)
         for at, message in enumerate(self._after(start - self.first), start):
             if size >= _REPLY_BYTES or (end is not None and at >= end):
                 break

@@ -15,7 +15,8 @@ from tangentd.serving.config import Config
 from tangentd.tracking.drift import Drift, check_tracked
 
 WATCHED_INDICES = 4096  # records with no filter are seen, and counted, on indices below this
-NO_FILTER, OTHER_SHARD = -1, -2
+NO_FILTER = -1
+OTHER_SHARD = -2
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class LoadedBank:
 
 def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None) -> LoadedBank:
     """Channels are dealt out in order. Failed ones are dealt too, so that mending one moves no other."""
-    bank, shard = open_bank(path, details=False, pause=pause), config.shard
+    bank = open_bank(path, details=False, pause=pause)
+    shard = config.shard
     share = sorted({*bank.channels, *bank.failed})[shard[0] :: shard[1]]
     own = [bank.channels[number] for number in share if number in bank.channels]
     if not own:
@@ -65,7 +67,9 @@ class Routing:
     """A bank under one set of channel names, or under its stored indices if there are no names."""
 
     def __init__(self, bank: LoadedBank, names: Sequence[str] | None, shard: tuple[int, int]) -> None:
-        self.bank, self.names, self._shard = bank, names, shard
+        self.bank = bank
+        self.names = names
+        self._shard = shard
         located = (
             dastard.assumed_indices(bank.stored_indices) if names is None else dastard.named_indices(names)
         )
@@ -77,10 +81,8 @@ class Routing:
         self.slot_of = np.full(dastard.INDICES, NO_FILTER, np.intp)
         self.slot_of[list(self.index_of.values())] = [slots[number] for number in self.index_of]
         self.slot_of[list(self.foreign)] = OTHER_SHARD
-        self.foreign_number, self.no_pulse_rms = (
-            np.zeros(dastard.INDICES, np.uint32),
-            np.zeros(dastard.INDICES, np.float32),
-        )
+        self.foreign_number = np.zeros(dastard.INDICES, np.uint32)
+        self.no_pulse_rms = np.zeros(dastard.INDICES, np.float32)
         self.foreign_number[list(self.foreign)] = list(self.foreign.values())
         self.no_pulse_rms[list(self.foreign)] = [
             bank.no_pulse_rms[number] for number in self.foreign.values()
@@ -88,7 +90,8 @@ class Routing:
 
     def prefixes(self) -> dict[int, bytes]:
         """Our channels' records, and our share of those with no filter, so that they can be counted."""
-        names, prefixes = self.names or (), {}
+        names = self.names or ()
+        prefixes = {}
         for index in range(self._shard[0], max(WATCHED_INDICES, len(names)), self._shard[1]):
             name = names[index] if index < len(names) else ""
             if index not in self.foreign:

@@ -24,7 +24,9 @@ log = logging.getLogger(__name__)
 
 BATCH = 8192
 MAX_RECEIVED_BYTES = 16 << 20  # a larger frame cuts its connection; a smaller one is counted
-_FILES_A_SOCKET, _OTHER_FILES = 4, 80  # itself, its connection, and the two ends of its monitor
+# Itself, its connection, and the two ends of its monitor.
+_FILES_A_SOCKET = 4
+_OTHER_FILES = 80
 _TURN = 512  # messages from one socket before the next has its turn
 _ZMQ_QUEUE_BYTES = 32 << 20
 _DRAIN_BYTES = 32 << 20
@@ -41,7 +43,8 @@ def affordable(wanted: int | None, channels: int, sources: int = 1) -> int:
 
     Past it, ZeroMQ would connect none, in silence.
     """
-    limit, count = resource.getrlimit(resource.RLIMIT_NOFILE)[0], wanted or socket_count(channels)
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    count = wanted or socket_count(channels)
     most = (limit - _OTHER_FILES) // (_FILES_A_SOCKET * sources) if limit >= 0 else count
     if most >= count:
         return count
@@ -89,7 +92,8 @@ class Source:
         self._probes = {sock: more_probe(sock) for sock in self._sockets}
         for sock in self._sockets:
             sock.sndhwm = 0  # subscriptions travel this way, and none may be dropped
-            sock.rcvtimeo, sock.maxmsgsize = 0, MAX_RECEIVED_BYTES
+            sock.rcvtimeo = 0
+            sock.maxmsgsize = MAX_RECEIVED_BYTES
             sock.rcvhwm = max(100, _ZMQ_QUEUE_BYTES // (count * message_bytes))
             readiness.watch(sock, functools.partial(self._ready.setdefault, sock))
         self.link = Link(self._sockets, address, readiness)
@@ -99,10 +103,8 @@ class Source:
         width = max(payload_bytes, self._header_bytes) // 2
         if width != self._payloads.shape[1]:
             rows = min(BATCH, _DRAIN_BYTES // (2 * width))
-            self._headers, self._payloads = (
-                np.empty((rows, self._header_bytes), np.uint8),
-                np.empty((rows, width), "<u2"),
-            )
+            self._headers = np.empty((rows, self._header_bytes), np.uint8)
+            self._payloads = np.empty((rows, width), "<u2")
             self._header_rows = [row.data for row in self._headers]
             self._payload_rows = [row.data for row in self._payloads.view(np.uint8)]
             self._lengths = np.zeros(rows, np.int64)
@@ -137,11 +139,14 @@ class Source:
 
     def drain(self) -> Drained:
         """Up to a batch of waiting messages. It never blocks."""
-        count, faults, room = 0, self._faults.data, len(self._lengths)
+        count = 0
+        faults = self._faults.data
+        room = len(self._lengths)
         self._faults[:] = 0
         arrays = self._headers, self._payloads, self._lengths, self._faults
         while self._ready and count + sum(faults) < room:
-            sock, end = next(iter(self._ready)), min(room, count + _TURN)
+            sock = next(iter(self._ready))
+            end = min(room, count + _TURN)
             del self._ready[sock]
             if self.kernel:
                 count, more = self.kernel(sock.underlying, *arrays, count, end)
@@ -159,8 +164,11 @@ class Source:
 
     def _receive(self, sock: Socket, row: int, end: int) -> tuple[int, bool]:
         """Fill rows from one socket. Returns the next free one, and whether more may be waiting."""
-        receive, (ask, more) = sock.recv_into, self._probes[sock]
-        headers, payloads, lengths = self._header_rows, self._payload_rows, self._lengths.data
+        receive = sock.recv_into
+        ask, more = self._probes[sock]
+        headers = self._header_rows
+        payloads = self._payload_rows
+        lengths = self._lengths.data
         header_bytes = self._header_bytes
         try:
             for _ in range(end - row):

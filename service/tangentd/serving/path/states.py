@@ -13,7 +13,8 @@ BURST_S = 0.1  # the messages of one repeat come within this time
 class ExperimentState:
     def __init__(self) -> None:
         self.certain = True  # but for a late joiner that was given two labels, and cannot tell the later
-        self._label, self._running = "", True
+        self._label = ""
+        self._running = True
         self.forget()
 
     def forget(self) -> None:
@@ -29,7 +30,9 @@ class ExperimentState:
         return self._label if self._running else ""
 
     def _set(self, label: str, certain: bool = True) -> None:
-        self._label, self.certain, self._held = label, certain, None
+        self._label = label
+        self.certain = certain
+        self._held = None
 
     def hear_source(self, running: bool) -> None:
         """Stopping the source ends the run, with no `WRITING` to say so."""
@@ -39,9 +42,11 @@ class ExperimentState:
 
     def hear_writing(self, now: float, body: bytes, active: bool, label: str) -> None:
         self.label(now)
-        before, self._writing = self._writing, (body, active, label)
+        before = self._writing
+        self._writing = (body, active, label)
         if before == self._writing:
-            self._repeated, self._held = now, None
+            self._repeated = now
+            self._held = None
             return
         if before is None:
             self._first_writing = now
@@ -52,7 +57,8 @@ class ExperimentState:
 
     def hear_label(self, now: float, label: str) -> None:
         self.label(now)
-        before, self._last_label = self._last_label, label
+        before = self._last_label
+        self._last_label = label
         if before is None:
             self._first_label = now
         if self._writing is None or before not in (None, label):
