@@ -25,7 +25,9 @@ class Control:
         keys: str | os.PathLike[str] | None = None,
         timeout: float = 5.0,
     ) -> None:
-        self.endpoint, self._keys, self._timeout = endpoint, keys, timeout
+        self.endpoint = endpoint
+        self._keys = keys
+        self._timeout = timeout
 
     def request(self, command: str, **arguments: Any) -> dict[str, Any]:
         # A REQ socket that has timed out is unusable, so each request gets its own.
@@ -34,7 +36,8 @@ class Control:
             sock.maxmsgsize = messages.MAX_MESSAGE_BYTES
             if self._keys is not None:
                 secure_client(sock, Path(self._keys))
-            deadline, lookup = time.monotonic() + self._timeout, Lookup(self.endpoint)
+            deadline = time.monotonic() + self._timeout
+            lookup = Lookup(self.endpoint)
             lookup.refresh(self._timeout)
             if lookup.problem:
                 raise ControlError(f"no answer from {self.endpoint}: {lookup.problem}")

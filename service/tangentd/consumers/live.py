@@ -4,7 +4,9 @@ import collections
 
 from tangentd.formats.messages import Heartbeat
 
-_LEAST_RECORDS, _LEAST_BEATS, _MOST_BEATS = 2000, 2, 60
+_LEAST_RECORDS = 2000
+_LEAST_BEATS = 2
+_MOST_BEATS = 60
 
 
 class PhotonsPerRecord:
@@ -25,10 +27,8 @@ class PhotonsPerRecord:
     @property
     def value(self) -> float | None:
         ends = [(own[0], own[-1]) for own in self._beats.values() if own]
-        records, photons = (
-            sum(last[1] - first[1] for first, last in ends),
-            sum(last[2] - first[2] for first, last in ends),
-        )
+        records = sum(last[1] - first[1] for first, last in ends)
+        photons = sum(last[2] - first[2] for first, last in ends)
         return photons / records if records > 0 and photons > 0 else None
 
     def photons(self, records: int, pulses: int, good: int) -> float:

@@ -61,7 +61,8 @@ class Subscriber:
         self._links_due = 0.0
         for address in addresses:
             sock = self._context.socket(zmq.SUB)
-            sock.rcvhwm, sock.maxmsgsize = 4000, 2 * messages.MAX_MESSAGE_BYTES
+            sock.rcvhwm = 4000
+            sock.maxmsgsize = 2 * messages.MAX_MESSAGE_BYTES
             sock.subscribe(messages.EVENTS_TOPIC)
             sock.subscribe(messages.HEARTBEAT_TOPIC)
             self._poller.register(sock, zmq.POLLIN)
@@ -120,7 +121,8 @@ class Subscriber:
             self._advance(stream, message.session, message.sequence, message.offset)
             stream.sequence += 1
             stream.offset = None if message.offset is None else message.offset + len(message.events)
-            missed, stream.unreported = stream.unreported, 0
+            missed = stream.unreported
+            stream.unreported = 0
             return dataclasses.replace(message, missed=missed) if missed else message
         else:
             self._advance(stream, message.session, message.next_sequence, message.next_offset)
@@ -137,12 +139,10 @@ class Subscriber:
             self.missed_messages += missed
             if offset is not None and stream.offset is not None:
                 self.missed_events += max(0, offset - stream.offset)
-        stream.session, stream.sequence, stream.offset, stream.heard = (
-            session,
-            sequence,
-            offset,
-            time.monotonic(),
-        )
+        stream.session = session
+        stream.sequence = sequence
+        stream.offset = offset
+        stream.heard = time.monotonic()
 
     def __iter__(self) -> Iterator[EventBatch]:
         while batch := self.receive():

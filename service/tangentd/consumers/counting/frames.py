@@ -54,7 +54,8 @@ class Frame:
 
     def count(self, pulses: Array) -> None:
         energies = pulses["energy"][pulses["good"]].astype(float)
-        self.records, self.good = self.records + len(pulses), self.good + len(energies)
+        self.records = self.records + len(pulses)
+        self.good = self.good + len(energies)
         self.pulses += int(np.count_nonzero(pulses["photon"]))
         inside = energies[(energies >= self.axis.low) & (energies < self.axis.high)]
         cells = ((inside - self.axis.low) / (self.axis.width or 1)).astype(np.intp)
@@ -72,8 +73,10 @@ class Frame:
 
 def pulses_of(events: Array) -> Array:
     pulses = np.empty(len(events), PULSE)
-    pulses["time_ns"], pulses["energy"] = events["time_ns"], events["energy"]
-    pulses["good"], pulses["photon"] = events["flags"] == 0, is_photon(events["flags"])
+    pulses["time_ns"] = events["time_ns"]
+    pulses["energy"] = events["energy"]
+    pulses["good"] = events["flags"] == 0
+    pulses["photon"] = is_photon(events["flags"])
     return pulses
 
 
@@ -90,10 +93,8 @@ class Run:
             return
         pulses = np.concatenate(self.waiting)
         later = pulses["time_ns"] >= end_ns
-        own, self.waiting = (
-            pulses[~later & (pulses["time_ns"] >= self.first_ns)],
-            [pulses[later]] * bool(later.any()),
-        )
+        own = pulses[~later & (pulses["time_ns"] >= self.first_ns)]
+        self.waiting = [pulses[later]] * bool(later.any())
         if (own["time_ns"] < self.start_ns).any():
             frame.faults["it holds events that came too late for the frame before"] = Severity.MAJOR
         frame.count(own)

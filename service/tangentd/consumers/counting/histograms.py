@@ -15,7 +15,8 @@ class SparseSpectra:
     """Counts by (group, energy bin), for the bins that have any. When there are too many, bins double."""
 
     def __init__(self, max_bins: int) -> None:
-        self._max_bins, self._doublings = max_bins, 0
+        self._max_bins = max_bins
+        self._doublings = 0
         self._keys, self._counts = np.zeros((2, 0), np.int64)
         self._pending: list[Array] = []
         self._pending_count = 0
@@ -39,19 +40,19 @@ class SparseSpectra:
 
     def _merge(self) -> None:
         keys, counts = np.unique(np.concatenate(self._pending), return_counts=True)
-        self._pending, self._pending_count = [], 0
+        self._pending = []
+        self._pending_count = 0
         at = np.searchsorted(self._keys, keys)
         old = at < len(self._keys)
         old[old] = self._keys[at[old]] == keys[old]
         self._counts[at[old]] += counts[old]
-        self._keys, self._counts = (
-            np.insert(self._keys, at[~old], keys[~old]),
-            np.insert(self._counts, at[~old], counts[~old]),
-        )
+        self._keys = np.insert(self._keys, at[~old], keys[~old])
+        self._counts = np.insert(self._counts, at[~old], counts[~old])
         while len(self._keys) > self._max_bins and self._doublings < _BIN_BITS:
             halved = (self._keys & ~_BIN_MASK) | ((self._keys & _BIN_MASK) >> 1)
             firsts = np.flatnonzero(np.diff(halved, prepend=-1))
-            self._keys, self._counts = halved[firsts], np.add.reduceat(self._counts, firsts)
+            self._keys = halved[firsts]
+            self._counts = np.add.reduceat(self._counts, firsts)
             self._doublings += 1
 
     def select(self, first_group: int, end_group: int) -> tuple[Array, Array, Array]:

@@ -20,7 +20,10 @@ class Region:
             raise TangentdError("a region's name must be 1 to 60 printable characters")
         if not 0 <= low < high < 1e9:
             raise TangentdError(f"region {name}: its energies must be from 0 eV up, the low one first")
-        self.name, self.low, self.high, self.counts = name, low, high, 0
+        self.name = name
+        self.low = low
+        self.high = high
+        self.counts = 0
         self._since = time.time()
         self._marks: collections.deque[tuple[float, int]] = collections.deque(maxlen=HISTORY_S + 1)
 

@@ -38,7 +38,8 @@ class Selection:
 class Spectra:
     def __init__(self) -> None:
         self.states: dict[str, int] = {}
-        self._summed, self._by_channel = SparseSpectra(1_000_000), SparseSpectra(6_000_000)
+        self._summed = SparseSpectra(1_000_000)
+        self._by_channel = SparseSpectra(6_000_000)
 
     def name_of(self, state: str) -> str:
         return state if state in self.states or len(self.states) < MAX_STATES else OTHER_STATES

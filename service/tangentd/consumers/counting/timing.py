@@ -10,14 +10,19 @@ import numpy as np
 
 from tangentd.records import Array
 
-_CLOCK_MEMORY_S, _DELAY_MEMORY_S = 20, 5
+_CLOCK_MEMORY_S = 20
+_DELAY_MEMORY_S = 5
 # The freshest events seem this late or early if the clocks agree. A stream that does not tell how long they
 # waited in the service may have held them.
-_JITTER_S, _USUAL_DELAY_S, _USUAL_UNTOLD_DELAY_S = 0.06, 0.5, 0.75
+_JITTER_S = 0.06
+_USUAL_DELAY_S = 0.5
+_USUAL_UNTOLD_DELAY_S = 0.75
 _LEAST_DELAY_S = 0.025  # that is assumed where they do not agree
 STEP_S = 0.3
 _WILD_S = 30.0
-_BLOCK_S, _LONGEST_BLOCK_S, _MARGIN_S = 0.05, 0.13, 0.01
+_BLOCK_S = 0.05
+_LONGEST_BLOCK_S = 0.13
+_MARGIN_S = 0.01
 _STALL_S = 0.3  # when a busy stream falls silent, the readout may only have stalled
 _BUSY_EVENTS = 50  # in a second or two
 
@@ -50,9 +55,12 @@ class ShardTiming:
         self._forget()
 
     def _forget(self) -> None:
-        self.newest, self._lagging_since, self._lagging = -math.inf, math.inf, 0.0
+        self.newest = -math.inf
+        self._lagging_since = math.inf
+        self._lagging = 0.0
         self._lead = _Peak(_CLOCK_MEMORY_S)  # an event's time, less that of its coming to the service
-        self._lag, self._disorder = _Peak(_DELAY_MEMORY_S), _Peak(_DELAY_MEMORY_S)
+        self._lag = _Peak(_DELAY_MEMORY_S)
+        self._disorder = _Peak(_DELAY_MEMORY_S)
 
     @property
     def lead(self) -> float:
@@ -65,23 +73,28 @@ class ShardTiming:
     def hear_events(self, now: float, times_ns: Array, waited_s: float | None) -> None:
         times = np.sort(times_ns) * 1e-9
         times = times[np.abs(times - times[len(times) // 2]) < _WILD_S]
-        came, oldest, newest = now - (waited_s or 0), float(times[0]), float(times[-1])
+        came = now - (waited_s or 0)
+        oldest = float(times[0])
+        newest = float(times[-1])
         # After a stall, events catch up. After the clock has stepped back, they seem to stay as late.
         lagging = self.lead - (newest - came)
         if lagging < STEP_S:
             self._lagging_since = math.inf
         elif self._lagging_since == math.inf or lagging < self._lagging - _LONGEST_BLOCK_S:
-            self._lagging_since, self._lagging = now, lagging
+            self._lagging_since = now
+            self._lagging = lagging
         if newest < self.newest - 4 * STEP_S or now > self._lagging_since + STEP_S:
             self._forget()
         self._lead.add(now, newest - came)
         self._lag.add(now, came - oldest)
         self._disorder.add(now, max(self.newest - oldest, 0))
-        self.newest, self.tells_waits = max(self.newest, newest), waited_s is not None
+        self.newest = max(self.newest, newest)
+        self.tells_waits = waited_s is not None
         self._counts.append((now, len(times)))
 
     def hear_progress(self, now: float, waited_s: float) -> None:
-        self.dealt_with, self.tells_progress = now - waited_s, True
+        self.dealt_with = now - waited_s
+        self.tells_progress = True
 
     def hear_heartbeat(self, now: float) -> None:
         if not self.tells_progress:

@@ -9,7 +9,10 @@ from tangentd.records import Array
 
 ROWS = 240
 ROW_SECONDS = (1, 15, 180)
-_LOWEST_EV, _STEP, _BINS = 20.0, 1.5e-4, 1 << 16  # up to 370 keV
+# Up to 370 keV.
+_LOWEST_EV = 20.0
+_STEP = 1.5e-4
+_BINS = 1 << 16
 
 
 class Waterfall:
@@ -26,7 +29,8 @@ class Waterfall:
         for level, seconds in enumerate(ROW_SECONDS):
             if (number := int(unix_time // seconds)) != self._numbers[level]:
                 self._rows[level].append(self._sparse(level))
-                self._open[level], self._numbers[level] = 0, number
+                self._open[level] = 0
+                self._numbers[level] = number
             self._open[level] += counts
 
     def _sparse(self, level: int) -> tuple[int, Array, Array]:
@@ -37,13 +41,15 @@ class Waterfall:
         """Counts (rows, bins), from the oldest row that has any to the last whole one."""
         if row_s not in ROW_SECONDS:
             raise TangentdError(f"row_s must be one of {', '.join(map(str, ROW_SECONDS))}")
-        level, present = ROW_SECONDS.index(row_s), int(unix_time // row_s)
+        level = ROW_SECONDS.index(row_s)
+        present = int(unix_time // row_s)
         rows = [
             row for row in (*self._rows[level], self._sparse(level)) if present - ROWS <= row[0] < present
         ]
         first = min((row[0] for row in rows), default=present - 1)
         places = (np.log(np.maximum(edges, _LOWEST_EV) / _LOWEST_EV) / _STEP).clip(max=_BINS - 0.5)
-        whole, image = np.floor(places).astype(np.uint16), np.zeros((present - first, len(edges) - 1))
+        whole = np.floor(places).astype(np.uint16)
+        image = np.zeros((present - first, len(edges) - 1))
         for number, cells, counts in (row for row in rows if len(row[1])):
             # A bin that straddles an edge is shared, or stripes would show.
             at = np.searchsorted(cells, whole)

@@ -41,13 +41,16 @@ class Recipe:
 
 class Calibrator:
     def __init__(self, feed: Feed, recipe: Recipe) -> None:
-        self._feed, self._recipe = feed, recipe
+        self._feed = feed
+        self._recipe = recipe
         self._task: asyncio.Task[None] | None = None
-        self._request, self._status = Integer(self._put, value=0), Text()
+        self._request = Integer(self._put, value=0)
+        self._status = Text()
         self.variables: dict[str, Variable] = {"MAKE_CAL": self._request, "CAL_STATUS": self._status}
 
     async def _put(self, count: Any) -> None:
-        recipe, busy = self._recipe, self._task and not self._task.done()
+        recipe = self._recipe
+        busy = self._task and not self._task.done()
         if not count:
             if busy and self._task:
                 self._task.cancel()
@@ -69,7 +72,8 @@ class Calibrator:
         try:
             outcome, severity = await self._calibrate(count)
         except (TangentdError, OSError) as error:
-            outcome, severity = f"failed: {error}", Severity.MAJOR
+            outcome = f"failed: {error}"
+            severity = Severity.MAJOR
         log.log(logging.WARNING if severity else logging.INFO, "calibration %s", outcome)
         await self._status.post(outcome, severity)
         await self._request.post(0, severity)
@@ -99,7 +103,8 @@ class Calibrator:
         """Write the events of the next pulses, and return their bank's id."""
         batches: asyncio.Queue[EventBatch] = asyncio.Queue()
         self._feed.listeners.add(batches.put_nowait)
-        banks, left = set(), count
+        banks = set()
+        left = count
         try:
             with tempfile.TemporaryFile(dir=path.parent) as spool:
                 while left:

@@ -32,7 +32,8 @@ class _Variable(ca.ChannelData):
 
     def __init__(self, put: Put | None = None, **settings: Any) -> None:
         super().__init__(**settings)
-        self.put, self.name = put, ""
+        self.put = put
+        self.name = ""
 
     def check_access(self, hostname: str, username: str) -> Any:
         return ca.AccessRights.READ | (ca.AccessRights.WRITE if self.put else 0)
@@ -88,10 +89,8 @@ class Choice(_Variable, ca.ChannelEnum):
         super().__init__(put, value=names[0], enum_strings=names)
 
     def preprocess_value(self, value: Any) -> Any:
-        value, names = (
-            super().preprocess_value(value),
-            self._data["enum_strings"] if hasattr(self, "_data") else (),
-        )
+        value = super().preprocess_value(value)
+        names = self._data["enum_strings"] if hasattr(self, "_data") else ()
         if isinstance(value, str):
             return value
         if not 0 <= value < len(names):

@@ -28,8 +28,11 @@ class Counter:
 
     def __init__(self, feed: Feed, axis: Callable[[], Axis], on_late: Callable[[], object]) -> None:
         """`on_late` is called if an event of these frames comes after the last of them has ended."""
-        self._feed, self._axis, self._on_late = feed, axis, on_late
-        self._offset, self._stop_at = feed.offset, math.inf
+        self._feed = feed
+        self._axis = axis
+        self._on_late = on_late
+        self._offset = feed.offset
+        self._stop_at = math.inf
         self._run = Run(round(1e9 * (time.monotonic() + (self._offset or 0))))
 
     def __enter__(self) -> Self:
@@ -58,12 +61,17 @@ class Counter:
         self._stop_at = min(self._stop_at, time.monotonic())
 
     async def frame(self, seconds: float) -> Frame:
-        feed, run, frame, folded = self._feed, self._run, Frame(self._axis()), time.monotonic()
+        feed = self._feed
+        run = self._run
+        frame = Frame(self._axis())
+        folded = time.monotonic()
         while True:
-            now, offset = time.monotonic(), self._follow_clock(frame)
+            now = time.monotonic()
+            offset = self._follow_clock(frame)
             start = run.start_ns * 1e-9 - offset
             frame.real_s = min(seconds, max(self._stop_at - start, 0))
-            end, end_ns = start + frame.real_s, run.start_ns + round(1e9 * frame.real_s)
+            end = start + frame.real_s
+            end_ns = run.start_ns + round(1e9 * frame.real_s)
             done = now >= end and self._is_whole(frame, end, offset, now)
             if done or now > folded + _FOLD_S:
                 # Until the end is past, it may yet be brought forward.
@@ -85,7 +93,8 @@ class Counter:
 
     def _follow_clock(self, frame: Frame) -> float:
         """Edges stay put on the readout's clock while it drifts, and move with it when it steps."""
-        offset, before = self._feed.offset, self._offset
+        offset = self._feed.offset
+        before = self._offset
         if offset is not None and (before is None or abs(offset - before) > STEP_S):
             shift_ns = round(1e9 * (offset - (before or 0)))
             self._run.first_ns += shift_ns

@@ -20,10 +20,13 @@ from tangentd.transport.throttle import Throttle
 log = logging.getLogger(__name__)
 
 DEAD_S = 2.5
-_TURN_S, _REST_S = 0.01, 0.003
-_RECENT_S, _FAULT_MEMORY_S = 0.5, 60.0
+_TURN_S = 0.01
+_REST_S = 0.003
+_RECENT_S = 0.5
+_FAULT_MEMORY_S = 60.0
 _LONGEST_DELAY_S = 1.0
-_SUBSCRIBING_S, _JOINING_S = 0.05, 0.5
+_SUBSCRIBING_S = 0.05
+_JOINING_S = 0.5
 
 
 class _Fault(NamedTuple):
@@ -36,9 +39,12 @@ class _Fault(NamedTuple):
 
 class Shard:
     def __init__(self, stream: Stream, now: float) -> None:
-        self.stream, self.timing = stream, ShardTiming()
-        self.heard, self.connected_at = now, math.inf
-        self.waited_s, self.stopped = 0.0, False
+        self.stream = stream
+        self.timing = ShardTiming()
+        self.heard = now
+        self.connected_at = math.inf
+        self.waited_s = 0.0
+        self.stopped = False
         self.bank = self.events_bank = self.state = ""
         self.lost_records: int | None = None
 
@@ -50,15 +56,21 @@ class Shard:
 class Feed:
     def __init__(self, subscriber: Subscriber, clock_offset_s: float | None) -> None:
         """`clock_offset_s` is the readout's wall clock less ours, if it is known."""
-        self.subscriber, self._given_offset_s = subscriber.also(HEALTH_TOPIC, PROGRESS_TOPIC), clock_offset_s
+        self.subscriber = subscriber.also(HEALTH_TOPIC, PROGRESS_TOPIC)
+        self._given_offset_s = clock_offset_s
         self.shards = {stream: Shard(stream, time.monotonic()) for stream in subscriber.streams}
-        self.photons, self.records, self.good, self.pulses = PhotonsPerRecord(), 0, 0, 0
+        self.photons = PhotonsPerRecord()
+        self.records = 0
+        self.good = 0
+        self.pulses = 0
         self.runs: set[Run] = set()
         self.listeners: set[Callable[[EventBatch], object]] = set()
-        self.caught_up, self.turned = False, asyncio.Event()
+        self.caught_up = False
+        self.turned = asyncio.Event()
         self._recent: collections.deque[tuple[float, Array]] = collections.deque()
         self._faults: dict[str, list[_Fault]] = {}
-        self._throttle, self._began = Throttle(log), time.monotonic()
+        self._throttle = Throttle(log)
+        self._began = time.monotonic()
 
     @property
     def offset(self) -> float | None:
@@ -83,13 +95,17 @@ class Feed:
     async def follow(self) -> None:
         subscriber = self.subscriber
         while True:
-            deadline, self.caught_up = time.monotonic() + _TURN_S, False
+            deadline = time.monotonic() + _TURN_S
+            self.caught_up = False
             while time.monotonic() < deadline and not self.caught_up:
-                missed, restarts = subscriber.missed_messages, subscriber.restarts
+                missed = subscriber.missed_messages
+                restarts = subscriber.restarts
                 if heard := subscriber.listen(0):
-                    shard, now = self.shards[heard[0]], time.monotonic()
+                    shard = self.shards[heard[0]]
+                    now = time.monotonic()
                     if subscriber.restarts > restarts:
-                        shard.lost_records, shard.stopped = None, False
+                        shard.lost_records = None
+                        shard.stopped = False
                         self._fault(shard, "the service restarted", Severity.INVALID, shard.heard)
                     if subscriber.missed_messages > missed:
                         self._fault(shard, "events were missed", Severity.MAJOR, shard.heard)
@@ -123,7 +139,8 @@ class Feed:
             shard.timing.hear_progress(now, message.waited_s)
             if shard.lost_records is not None and message.lost_records > shard.lost_records:
                 self._fault(shard, "the service lost records", Severity.MAJOR, shard.heard)
-            shard.lost_records, shard.waited_s = message.lost_records, message.waited_s
+            shard.lost_records = message.lost_records
+            shard.waited_s = message.waited_s
             if not message.source_running:
                 self._fault(None, "the service's source is not running", Severity.INVALID, now)
 
@@ -132,14 +149,16 @@ class Feed:
             return
         if shard.events_bank not in ("", batch.bank):
             self._fault(shard, "the bank changed", Severity.MAJOR, now)
-        shard.events_bank, pulses = batch.bank, pulses_of(batch.events)
+        shard.events_bank = batch.bank
+        pulses = pulses_of(batch.events)
         shard.timing.hear_events(now, pulses["time_ns"], batch.waited_s)
         self._recent.append((now, pulses))
         while self._recent[0][0] < now - _RECENT_S:
             self._recent.popleft()
         for run in self.runs:
             run.waiting.append(pulses)
-        self.records, self.good = self.records + len(pulses), self.good + int(pulses["good"].sum())
+        self.records = self.records + len(pulses)
+        self.good = self.good + int(pulses["good"].sum())
         self.pulses += int(pulses["photon"].sum())
         for listener in tuple(self.listeners):
             listener(batch)
@@ -161,7 +180,8 @@ class Feed:
 
     def _fault(self, shard: Shard | None, text: str, severity: Severity, since: float) -> None:
         """What is wrong with a shard's events is wrong with photons of a little earlier."""
-        now, own = time.monotonic(), self._faults.setdefault(text, [])
+        now = time.monotonic()
+        own = self._faults.setdefault(text, [])
         if shard:
             since -= min(shard.timing.delay(self.offset or 0), _LONGEST_DELAY_S) + shard.waited_s
         if own and since <= own[-1].last + 0.2:

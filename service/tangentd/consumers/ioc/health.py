@@ -29,10 +29,14 @@ class HealthVariables:
     async def follow(self) -> None:
         feed = self._feed
         while True:
-            before, counts = time.monotonic(), (feed.records, feed.pulses, feed.good)
+            before = time.monotonic()
+            counts = (feed.records, feed.pulses, feed.good)
             await asyncio.sleep(_TICK_S)
-            now, shards = time.monotonic(), list(feed.shards.values())
-            records, pulses, good = feed.records - counts[0], feed.pulses - counts[1], feed.good - counts[2]
+            now = time.monotonic()
+            shards = list(feed.shards.values())
+            records = feed.records - counts[0]
+            pulses = feed.pulses - counts[1]
+            good = feed.good - counts[2]
             told = (text for shard in shards if shard.stream.health for text in shard.stream.health.warnings)
             warnings = list(dict.fromkeys([*feed.faults_between(before, now), *told]))
             dead = any(shard.is_dead(now) or not shard.stream.heard for shard in shards)

@@ -24,7 +24,9 @@ from tangentd.errors import TangentdError
 from tangentd.records import Array
 
 REGIONS = 32
-_SHOWN_S, _PRESET_CHECK_S = 1.0, 0.1  # how often a long count is posted, and a region's preset looked at
+# How often a long count is posted, and a region's preset looked at.
+_SHOWN_S = 1.0
+_PRESET_CHECK_S = 0.1
 _LIVE_TOLERANCE = 1e-3
 _LEAST_LIVE = 0.02  # below this share, waiting for a live time would hang the scan
 _DUMMIES = (
@@ -51,7 +53,9 @@ class Region:
         self.low, self.high, self.beside = (
             setting(Integer(value=-1), then=record.post_regions) for _ in range(3)
         )
-        self.sum, self.net, self.preset = Double(value=0.0), Double(value=0.0), setting(Double(value=0.0))
+        self.sum = Double(value=0.0)
+        self.net = Double(value=0.0)
+        self.preset = setting(Double(value=0.0))
         self.is_preset = setting(Choice(("N", "Y")))
         self.variables: dict[str, Variable] = {
             "": self.sum,
@@ -66,11 +70,9 @@ class Region:
 
     def measure(self, spectrum: Array) -> tuple[slice, Array]:
         """Its bins, and the line under them through the mean counts around each end."""
-        low, high, beside = (
-            int(self.low.value),
-            min(int(self.high.value), len(spectrum) - 1),
-            int(self.beside.value),
-        )
+        low = int(self.low.value)
+        high = min(int(self.high.value), len(spectrum) - 1)
+        beside = int(self.beside.value)
         if not 0 <= low <= high:
             return slice(0), np.zeros(0)
         ends = [
@@ -81,7 +83,9 @@ class Region:
 
 class McaRecord:
     def __init__(self, feed: Feed, axis: EnergyAxis, server: Server) -> None:
-        self._feed, self._axis, self._server = feed, axis, server
+        self._feed = feed
+        self._axis = axis
+        self._server = server
         self._total = Frame(axis())
         self._counter: Counter | None = None
         self._task: asyncio.Task[None] | None = None
@@ -179,10 +183,8 @@ class McaRecord:
 
     def _next_seconds(self) -> float:
         """How much longer to count before looking again; 0 once a preset is reached."""
-        total, (real_s, live_s) = (
-            self._total,
-            (float(self.variables[name].value) for name in (".PRTM", ".PLTM")),
-        )
+        total = self._total
+        real_s, live_s = (float(self.variables[name].value) for name in (".PRTM", ".PLTM"))
         presets = [region for region in self._regions if region.is_preset.value == "Y"]
         if any(self._sums(region)[1] >= region.preset.value for region in presets):
             return 0
@@ -210,7 +212,8 @@ class McaRecord:
             self._late = asyncio.create_task(self._post())
 
     async def _post(self) -> None:
-        total, severity = self._total, self._total.severity
+        total = self._total
+        severity = self._total.severity
         values = {
             "Faults": "; ".join(total.faults),
             ".SEVR": _ALARMS[severity],
@@ -224,7 +227,8 @@ class McaRecord:
         await self.post_regions()
 
     async def post_regions(self) -> None:
-        background, severity = np.zeros(len(self._total.spectrum)), self._total.severity
+        background = np.zeros(len(self._total.spectrum))
+        severity = self._total.severity
         for region in self._regions:
             bins, line = region.measure(self._total.spectrum)
             background[bins] = line

@@ -12,7 +12,8 @@ from tangentd.consumers.ioc.counter import Counter
 from tangentd.consumers.ioc.feed import Feed
 
 MAX_BINS = 10_000
-SHORTEST_S, LONGEST_S = 0.001, 1e6
+SHORTEST_S = 0.001
+LONGEST_S = 1e6
 LATE = {"events came after it had ended": Severity.MAJOR}
 _MOST_COUNTS = 2**31 - 1
 
@@ -49,12 +50,15 @@ class EnergyAxis:
 
 class Frames:
     def __init__(self, feed: Feed, axis: EnergyAxis, server: Server) -> None:
-        self._feed, self._axis, self._server = feed, axis, server
+        self._feed = feed
+        self._axis = axis
+        self._server = server
         self._task: asyncio.Task[None] | None = None
         self._late: asyncio.Task[None] | None = None
         self._last = Frame(axis())
         self._seconds = setting(Double(value=1.0, units="s"), SHORTEST_S, LONGEST_S)
-        self._acquire, self._status = Integer(self._put_acquire, value=0), Text()
+        self._acquire = Integer(self._put_acquire, value=0)
+        self._status = Text()
         self._data: dict[str, Variable] = {
             "SPECTRUM": Integer(value=as_int32(self._last.spectrum), max_length=MAX_BINS),
             "COUNTS": Integer(value=0),

@@ -32,7 +32,9 @@ async def run_ioc(
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
     try:
-        feed, axis, server = Feed(subscriber, clock_offset_s), EnergyAxis(), Server(interfaces)
+        feed = Feed(subscriber, clock_offset_s)
+        axis = EnergyAxis()
+        server = Server(interfaces)
         health = HealthVariables(feed)
         server.serve(
             prefix,

@@ -26,8 +26,12 @@ class Continuity:
         on_gap: Callable[[Gap, bool], object],
         save: Callable[[], object],
     ) -> None:
-        self._places, self._journal, self._fetcher, self._on_gap = places, journal, fetcher, on_gap
-        self._known, self._save = places.read(), save
+        self._places = places
+        self._journal = journal
+        self._fetcher = fetcher
+        self._on_gap = on_gap
+        self._known = places.read()
+        self._save = save
         for key, place in journalled.items():
             if key not in self._known or place.sequence > self._known[key].sequence:
                 place.address = self._known[key].address if key in self._known else None
@@ -45,9 +49,11 @@ class Continuity:
 
     def take(self, address: str, message: EventBatch | Heartbeat) -> None:
         if isinstance(message, EventBatch):
-            sequence, offset = message.sequence, message.offset
+            sequence = message.sequence
+            offset = message.offset
         else:
-            sequence, offset = message.next_sequence, message.next_offset
+            sequence = message.next_sequence
+            offset = message.next_offset
         if self._sessions.get(address) != message.session:
             self._join(address, message, Place(sequence, offset))
         place = self._known[key := key_of(message.session)]
@@ -62,7 +68,9 @@ class Continuity:
 
     def _join(self, address: str, message: EventBatch | Heartbeat, here: Place) -> None:
         self._places.claim(message.session, address)
-        key, origin, heard = key_of(message.session), key_of(address), address in self._sessions
+        key = key_of(message.session)
+        origin = key_of(address)
+        heard = address in self._sessions
         earlier = {other: own for other, own in self._known.items() if own.address == origin and other != key}
         for other, place in earlier.items():
             if place.stage != ENDED:
@@ -79,11 +87,9 @@ class Continuity:
             # What came before a folder's first recorder began is not the folder's.
             first = self._fetcher.beginning(message.session)
             self._known[key] = Place(0, 0) if earlier else Place(*first) if first else here
-        self._known[key].address, self._known[key].stage, self._sessions[address] = (
-            origin,
-            OPEN,
-            message.session,
-        )
+        self._known[key].address = origin
+        self._known[key].stage = OPEN
+        self._sessions[address] = message.session
         self._unwritten.add(key)
 
     def _fill(self, message: EventBatch | Heartbeat, place: Place, end: int) -> None:
@@ -116,18 +122,17 @@ class Continuity:
                 before_ns,
             )
             self._on_gap(gap, True)
-            place.sequence, place.offset = sequence, offset
+            place.sequence = sequence
+            place.offset = offset
             self._unwritten.add(key_of(message.session))
 
     def _keep(self, batch: EventBatch, place: Place) -> None:
         if batch.sequence >= place.sequence:
             self._journal.add(batch)
             after = place_after(batch)
-            place.sequence, place.offset, place.time_ns = (
-                after.sequence,
-                after.offset,
-                after.time_ns or place.time_ns,
-            )
+            place.sequence = after.sequence
+            place.offset = after.offset
+            place.time_ns = after.time_ns or place.time_ns
 
     def leave(self, cut_short: list[str]) -> None:
         """`cut_short` are the endpoints at which a service's last word was due and never came."""

@@ -13,7 +13,8 @@ from tangentd.transport import systemd
 
 log = logging.getLogger(__name__)
 
-_TIMEOUT_S, _GREETING_S = 5.0, 1.0
+_TIMEOUT_S = 5.0
+_GREETING_S = 1.0
 _REST_S = 20.0  # waiting again and again for a service that does not answer would itself make gaps
 
 
@@ -22,7 +23,8 @@ class Fetcher:
         self._controls = [Control(endpoint, keys=keys, timeout=_TIMEOUT_S) for endpoint in endpoints]
         self._resting: dict[Control, float] = {}
         self.problem = "the recorder did not get them, and has no --control to fetch them from"
-        self._began, self._keys = time.monotonic(), keys
+        self._began = time.monotonic()
+        self._keys = keys
         self.running: dict[str, tuple[int, int | None]] = {}  # where each session was when we began
         for endpoint in endpoints:
             try:

@@ -58,7 +58,10 @@ def journalled_places(folder: Path) -> dict[str, Place]:
 
 class Converter:
     def __init__(self, folder: Path, places: Places, on_gap: Callable[[Gap], object]) -> None:
-        self._folder, self._places, self._on_gap, self._throttle = folder, places, on_gap, Throttle(log)
+        self._folder = folder
+        self._places = places
+        self._on_gap = on_gap
+        self._throttle = Throttle(log)
 
     def convert_all(self) -> bool:
         """Every journal that no recorder is writing, an earlier run's too. Returns whether all went well."""
@@ -79,7 +82,8 @@ class Converter:
 
     def _convert(self, journal: Path, file: BinaryIO) -> None:
         """It is safe to be killed in this, and to do it again."""
-        target, last = parquet_of(journal), dict[str, EventBatch]()
+        target = parquet_of(journal)
+        last = dict[str, EventBatch]()
         damaged: list[int] = []
 
         def pieces() -> Iterator[tuple[Array, dict[str, Any]]]:
@@ -108,7 +112,8 @@ class Journal:
     """The one being written. What the disk refuses waits in memory."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._throttle = folder, Throttle(log)
+        self._folder = folder
+        self._throttle = Throttle(log)
         self.saved = self.unsaved_events = 0
         self._unsaved = bytearray()
         self._journal: BinaryIO | None = None
@@ -136,7 +141,9 @@ class Journal:
             self._throttle.warn("disk", 1, message)
             return
         self.saved += self.unsaved_events
-        self._unsaved, self.unsaved_events, self._written = bytearray(), 0, time.monotonic()
+        self._unsaved = bytearray()
+        self.unsaved_events = 0
+        self._written = time.monotonic()
 
     def _append(self) -> None:
         while self._journal is None:
@@ -144,7 +151,8 @@ class Journal:
             stamp = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime(seconds))}.{fraction:03d}Z"
             # It takes its real name only once it is locked, or a converter could find it empty and remove it.
             scratch = self._folder / f".events-{stamp}-{secrets.token_hex(3)}.new"
-            self._journal, self._opened = _open_locked(scratch, "xb"), time.monotonic()
+            self._journal = _open_locked(scratch, "xb")
+            self._opened = time.monotonic()
             scratch.rename(scratch.with_suffix(".journal"))
             sync_folder(self._folder)
         start = self._journal.tell()

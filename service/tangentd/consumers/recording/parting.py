@@ -9,7 +9,8 @@ from tangentd.consumers.subscriber import Stream
 from tangentd.formats.messages import RUNNING, STOPPED, STOPPING
 
 _TOGETHER_S = 0.5  # signals that are meant for both come within this time
-_SILENCE_S, _LONGEST_S = 8.0, 45.0
+_SILENCE_S = 8.0
+_LONGEST_S = 45.0
 
 
 class Parting:

@@ -32,7 +32,8 @@ class Place:
 
 class Places:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._home = folder, folder / ".streams"
+        self._folder = folder
+        self._home = folder / ".streams"
         self._home.mkdir(exist_ok=True)
         self._locks: dict[str, BinaryIO] = {}
 

@@ -45,17 +45,17 @@ class Recorder:
         places = Places(folder)
         for stream in subscriber.streams:
             places.claim(stream.address, stream.address)
-        self._subscriber, self._folder, self._rotate_s, self._throttle = (
-            subscriber,
-            folder,
-            rotate_s,
-            Throttle(log),
-        )
-        self.stop, self._parting = threading.Event(), Parting()
+        self._subscriber = subscriber
+        self._folder = folder
+        self._rotate_s = rotate_s
+        self._throttle = Throttle(log)
+        self.stop = threading.Event()
+        self._parting = Parting()
         self._failures: list[Gap] = []
         self._unstored: collections.deque[Gap] = collections.deque()
         self._refused = 0  # events since memory was last full, which count as a gap once there is room
-        self._journal, self._converter = Journal(folder), Converter(folder, places, self._note_gap)
+        self._journal = Journal(folder)
+        self._converter = Converter(folder, places, self._note_gap)
         self._continuity = Continuity(
             places,
             journalled_places(folder),
@@ -75,7 +75,8 @@ class Recorder:
         with concurrent.futures.ThreadPoolExecutor(1) as background:
             try:
                 while True:
-                    stopping, caught_up = self.stop.is_set(), self._gather()
+                    stopping = self.stop.is_set()
+                    caught_up = self._gather()
                     self._save()
                     systemd.notify("WATCHDOG=1")
                     if stopping and self._parting.is_over(time.monotonic(), caught_up):
@@ -91,7 +92,9 @@ class Recorder:
 
     def _gather(self) -> bool:
         """Take messages until it is time to sync. Returns whether there was a moment with none waiting."""
-        subscriber, deadline, caught_up = self._subscriber, time.monotonic() + _SYNC_S, False
+        subscriber = self._subscriber
+        deadline = time.monotonic() + _SYNC_S
+        caught_up = False
         malformed = subscriber.malformed
         while time.monotonic() < deadline:
             if not (heard := subscriber.listen(0)):

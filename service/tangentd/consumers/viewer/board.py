@@ -40,7 +40,9 @@ class Board:
         self._lock = threading.Lock()
         self._regions: dict[str, Region] = {}
         self._bank = self._state = ""
-        self._watch, self._stored, self._received = Watch(), StoredRegions(regions_file), 0
+        self._watch = Watch()
+        self._stored = StoredRegions(regions_file)
+        self._received = 0
         self._photons = PhotonsPerRecord()
         self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
         self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
@@ -54,15 +56,21 @@ class Board:
     def clear(self) -> None:
         """Empty the spectra. Regions keep counting, since a scan may depend on them."""
         with self._lock:
-            self._spectra, self._since, self._events, self._good = Spectra(), time.time(), 0, 0
-            self._waterfall, self._times = Waterfall(), Times()
+            self._spectra = Spectra()
+            self._since = time.time()
+            self._events = 0
+            self._good = 0
+            self._waterfall = Waterfall()
+            self._times = Times()
             self._banks: set[str] = set()
             self._grades = np.zeros(len(GRADES), np.int64)
-            self._recent, self._written = np.zeros(_RECENT_EVENTS, EVENT_DTYPE), 0
+            self._recent = np.zeros(_RECENT_EVENTS, EVENT_DTYPE)
+            self._written = 0
 
     def follow(self, subscriber: Subscriber) -> None:
         while not self.stop.is_set():
-            batches, deadline = [], time.monotonic() + _GATHER_S
+            batches = []
+            deadline = time.monotonic() + _GATHER_S
             while time.monotonic() < deadline and (heard := subscriber.listen(deadline)):
                 if isinstance(message := heard[1], EventBatch):
                     batches.append(message)
@@ -81,11 +89,9 @@ class Board:
                     self._times.add(
                         self._spectra.name_of(batches[-1].state), now - (self._watch.last_event or now)
                     )
-                self._bank, self._state, self._watch.last_event = (
-                    batches[-1].bank,
-                    batches[-1].state,
-                    time.monotonic(),
-                )
+                self._bank = batches[-1].bank
+                self._state = batches[-1].state
+                self._watch.last_event = time.monotonic()
             self._banks.update(batch.bank for batch in batches if len(batch.events))
 
     def _add(self, events: Array, state: str) -> None:
@@ -153,7 +159,8 @@ class Board:
     def stack(self, wanted: Selection) -> Stack:
         """The tangent filter's spectrum, for a file. Its live time is the whole array's."""
         with self._lock:
-            (edges, counts), times = self._spectra.histogram(wanted), np.array(self._times.of(wanted.state))
+            edges, counts = self._spectra.histogram(wanted)
+            times = np.array(self._times.of(wanted.state))
             chosen = (
                 f"channel {'all' if wanted.channel is None else wanted.channel}, state "
                 f"{'all' if wanted.state is None else wanted.state}"
@@ -191,8 +198,10 @@ class Board:
 
     def summary(self) -> dict[str, Any]:
         with self._lock:
-            now, (then, before) = time.monotonic(), self._marks[0]
-            channels, alerts = [], self._watch.alerts(now)
+            now = time.monotonic()
+            then, before = self._marks[0]
+            channels = []
+            alerts = self._watch.alerts(now)
             if len(self._banks) > 1:
                 alerts.append(
                     (
@@ -209,7 +218,8 @@ class Board:
             }
             for number, (events, flagged) in sorted((unseen | self._channels).items()):
                 earlier = before.get(number, (0, 0))
-                new, doubted = events - earlier[0], flagged - earlier[1]
+                new = events - earlier[0]
+                doubted = flagged - earlier[1]
                 rate = new / max(now - then, 1.0) * self._watch.flowing(now)
                 channels.append(
                     {

@@ -184,7 +184,8 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
         )
 
     async def spectrum_file(request: web.Request) -> web.StreamResponse:
-        name, wanted = f"spectrum.{request.match_info['kind']}", _selection(request)
+        name = f"spectrum.{request.match_info['kind']}"
+        wanted = _selection(request)
         body = await asyncio.to_thread(lambda: spectrum_files.encode(board.stack(wanted), Path(name).suffix))
         return web.Response(body=body, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 

@@ -27,7 +27,8 @@ class StoredRegions:
     """With no path, nothing is kept. Trouble with the file is a `problem`, and stops nothing."""
 
     def __init__(self, path: Path | None) -> None:
-        self._path, self.problem = path, ""
+        self._path = path
+        self.problem = ""
         self.regions: dict[str, Region] = {}
         if path and path.exists():
             try:

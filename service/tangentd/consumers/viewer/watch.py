@@ -34,8 +34,10 @@ class Watch:
             self._last_gap = now
         if subscriber.restarts > self._restarts:
             self._last_restart = now
-        self.missed_messages, self.missed_events = subscriber.missed_messages, subscriber.missed_events
-        self._restarts, self._silence = subscriber.restarts, subscriber.silence()
+        self.missed_messages = subscriber.missed_messages
+        self.missed_events = subscriber.missed_events
+        self._restarts = subscriber.restarts
+        self._silence = subscriber.silence()
         self._health = [s.health for s in subscriber.streams if s.health and s.health.session == s.session]
         if now - self._last_tick >= 1:
             self._live.append(subscriber.live_counts())
