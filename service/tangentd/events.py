@@ -29,7 +29,9 @@ LATER_COLUMNS = {
     "gain": 1,
 }  # which the first release did not write, and the value that its events have
 
-ON_TAIL, CUT_SHORT = 1, 2  # the bits of `grade`
+# The bits of `grade`.
+ON_TAIL = 1
+CUT_SHORT = 2
 GRADES = ("lone", "on a tail", "cut short", "on a tail and cut short")
 DEGRADED_RATIO = 1.25  # of an event's `energy_sigma` to a lone pulse's
 

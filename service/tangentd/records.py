@@ -10,7 +10,9 @@ Array = NDArray[Any]
 
 MAX_SAMPLES = 1 << 20
 CACHE_LINE = 64
-INT16, UINT16 = 2, 3  # Dastard's sample-type codes
+# Dastard's sample-type codes.
+INT16 = 2
+UINT16 = 3
 PERIOD_TOLERANCE = 1e-3
 # Dastard counts three more presamples than earlier programs did for the very same record.
 PRESAMPLE_CONVENTION = 3
@@ -41,8 +43,10 @@ class Geometry:
     def headers(self, count: int) -> Array:
         """`HEADER` rows for whole, unsigned records."""
         headers = np.zeros(count, HEADER)
-        headers["sample_type"], headers["sample_period_s"] = UINT16, self.sample_period_s
-        headers["presamples"], headers["samples"] = self.presamples, self.samples
+        headers["sample_type"] = UINT16
+        headers["sample_period_s"] = self.sample_period_s
+        headers["presamples"] = self.presamples
+        headers["samples"] = self.samples
         return headers
 
     def matches(self, other: "Geometry") -> bool:

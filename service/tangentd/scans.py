@@ -54,7 +54,8 @@ class Spectrometer(Device):
 
     def read(self) -> dict[str, Any]:
         readings = super().read()
-        spectrum, energies = readings[self.spectrum.name], np.atleast_1d(self.energies.get())
+        spectrum = readings[self.spectrum.name]
+        energies = np.atleast_1d(self.energies.get())
         for key, (low, high) in self._regions.items():
             counts = np.atleast_1d(spectrum["value"])[(energies >= low) & (energies < high)]
             readings[key] = {"value": int(counts.sum()), "timestamp": spectrum["timestamp"]}

@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 # Takes a function and its arguments for each call; yields the results in any order.
 Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[Any]]
 
-_CONNECT_TIMEOUT_S, _WORKER_WAIT_S = 10, 60
+_CONNECT_TIMEOUT_S = 10
+_WORKER_WAIT_S = 60
 
 
 def core_count() -> int:
@@ -59,7 +60,8 @@ def local_workers(jobs: int) -> Iterator[Mapper]:
 
 def _unfit_workers(client: Any, paths: Sequence[Path]) -> dict[str, str | None]:
     """Why each worker cannot build, or None if it can."""
-    sizes, ours = {str(path): path.stat().st_size for path in paths if path.is_file()}, __version__
+    sizes = {str(path): path.stat().st_size for path in paths if path.is_file()}
+    ours = __version__
 
     def fault() -> str | None:  # nested, so that it is sent whole, and runs under any version
         if (theirs := importlib.import_module("tangentd").__version__) != ours:

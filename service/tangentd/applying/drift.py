@@ -15,7 +15,8 @@ from tangentd.spectra.lines import Line
 from tangentd.tracking.drift import Drift, check_tracked
 from tangentd.tracking.tracker import EPOCH_NS
 
-_BLOCK, _WATCHED_BLOCK = 1 << 16, 256
+_BLOCK = 1 << 16
+_WATCHED_BLOCK = 256
 
 
 class RunDrift:
@@ -23,7 +24,9 @@ class RunDrift:
 
     def __init__(self, bank: Bank, tracked: Sequence[Line], scratch: Path | None = None) -> None:
         check_tracked(tracked, list(bank.channels.values()))
-        self._bank, self._tracked, self._scratch = bank, tracked, scratch
+        self._bank = bank
+        self._tracked = tracked
+        self._scratch = scratch
         self._catalogue = catalogue_of(bank.provenance)
         self._shifts: dict[int, float] = {}
         self._outside: set[int] = set()
@@ -46,7 +49,8 @@ class RunDrift:
         self._holding.update(numbers[report.holding].tolist())
 
     def _watch(self, pieces: Iterator[Array]) -> Iterator[Array]:
-        number, drift = None, None
+        number = None
+        drift = None
         for events in pieces:
             if len(good := events[events["flags"] == 0]):
                 if drift is None or good["channel"][0] != number:

@@ -91,13 +91,12 @@ def filter_files(
             continue
         engine = Engine([bank.channels[file.channel]])
         engine.retimes = not isinstance(file, OffFile)
-        counter, symptoms, missed = (
-            PhotonCounter(engine.samples, engine.presamples),
-            Symptoms(engine.recovers),
-            0,
-        )
+        counter = PhotonCounter(engine.samples, engine.presamples)
+        symptoms = Symptoms(engine.recovers)
+        missed = 0
         for records in file.batches():
-            events, slots = _unfiltered(file, records.headers), np.zeros(len(records), np.intp)
+            events = _unfiltered(file, records.headers)
+            slots = np.zeros(len(records), np.intp)
             if (fits := engine.fits(slots, records.headers)).any():
                 events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
                 counter.add(slots[fits], remarks)
@@ -111,12 +110,11 @@ def filter_files(
 
 def _unfiltered(file: RecordFile, headers: Array) -> Array:
     events = np.zeros(len(headers), EVENT_DTYPE)
-    events["channel"], events["channel_index"], events["flags"] = (
-        file.channel,
-        file.wire_index,
-        Flag.UNFILTERED.value,
-    )
-    events["frame"], events["time_ns"] = headers["frame"], headers["time_ns"]
+    events["channel"] = file.channel
+    events["channel_index"] = file.wire_index
+    events["flags"] = Flag.UNFILTERED.value
+    events["frame"] = headers["frame"]
+    events["time_ns"] = headers["time_ns"]
     events["gain"] = 1
     for name in MEASURED:
         events[name] = np.nan
@@ -126,7 +124,8 @@ def _unfiltered(file: RecordFile, headers: Array) -> Array:
 def cut_crosstalk(pieces: Iterator[Array], cut: CrosstalkCut, scratch: Path | None = None) -> Iterator[Array]:
     """Flag coincidences. Events wait on disk for the last channel; only their frames stay in memory."""
     with tempfile.TemporaryFile(dir=scratch) as spool:
-        places, pulses = [], []
+        places = []
+        pulses = []
         for events in pieces:
             spool.write(events.tobytes())
             places.append(events[["channel", "frame"]].astype(TRIGGER))
@@ -135,7 +134,8 @@ def cut_crosstalk(pieces: Iterator[Array], cut: CrosstalkCut, scratch: Path | No
         triggers = filtered[np.concatenate(pulses)]
         triggers = triggers[np.argsort(triggers["frame"], kind="stable")]
         frames = np.ascontiguousarray(triggers["frame"])
-        hit, order = np.zeros(len(filtered), bool), np.argsort(filtered["frame"], kind="stable")
+        hit = np.zeros(len(filtered), bool)
+        order = np.argsort(filtered["frame"], kind="stable")
         for start in range(0, len(order), _BLOCK):
             subjects = filtered[rows := order[start : start + _BLOCK]]
             first, last = np.searchsorted(

@@ -19,7 +19,8 @@ class TriggerClock:
     """Pass a run's events through `follow`; then ask for the `warnings`."""
 
     def __init__(self, path: Path, files: Sequence[RecordFile]) -> None:
-        self._path, self._triggers = path, read_triggers(path)
+        self._path = path
+        self._triggers = read_triggers(path)
         for file in files:
             if not file.counts_frames:
                 raise TangentdError(
@@ -49,8 +50,10 @@ class TriggerClock:
             arrival = np.where(np.abs(events["arrival"]) <= _MOST_ARRIVAL, events["arrival"], 0)
             frames = (events["frame"] - self._origin) + self._lag[own] + arrival
             last = np.searchsorted(self._frames, frames, side="right") - 1
-            timed, after = np.empty(len(events), TIMED_DTYPE), last >= 0
-            timed[list(COLUMNS)], timed["since_trigger_s"] = events, np.nan
+            timed = np.empty(len(events), TIMED_DTYPE)
+            after = last >= 0
+            timed[list(COLUMNS)] = events
+            timed["since_trigger_s"] = np.nan
             timed["since_trigger_s"][after] = (frames[after] - self._frames[last[after]]) * self._period_s[
                 own[after]
             ]

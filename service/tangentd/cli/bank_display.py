@@ -88,7 +88,9 @@ def doubts_of(bank: Bank) -> list[str]:
 
 def show_bank(bank: Bank, path: Path, most_channels: int) -> None:
     description = describe_bank(bank)
-    channels, medians, console = description["channels"], line_medians(description), display.console()
+    channels = description["channels"]
+    medians = line_medians(description)
+    console = display.console()
     failed = f", and {len(bank.failed)} with no filter" if bank.failed else ""
     display.say(f"{path}: bank {bank.id}, {len(channels)} channel{'s' * (len(channels) > 1)}{failed}", "bold")
     if len(channels) <= most_channels:

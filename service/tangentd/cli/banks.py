@@ -110,7 +110,8 @@ def _calibrate(options: Options) -> None:
         raise TangentdError(
             f"{options.output} exists: banks are kept, so that each event's can still be found"
         )
-    bank, catalogue = load_bank(options.bank), read_catalogue(options.line_file)
+    bank = load_bank(options.bank)
+    catalogue = read_catalogue(options.line_file)
     settings = Settings(
         catalogue.parse_list(options.lines),
         energy_range=options.range,
@@ -171,7 +172,8 @@ def _report(options: Options) -> None:
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.bank, options.events)
     bank = load_bank(options.bank)
-    events, warnings = None, []
+    events = None
+    warnings = []
     if options.events:
         events = (source := EventSource(options.events)).read(EVENT_COLUMNS)
         warnings = source.warnings()

@@ -18,13 +18,15 @@ from tangentd.consumers.client import Control
 from tangentd.errors import ControlError
 from tangentd.transport.sockets import DEFAULT_CONTROL
 
-_TIMEOUT_S, _RELOAD_TIMEOUT_S = 5.0, 60.0
+_TIMEOUT_S = 5.0
+_RELOAD_TIMEOUT_S = 60.0
 _SHORT_LIST = 16
 
 
 def _add_common(parser: argparse.ArgumentParser, place: str = "") -> None:
     """These may come before or after the command. argparse would let the later ones replace the earlier."""
-    add, absent = parser.add_argument, argparse.SUPPRESS
+    add = parser.add_argument
+    absent = argparse.SUPPRESS
     add(
         "--control",
         dest=f"control{place}",

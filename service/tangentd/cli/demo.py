@@ -80,7 +80,8 @@ def _demo(options: Options) -> None:
     results: list[dict[str, Any]] = [
         dict(line) | _observed(events, line["name"]) for line in line_medians(describe_bank(bank))
     ]
-    records, kept = status["records"], status["live_fraction"] or 0.0
+    records = status["records"]
+    kept = status["live_fraction"] or 0.0
     lone = kept * status["grades"][0] / max(sum(status["grades"]), 1)
     if options.json:
         shares = {"live_fraction": kept, "lone_fraction": lone}
@@ -127,7 +128,8 @@ def _collect(
     subscriber: Subscriber, most: int, listening: threading.Event, finished: threading.Event
 ) -> Array:
     """The first `most` events. Later laps repeat the same records, and would fake precision."""
-    pieces, count = [np.empty(0, EVENT_DTYPE)], 0
+    pieces = [np.empty(0, EVENT_DTYPE)]
+    count = 0
     while (batch := subscriber.receive(0.1)) or not finished.is_set():
         if None not in subscriber.silence().values():
             listening.set()
@@ -162,7 +164,8 @@ async def _show_page(stack: contextlib.AsyncExitStack, events: str, address: str
 async def _publish(replay: "Replay", seconds: float) -> int:
     from tangentd.standin.replay import Pace
 
-    loop, rate = asyncio.get_running_loop(), float(np.clip(replay.count / seconds, *_RATE_LIMITS))
+    loop = asyncio.get_running_loop()
+    rate = float(np.clip(replay.count / seconds, *_RATE_LIMITS))
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, replay.stop.set)
     with display.progress("Streaming records") as advance:
@@ -179,7 +182,8 @@ async def _stream(folder: Path, options: Options, say: Callable[[str], object]) 
     from tangentd.serving.service import Service
     from tangentd.standin.replay import Replay
 
-    listening, finished = threading.Event(), threading.Event()
+    listening = threading.Event()
+    finished = threading.Event()
     async with contextlib.AsyncExitStack() as outer:
         stack = outer.enter_context(contextlib.ExitStack())
         replay = Replay(open_run(folder / "measurement/pulses")[0], _ANY_PORT, None, stack)

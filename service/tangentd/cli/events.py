@@ -101,7 +101,8 @@ def _apply(options: Options) -> None:
     states = states_of(files, warnings.append, required=bool(options.states))
     for warning in warnings:
         display.warn(warning)
-    total, counts = sum(file.count for file in files), collections.Counter[str]()
+    total = sum(file.count for file in files)
+    counts = collections.Counter[str]()
     within, written = in_states(files, states, options.states) if states and options.states else (None, total)
 
     findings = Findings()

@@ -25,7 +25,8 @@ def add_commands(commands: Commands) -> None:
         "priority. With no --noise, it uses any pulse-free records that it captures."
     )
     parser = add_command(commands, "learn", _learn, about)
-    add, when = parser.add_argument, parser.add_mutually_exclusive_group(required=True).add_argument
+    add = parser.add_argument
+    when = parser.add_mutually_exclusive_group(required=True).add_argument
     when("--seconds", type=arguments.positive, metavar="N", help="capture for this long, now, and exit")
     when(
         "--states",
@@ -66,7 +67,8 @@ def _learn(options: Options) -> None:
     stream = make_config(
         None, {"bank": str(options.output), "dastard": options.dastard, "source": options.source}
     )
-    catalogue, settings = read_catalogue(options.line_file), build_settings(options)
+    catalogue = read_catalogue(options.line_file)
+    settings = build_settings(options)
     Settings(catalogue.parse_list(options.lines), **settings)
     for path in options.noise:
         find_runs(path, noise=True)

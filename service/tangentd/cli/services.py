@@ -61,7 +61,8 @@ def add_commands(commands: Commands) -> None:
         "Publish files as Dastard would. Status and summaries go on the neighbouring ports, as with Dastard."
     )
     parser = add_command(commands, "replay", _replay, about)
-    add, pace = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    pace = parser.add_mutually_exclusive_group().add_argument
     add("path", type=Path, metavar="PATH", help="a file of records or a run's folder")
     add(
         "--bind",

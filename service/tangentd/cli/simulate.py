@@ -37,7 +37,8 @@ def add_commands(commands: Commands) -> None:
         "noise/ and truth.npy, which has the true energies."
     )
     parser = add_command(commands, "simulate", _simulate, about, json=True)
-    add, usual = parser.add_argument, Simulation()
+    add = parser.add_argument
+    usual = Simulation()
     arguments.add_line_file(parser)
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write in")
     add(

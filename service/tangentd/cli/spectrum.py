@@ -16,7 +16,8 @@ def add_commands(commands: Commands) -> None:
         "live time."
     )
     parser = add_command(commands, "spectrum", _spectrum, about, json=True)
-    add, stacking = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    stacking = parser.add_mutually_exclusive_group().add_argument
     add("events", type=Path, metavar="EVENTS", help="a file from apply, or a folder from record")
     add("--low", type=float, required=True, metavar="EV", help="the first bin's lower edge")
     add("--high", type=float, required=True, metavar="EV", help="the last bin's upper edge")

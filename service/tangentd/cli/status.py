@@ -47,7 +47,9 @@ def _channel_row(channel: ChannelStatus) -> tuple[object, ...]:
 
 
 def _heading(endpoint: str, status: Status) -> list[RenderableType]:
-    source, dastard, (shard, shards) = status["source"], status["dastard"], status["shard"]
+    source = status["source"]
+    dastard = status["dastard"]
+    shard, shards = status["shard"]
     first = [
         endpoint,
         f"bank {status['bank']}",

@@ -9,9 +9,11 @@ def drift_warnings(
     tracking: bool, shifts: Mapping[int, float], outside: Collection[int], holding: Collection[int]
 ) -> list[str]:
     """`shifts` are in eV, by channel. A channel whose lines are followed needs no warning."""
-    warnings, remedy = [], "use --track, or calibrate again"
+    warnings = []
+    remedy = "use --track, or calibrate again"
     if tracking:
-        outside, remedy = set(outside) & set(holding), "calibrate again"
+        outside = set(outside) & set(holding)
+        remedy = "calibrate again"
     elif shifts:
         warnings.append(
             f"calibration lines have moved by up to {max(shifts.values(), key=abs):+.1f} eV on channels "

@@ -91,7 +91,8 @@ def _whole(value: object, limit: int) -> bool:
 
 
 def _check_numbers(channel: ChannelFilter) -> None:
-    geometry, limits = channel.geometry, channel.limits
+    geometry = channel.geometry
+    limits = channel.limits
     require(_whole(channel.channel, 1 << 32), "its number is out of range")
     require(channel.index is None or _whole(channel.index, 1 << 16), "its index is out of range")
     lengths = _whole(geometry.samples, MAX_SAMPLES + 1) and _whole(geometry.presamples, geometry.samples)
@@ -127,7 +128,8 @@ def _check_arrays(channel: ChannelFilter) -> None:
         terms = layout.CORRECTION_TERMS + (components + 1) * (name == "residual")
         expected[f"corrections/{name}"] = array, (layout.CORRECTION_CELLS + 1, terms)
     if recovery := channel.recovery:
-        count, samples = len(recovery.constant), channel.geometry.samples
+        count = len(recovery.constant)
+        samples = channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS
         shapes = (
             Recovery._fields,
@@ -151,7 +153,8 @@ def _check_arrays(channel: ChannelFilter) -> None:
     for name, (array, shape) in expected.items():
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
-    knots, energy = surface.size_knots, channel.by_size.energy
+    knots = surface.size_knots
+    energy = channel.by_size.energy
     require(knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order")
     require(surface.arrival_range[0] < surface.arrival_range[1], "its arrival range is empty")
     require((energy[1:] > energy[:-1]).all(), "its calibration is not monotonic")

@@ -15,7 +15,8 @@ def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, A
     """Format 2's corrections are straight lines, in energy or in size. They become tables."""
     size = np.linspace(0, 1, CORRECTION_CELLS + 1)
     energy = arrays["by_size/energy"]
-    low, high = meta["limits"]["energy_low"], meta["limits"]["energy_high"]
+    low = meta["limits"]["energy_low"]
+    high = meta["limits"]["energy_high"]
     with np.errstate(all="ignore"):  # a damaged bank is refused later, by name
         across = (2 * np.interp(size, np.linspace(0, 1, len(energy)), energy) - low - high) / (high - low)
         # It was held at -1 and 1. Holding it one node further out keeps the trusted range's cells straight.

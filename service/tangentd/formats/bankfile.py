@@ -132,7 +132,8 @@ def _read_preamble(file: BinaryIO) -> tuple[int, int, int]:
 def _verify_checksum(file: BinaryIO, size: int, pause: Callable[[], object]) -> str:
     digest = hashlib.sha256()
     file.seek(0)
-    end, block = size - _DIGEST_BYTES, 1 << 20
+    end = size - _DIGEST_BYTES
+    block = 1 << 20
     for start in range(0, end, block):
         pause()
         digest.update(file.read(min(block, end - start)))

@@ -15,7 +15,11 @@ from tangentd.errors import FormatError
 from tangentd.records import HEADER, INT16, MAX_SAMPLES, UINT16, Array, Records
 
 BASE_PORT = 5500
-RPC_PORT, STATUS_PORT, RECORD_PORT, SUMMARY_PORT = 0, 1, 2, 4  # counted from the base port
+# Counted from the base port.
+RPC_PORT = 0
+STATUS_PORT = 1
+RECORD_PORT = 2
+SUMMARY_PORT = 4
 INDICES = 1 << 16
 MAX_FRAME_BYTES = 2 * MAX_SAMPLES
 MAX_STATUS_BYTES = 4 << 20
@@ -81,14 +85,17 @@ def summarise(headers: Array, samples: Array) -> Array:
     summaries = np.zeros(len(headers), SUMMARY)
     for name in ("index", "presamples", "samples", "time_ns", "frame"):
         summaries[name] = headers[name]
-    levels, places = (samples - samples[:, :1]).view(np.int16).astype(np.float32), np.arange(samples.shape[1])
+    levels = (samples - samples[:, :1]).view(np.int16).astype(np.float32)
+    places = np.arange(samples.shape[1])
     before = places < headers["presamples"][:, None]
     after = ~before & (places < headers["samples"][:, None])
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = (levels * before).sum(axis=1) / before.sum(axis=1, dtype=np.float32)
-        pulse, count = (levels - mean[:, None]) * after, after.sum(axis=1)
+        pulse = (levels - mean[:, None]) * after
+        count = after.sum(axis=1)
         summaries["pretrigger_mean"] = mean + samples[:, 0]
-        summaries["peak"], summaries["average"] = pulse.max(axis=1), pulse.sum(axis=1) / count
+        summaries["peak"] = pulse.max(axis=1)
+        summaries["average"] = pulse.sum(axis=1) / count
         summaries["rms"] = np.sqrt(np.sum(pulse**2, axis=1) / count)
     return summaries
 

@@ -80,7 +80,8 @@ def read_csv(
                     raise FormatError(
                         f"{path}, line {number}: {len(row)} columns, where the header has {named}{hint}"
                     )
-            lines, columns = [number for number, _ in piece], {}
+            lines = [number for number, _ in piece]
+            columns = {}
             for name, place in present.items():
                 values = [row[place] for _, row in piece]
                 columns[name] = (

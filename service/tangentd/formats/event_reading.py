@@ -123,10 +123,12 @@ class EventSource:
         import pyarrow.parquet as pq
 
         file = pq.ParquetFile(path)
-        names, metadata = file.schema_arrow.names, file.schema_arrow.metadata or {}
+        names = file.schema_arrow.names
+        metadata = file.schema_arrow.metadata or {}
         if gap := metadata.get(gaps.KEY.encode()):
             self._gaps[path] = gaps.Gap.decode(gap)
-        present, bank = [name for name in wanted if name in names], metadata.get(b"tangentd.bank")
+        present = [name for name in wanted if name in names]
+        bank = metadata.get(b"tangentd.bank")
         for table in (
             file.iter_batches(_ROWS, columns=present) if file.metadata.num_rows else [file.read(present)]
         ):
@@ -166,10 +168,8 @@ def _read_npy(path: Path, wanted: Sequence[str]) -> _Pieces:
 def _read_journal(data: bytes, wanted: Sequence[str]) -> _Pieces:
     batches = list(journal.read_entries(io.BytesIO(data)))
     events = np.concatenate([np.empty(0, EVENT_DTYPE), *(batch.events for batch in batches)])
-    columns, counts = (
-        {name: events[name] for name in wanted if name in COLUMNS},
-        [len(b.events) for b in batches],
-    )
+    columns = {name: events[name] for name in wanted if name in COLUMNS}
+    counts = [len(b.events) for b in batches]
     for name in RECORDED.keys() & wanted:
         values = np.array([getattr(batch, name) for batch in batches], object if name in _TEXTS else np.int64)
         columns[name] = np.repeat(values, counts)

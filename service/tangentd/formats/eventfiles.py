@@ -54,7 +54,8 @@ def write_events(
     dtype: np.dtype = EVENT_DTYPE,
 ) -> None:
     """Write `count` events that come in pieces, holding few of them at a time."""
-    suffix, names = suffix_of(path), dtype.names or ()
+    suffix = suffix_of(path)
+    names = dtype.names or ()
     with atomic_write(path) as file:
         if suffix == ".npy":
             header = {"descr": dtype.descr, "fortran_order": False, "shape": (count,)}

@@ -167,7 +167,8 @@ class RecordFile(abc.ABC):
     def headers(self, count: int) -> Array:
         """`HEADER` rows for whole records, with no times."""
         headers = self.geometry.headers(count)
-        headers["index"], headers["volts_per_unit"] = self.wire_index, 1 / 65535
+        headers["index"] = self.wire_index
+        headers["volts_per_unit"] = 1 / 65535
         return headers
 
     @abc.abstractmethod
@@ -300,5 +301,7 @@ def encode_records(frame: Array, time_ns: Array, samples: Array) -> bytes:
     rows = np.empty(
         len(samples), [("subframe", "<i8"), ("time_us", "<i8"), ("samples", "<u2", samples.shape[1:])]
     )
-    rows["subframe"], rows["time_us"], rows["samples"] = frame, time_ns // 1000, samples
+    rows["subframe"] = frame
+    rows["time_us"] = time_ns // 1000
+    rows["samples"] = samples
     return rows.tobytes()

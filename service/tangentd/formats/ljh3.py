@@ -44,12 +44,12 @@ class Ljh3File(RecordFile):
             np.pad(words, (0, self.geometry.samples)), stamp + self.geometry.samples
         )
         rows = windows[(offsets[:-1] - offsets[0]) // 2]
-        stamps, headers = rows[:, :stamp].copy().view(_STAMP)[:, 0], self.headers(len(rows))
-        headers["samples"], headers["presamples"] = stamps["samples"], stamps["first_rising"] - 1
-        headers["frame"], headers["time_ns"] = (
-            stamps["frame"],
-            stamps["time_us"].clip(-MAX_TIME_US, MAX_TIME_US) * 1000,
-        )
+        stamps = rows[:, :stamp].copy().view(_STAMP)[:, 0]
+        headers = self.headers(len(rows))
+        headers["samples"] = stamps["samples"]
+        headers["presamples"] = stamps["first_rising"] - 1
+        headers["frame"] = stamps["frame"]
+        headers["time_ns"] = stamps["time_us"].clip(-MAX_TIME_US, MAX_TIME_US) * 1000
         return headers, rows[:, stamp:]
 
 
@@ -58,7 +58,8 @@ def _header(data: bytes) -> tuple[float, int | None, tuple[int, int] | None, int
     end = data.find(_END)
     try:
         header = json.loads(data[: end + len(_END)])
-        period, index = float(header["frameperiod"]), header.get("ChannelIndex")
+        period = float(header["frameperiod"])
+        index = header.get("ChannelIndex")
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
         raise FormatError(
             "not an LJH3 file: it does not start with JSON that gives a frameperiod"
@@ -115,7 +116,9 @@ def open_ljh3(path: Path) -> Ljh3File:
 
 def _walk(stream: BinaryIO, at: int, size: int) -> tuple[Sequence[int], int, int, bool]:
     """The records' offsets, the most samples before and after a trigger, and whether nonsense ended them."""
-    offsets, before, after = array.array("q", [at]), 0, 0
+    offsets = array.array("q", [at])
+    before = 0
+    after = 0
     while at + _STAMP.itemsize <= size:
         stream.seek(at)
         samples, first_rising = _LENGTHS.unpack(stream.read(_LENGTHS.size))
@@ -123,7 +126,8 @@ def _walk(stream: BinaryIO, at: int, size: int) -> tuple[Sequence[int], int, int
             return offsets, before, after, True
         if (at := at + _STAMP.itemsize + 2 * samples) <= size:
             offsets.append(at)
-            before, after = max(before, first_rising - 1), max(after, samples + 1 - first_rising)
+            before = max(before, first_rising - 1)
+            after = max(after, samples + 1 - first_rising)
     return offsets, before, after, False
 
 
@@ -140,7 +144,9 @@ def encode_header(index: int, sample_period_s: float) -> bytes:
 def encode_records(headers: Array, samples: Array) -> bytes:
     """Records from `HEADER` rows, to follow `encode_header`."""
     stamps = np.empty(len(headers), _STAMP)
-    stamps["samples"], stamps["first_rising"] = headers["samples"], headers["presamples"] + 1
-    stamps["frame"], stamps["time_us"] = headers["frame"], headers["time_ns"] // 1000
+    stamps["samples"] = headers["samples"]
+    stamps["first_rising"] = headers["presamples"] + 1
+    stamps["frame"] = headers["frame"]
+    stamps["time_us"] = headers["time_ns"] // 1000
     rows = zip(stamps, samples.astype("<u2"), strict=True)
     return b"".join(stamp.tobytes() + row[: stamp["samples"]].tobytes() for stamp, row in rows)

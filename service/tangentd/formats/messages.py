@@ -16,7 +16,9 @@ HEARTBEAT_TOPIC = b"heartbeat"
 MAX_MESSAGE_BYTES = 64 << 20
 MAX_REQUEST_BYTES = 64 << 10
 
-RUNNING, STOPPING, STOPPED = "running", "stopping", "stopped"
+RUNNING = "running"
+STOPPING = "stopping"
+STOPPED = "stopped"
 
 _MAX_ITEMS = 1 << 17
 _KINDS = {
@@ -115,7 +117,8 @@ def _column(columns: dict[str, Any], name: str, dtype: np.dtype, count: int) -> 
 def decode_events(data: bytes) -> EventBatch:
     """Columns and fields that this version does not know are passed over."""
     message = envelope(data, "event message")
-    count, columns = field(message, "count", int), field(message, "columns", dict)
+    count = field(message, "count", int)
+    columns = field(message, "columns", dict)
     arrays = {
         name: _column(columns, name, EVENT_DTYPE[name], count)
         for name in COLUMNS
@@ -175,7 +178,8 @@ class Heartbeat:
 
     @classmethod
     def decode(cls, data: bytes) -> "Heartbeat":
-        message, live = envelope(data, "heartbeat"), None
+        message = envelope(data, "heartbeat")
+        live = None
         if columns := field(message, "live", dict, None):
             count = len(field(field(columns, "channel", dict), "data", bytes)) // 4
             live = LiveCounts(

@@ -7,7 +7,8 @@ from typing import Any, Self
 from tangentd.errors import FormatError
 from tangentd.formats.messages import VERSION, envelope, field, pack
 
-HEALTH_TOPIC, PROGRESS_TOPIC = b"health", b"progress"
+HEALTH_TOPIC = b"health"
+PROGRESS_TOPIC = b"progress"
 CONDITIONS = ("failed", "disabled", "absent", "dead", "stale", "doubted")
 
 

@@ -19,7 +19,8 @@ from tangentd.errors import FormatError
 from tangentd.formats.ljh import CHANNEL_IN_NAME, RecordFile, subframes_in
 from tangentd.records import Array, Geometry
 
-MAX_BASES, MAX_OFF_SAMPLES = 64, 16384
+MAX_BASES = 64
+MAX_OFF_SAMPLES = 16384
 _MAX_JSON_BYTES = 32 << 20
 _END = b"\n}\n"
 _FILLERS = 251
@@ -31,7 +32,8 @@ _LEAK = 0.01  # of a filter's length
 @functools.lru_cache(4)
 def _fillers(samples: int, presamples: int) -> tuple[Array, Array]:
     """Rows of unit rms: white noise; and a buzz after the trigger, too quick to pass for a pulse's edge."""
-    rng, place = np.random.default_rng(0), np.arange(samples)
+    rng = np.random.default_rng(0)
+    place = np.arange(samples)
     white = rng.standard_normal((_FILLERS, samples))
     buzz = rng.choice([-1.0, 1.0], (_FILLERS, samples // 32 + 1))[:, place // 32] * (-1) ** place
     buzz *= place >= presamples + (samples - presamples) // 8
@@ -65,16 +67,20 @@ class OffFile(RecordFile):
     @functools.cached_property
     def _kept(self) -> tuple[Array, Array]:
         """The weights that give each stored number from the samples, and their pseudo-inverse."""
-        before, weights = self.geometry.presamples, np.zeros((2, self.geometry.samples))
+        before = self.geometry.presamples
+        weights = np.zeros((2, self.geometry.samples))
         ramp = np.arange(before) - (before - 1) / 2
-        weights[0, :before], weights[1, :before] = 1 / before, before * ramp / (ramp @ ramp)
+        weights[0, :before] = 1 / before
+        weights[1, :before] = before * ramp / (ramp @ ramp)
         weights = np.vstack([self.projectors, weights[: 1 + ("delta" in (self.record_dtype.names or ()))]])
         return weights, np.linalg.pinv(weights, rcond=1e-7)
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[Array, Array]:
-        rows, (weights, inverse) = self.rows(start, stop), self._kept
+        rows = self.rows(start, stop)
+        weights, inverse = self._kept
         headers = self.headers(len(rows))
-        headers["frame"], headers["time_ns"] = rows["frame"], rows["time_ns"]
+        headers["frame"] = rows["frame"]
+        headers["time_ns"] = rows["time_ns"]
         names = [name for name in ("coefficients", "mean", "delta") if name in (rows.dtype.names or ())]
         stored = np.column_stack([rows[name] for name in (*names, "residual")])
         sound = (np.abs(stored) < 1e9).all(axis=1) & (rows["samples"] == self.geometry.samples)
@@ -97,7 +103,8 @@ def _record_dtype(version: str, bases: int) -> np.dtype:
 
 def _model(header: dict[str, Any], version: str, path: Path, start: int) -> tuple[Array, Array, int]:
     """The projectors and the basis, each (K, N), and where the records begin."""
-    bases, info = int(header["NumberOfBases"]), header["ModelInfo"]
+    bases = int(header["NumberOfBases"])
+    info = header["ModelInfo"]
     samples = int(info["Projectors"]["Cols"])
     if not (1 <= bases <= MAX_BASES and 16 <= samples <= MAX_OFF_SAMPLES):
         raise FormatError(
@@ -124,11 +131,13 @@ def _open(path: Path) -> OffFile:
         raise FormatError("the file is empty")
     start = data.find(_END) + len(_END)
     header = json.loads(data[:start])
-    version, period = str(header["FileFormatVersion"])[:3], float(header["FramePeriodSeconds"])
+    version = str(header["FileFormatVersion"])[:3]
+    period = float(header["FramePeriodSeconds"])
     if version not in ("0.1", "0.2", "0.3"):
         raise FormatError(f"OFF version {version} is not supported; 0.1, 0.2 and 0.3 are")
     projectors, basis, start = _model(header, version, path, start)
-    dtype, samples = _record_dtype(version, len(basis)), basis.shape[1]
+    dtype = _record_dtype(version, len(basis))
+    samples = basis.shape[1]
     count, stray = divmod(path.stat().st_size - start, dtype.itemsize)
     first = np.fromfile(path, dtype, min(count, 2000), offset=start)
     presamples = int(np.median(first["presamples"])) if count else samples // 2  # early headers are wrong
@@ -136,7 +145,8 @@ def _open(path: Path) -> OffFile:
         raise FormatError(f"misframed records: they do not have the projectors' {samples} samples")
     if not 1e-12 <= period <= 1:
         raise FormatError(f"the OFF header's FramePeriodSeconds is {period:g}")
-    named, index = CHANNEL_IN_NAME.search(path.name), header.get("ChannelIndex")
+    named = CHANNEL_IN_NAME.search(path.name)
+    index = header.get("ChannelIndex")
     residuals = first["residual"][np.isfinite(first["residual"])]
     return OffFile(
         path=path,

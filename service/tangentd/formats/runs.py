@@ -14,7 +14,9 @@ from tangentd.formats.off import open_off
 from tangentd.formats.text import read_text
 from tangentd.records import Array
 
-_PULSES, _NOISE, _COEFFICIENTS = (".ljh", ".ljh3"), (".noi",), (".off",)
+_PULSES = (".ljh", ".ljh3")
+_NOISE = (".noi",)
+_COEFFICIENTS = (".off",)
 SUFFIXES = (*_PULSES, *_NOISE, *_COEFFICIENTS)
 _ERROR_SIGNAL = re.compile(r"_err[0-9]+$")  # written beside a TDM channel's file; it holds no photons
 _STATE_SUFFIX = "_experiment_state.txt"
@@ -85,7 +87,8 @@ def only_run(runs: Sequence[Run]) -> Run:
 
 def open_run(path: Path) -> tuple[list[RecordFile], list[str]]:
     """The files of a run that hold records, in channel order, and warnings about the others."""
-    files, faults = [], []
+    files = []
+    faults = []
     for _, name in sorted(only_run(find_runs(path)).files.items()):
         try:
             file = open_records(name)

@@ -40,7 +40,8 @@ def _one_line(text: object) -> str:
 
 def _mca(stack: Stack) -> bytes:
     """A scan for each spectrum. The calibration is of bins' centres, in keV as PyMca takes it."""
-    bins, date = stack.counts.shape[1], f"#D {time.ctime()}"
+    bins = stack.counts.shape[1]
+    date = f"#D {time.ctime()}"
     lines = ["#F spectrum.mca", f"#E {int(time.time())}", date, f"#C tangentd {__version__}; CALIB is in keV"]
     lines += [f"#C {_one_line(note)}" for note in stack.notes]
     for row, counts in enumerate(stack.counts.tolist()):
@@ -63,7 +64,8 @@ def _mca(stack: Stack) -> bytes:
 def _nexus(stack: Stack) -> bytes:
     import h5py
 
-    rows, buffer = slice(None) if stack.by else 0, io.BytesIO()
+    rows = slice(None) if stack.by else 0
+    buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         entry = file.create_group("entry")
         data = entry.create_group("data")
@@ -80,7 +82,8 @@ def _nexus(stack: Stack) -> bytes:
         axes = ["energy"]
         if stack.by == "state":  # viewers need numbers along an axis
             data["state"] = np.array([_one_line(key) for key in stack.keys], h5py.string_dtype())
-            data["state_index"], data.attrs["state_indices"] = np.arange(len(stack.keys)), 0
+            data["state_index"] = np.arange(len(stack.keys))
+            data.attrs["state_indices"] = 0
             axes.insert(0, "state_index")
         elif stack.by:
             data.create_dataset(stack.by, data=stack.keys).attrs["units"] = "s" * (stack.by == "time")

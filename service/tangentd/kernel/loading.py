@@ -60,7 +60,8 @@ def load() -> Kernel:
 
         with (folder / "lock").open("ab") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)  # shards start together
-            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            usual = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(folder)
             try:
                 from tangentd.filtering.compiled import engine
                 from tangentd.kernel import receiving

@@ -16,7 +16,9 @@ from numba.extending import intrinsic
 from tangentd.records import Array
 
 _FUNCTIONS = "zmq_recv", "zmq_getsockopt", "zmq_errno"
-_MORE, _DONT_WAIT, _INTERRUPTED = np.intc(zmq.RCVMORE), np.intc(zmq.DONTWAIT), errno.EINTR
+_MORE = np.intc(zmq.RCVMORE)
+_DONT_WAIT = np.intc(zmq.DONTWAIT)
+_INTERRUPTED = errno.EINTR
 
 Addresses = tuple[int, int, int]  # of `_FUNCTIONS`: arguments, since code that held them could not be cached
 
@@ -84,6 +86,7 @@ def prepare() -> Callable[..., tuple[int, bool]]:
     """Compile, or load from the cache, by a call with no room. It uses the very library that pyzmq does."""
     library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
     addresses = tuple(ctypes.cast(getattr(library, name), ctypes.c_void_p).value for name in _FUNCTIONS)
-    receive, counts = functools.partial(_receive_records, addresses), np.zeros(0, np.int64)
+    receive = functools.partial(_receive_records, addresses)
+    counts = np.zeros(0, np.int64)
     receive(0, np.zeros((0, 0), np.uint8), np.zeros((0, 0), np.uint16), counts, counts, 0, 0)
     return receive

@@ -18,7 +18,8 @@ _QUIET_SWING = 2.5
 
 def pulse_free(records: Records) -> Array:
     """Which records swing hardly further after their trigger than before it."""
-    headers, place = records.headers, np.arange(records.samples.shape[1])
+    headers = records.headers
+    place = np.arange(records.samples.shape[1])
     levels = np.abs((records.samples - records.samples[:, :1]).view(np.int16).astype(np.int32))
     before = headers["presamples"].astype(np.intp)[:, None] * 7 // 8
     early = levels.max(axis=1, where=place < before, initial=0)
@@ -30,11 +31,14 @@ class Capture:
     """It takes no more once `limit_bytes` are on disk, or the disk refuses."""
 
     def __init__(self, folder: Path, limit_bytes: int) -> None:
-        self.folder, self._limit = folder, limit_bytes
-        self.bytes, self.left_out = 0, 0
+        self.folder = folder
+        self._limit = limit_bytes
+        self.bytes = 0
+        self.left_out = 0
         self.counts: collections.Counter[tuple[str, int]] = collections.Counter()  # by kind and channel
         self._buffers: dict[Path, bytearray] = collections.defaultdict(bytearray)
-        self._buffered, self._full = 0, False
+        self._buffered = 0
+        self._full = False
         self._usual_swing: dict[int, float] = {}
         for kind in ("pulses", "noise"):
             (folder / kind).mkdir(parents=True)
@@ -45,9 +49,11 @@ class Capture:
             self.left_out += len(records)
             return
         records = Records(records.headers, records.samples[:, : records.headers["samples"].max(initial=8)])
-        quiet, order = pulse_free(records), np.argsort(numbers, kind="stable")
+        quiet = pulse_free(records)
+        order = np.argsort(numbers, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else ():
-            number, free = int(numbers[rows[0]]), quiet[rows]
+            number = int(numbers[rows[0]])
+            free = quiet[rows]
             if (
                 free.any()
             ):  # a small pulse on a tall tail also swings little further, but the tail is no noise
@@ -68,7 +74,8 @@ class Capture:
     def _write(self, kind: str, number: int, records: Records) -> None:
         if not len(records):
             return
-        data, first = ljh3.encode_records(records.headers, records.samples), records.headers[0]
+        data = ljh3.encode_records(records.headers, records.samples)
+        first = records.headers[0]
         if not self.counts[kind, number]:
             data = ljh3.encode_header(int(first["index"]), float(f"{first['sample_period_s']:.7g}")) + data
         if self._full or self.bytes + len(data) > self._limit:
@@ -77,7 +84,8 @@ class Capture:
             return
         self._buffers[self.folder / kind / f"{kind}_chan{number}.ljh3"] += data
         self.counts[kind, number] += len(records)
-        self.bytes, self._buffered = self.bytes + len(data), self._buffered + len(data)
+        self.bytes = self.bytes + len(data)
+        self._buffered = self._buffered + len(data)
 
     def _stop(self, why: str) -> None:
         if not self._full:

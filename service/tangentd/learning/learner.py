@@ -49,7 +49,9 @@ class Learner:
     """Make it, and run it, inside the event loop. `stack` closes what it opens."""
 
     def __init__(self, plan: Plan, renewal: Renewal, stack: contextlib.ExitStack) -> None:
-        self._plan, self._renewal, self._stopping = plan, renewal, False
+        self._plan = plan
+        self._renewal = renewal
+        self._stopping = False
         self._captures = renewal.folder / "captures"
         self._captures.mkdir(parents=True, exist_ok=True)
         try:
@@ -108,7 +110,8 @@ class Learner:
 
     def _numbers(self) -> Array:
         """The channel at each index, or -1."""
-        numbers, names = np.full(dastard.INDICES, -1), self._follower.naming.names
+        numbers = np.full(dastard.INDICES, -1)
+        names = self._follower.naming.names
         located = dastard.assumed_indices(self._stored) if names is None else dastard.named_indices(names)
         if names is None and not self._stored:
             located = {index: index for index in range(WATCHED_INDICES)}
@@ -127,7 +130,8 @@ class Learner:
             while naming.awaited_s and time.monotonic() < naming.due(began) and not self._stopping:
                 await self._turn(None)
             self._follower.give_up_waiting()
-        capture, names = Capture(self._captures / str(time.time_ns()), room), self._follower.naming.names
+        capture = Capture(self._captures / str(time.time_ns()), room)
+        names = self._follower.naming.names
         self._unbuilt.append(capture)
         self._located = self._numbers()
         indices = np.flatnonzero(self._located >= 0).tolist()

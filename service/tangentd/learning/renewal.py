@@ -51,7 +51,8 @@ class Renewal:
 
     def renew(self, capture: Capture) -> Path:
         """Raises `TangentdError` if the service is left with the bank that it had."""
-        (built, failed), earlier = self._build(capture), self.earlier()
+        built, failed = self._build(capture)
+        earlier = self.earlier()
         known = earlier.channels if earlier else {}
         doubts = {
             number: own.summary["doubts"][0]

@@ -27,8 +27,10 @@ class FrameGaps:
             rows := np.flatnonzero(is_photon(columns["flags"]))
         ):
             rows = rows[np.argsort(columns["channel"][rows], kind="stable")]
-            channels, frames = columns["channel"][rows], columns["frame"][rows]
-            before, firsts = np.roll(frames, 1), changes(channels)
+            channels = columns["channel"][rows]
+            frames = columns["frame"][rows]
+            before = np.roll(frames, 1)
+            firsts = changes(channels)
             before[firsts] = [
                 self._last.get(*pair)
                 for pair in zip(channels[firsts].tolist(), frames[firsts].tolist(), strict=True)
@@ -50,16 +52,17 @@ class Exposure:
         self.channels: set[int] = set()
         self._spans: list[_Span] = []
         self._open: dict[str, tuple[_Span, int]] = {}  # by session, with its latest time
-        self._gaps, self._least, self._sum, self._count = FrameGaps(), np.inf, 0.0, 0
+        self._gaps = FrameGaps()
+        self._least = np.inf
+        self._sum = 0.0
+        self._count = 0
 
     def add(self, columns: Columns) -> None:
         self.channels.update(np.unique(columns.get("channel", ())).astype(int).tolist())
         if len(gaps := (gaps := self._gaps(columns))[gaps > 0]):
-            self._least, self._sum, self._count = (
-                min(self._least, gaps.min()),
-                self._sum + gaps.sum(),
-                self._count + len(gaps),
-            )
+            self._least = min(self._least, gaps.min())
+            self._sum = self._sum + gaps.sum()
+            self._count = self._count + len(gaps)
         if not len(times := columns.get("time_ns", np.zeros(0))):
             return
         labels = [columns.get(name, np.full(len(times), "")) for name in ("state", "session")]
@@ -76,7 +79,8 @@ class Exposure:
             own = str(labels[0][start]), str(labels[1][start])
             span, latest = self._open.get(own[1], (None, 0))
             if span and span.labels == own and times[start] >= latest - _STEP_BACK_NS:
-                span.first, span.last = min(span.first, first), max(span.last, last)
+                span.first = min(span.first, first)
+                span.last = max(span.last, last)
             else:
                 self._spans.append(span := _Span(own, first, last))
             self._open[own[1]] = span, int(times[end])

@@ -19,7 +19,9 @@ from tangentd.spectra.linefit import LineFit
 from tangentd.spectra.lines import LINES
 from tangentd.summary import ChannelDescription
 
-TANGENT, OPTIMAL, GREY = "#0b6fb8", "#e07b00", "#6b7785"
+TANGENT = "#0b6fb8"
+OPTIMAL = "#e07b00"
+GREY = "#6b7785"
 
 
 def _panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
@@ -55,7 +57,8 @@ def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes
     widths.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _label(widths, f"Predicted FWHM at {line['name']}", "Channel", "eV")
     for channel in channels:
-        lines, odd = channel["lines"], bool(channel["warnings"])
+        lines = channel["lines"]
+        odd = bool(channel["warnings"])
         style: dict[str, Any] = {
             "color": "crimson" if odd else TANGENT,
             "alpha": max(0.15, odd, len(channels) ** -0.4),
@@ -74,8 +77,10 @@ def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes
 def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     """Noise, pulses, the curve, resolution, the gain's history and the calibration's residuals."""
     figure, (noise, pulses, curve, resolution, history, residuals) = _panels(2, 3)
-    geometry, lines = channel.geometry, channel.summary["lines"]
-    energy, grid = channel.by_size.energy, np.linspace(0, 1, len(channel.by_size.energy))
+    geometry = channel.geometry
+    lines = channel.summary["lines"]
+    energy = channel.by_size.energy
+    grid = np.linspace(0, 1, len(channel.by_size.energy))
     line_energies = np.array([line["energy"] for line in lines])
     trusted = (energy >= channel.limits.energy_low) & (energy <= channel.limits.energy_high)
 
@@ -149,8 +154,11 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
 def calibration_run(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     """The whole spectrum that the channel was calibrated on, with each line named on its peak."""
     figure, (axes,) = _panels(1, 1, 4.6)
-    limits, summary, counts = channel.limits, channel.summary, seen.spectrum
-    edges, top = np.linspace(0, channel.by_size.energy[-1], len(counts) + 1), max(float(counts.max()), 2.0)
+    limits = channel.limits
+    summary = channel.summary
+    counts = seen.spectrum
+    edges = np.linspace(0, channel.by_size.energy[-1], len(counts) + 1)
+    top = max(float(counts.max()), 2.0)
     axes.stairs(counts, edges, color=TANGENT, fill=True)
     axes.stairs(counts, edges, color=TANGENT, lw=0.7)
     axes.set_yscale("symlog", linthresh=2, linscale=0.5)
@@ -186,7 +194,8 @@ def _curve(axes: Axes, curve: Array, pulses: Array, local: Array, energy: float)
     """The paper's Figure 2, in the plane that holds most of the whitened curve."""
     plane = np.linalg.svd(curve, full_matrices=False)[2][:2].T
     plane *= np.sign(curve[-1] @ plane)
-    point, slope = local[0] @ plane, local[1] @ plane
+    point = local[0] @ plane
+    slope = local[1] @ plane
     axes.plot(*(pulses @ plane).T, ".", ms=3, color=GREY, alpha=0.5, label="pulses")
     axes.plot(*(curve @ plane).T, color="black", lw=1.2, label="model")
     axes.plot(*np.outer(point, [0, 1.1]), ":", color=OPTIMAL, lw=1.6, label=f"secant at {energy:.0f} eV")

@@ -35,14 +35,14 @@ def _grades(
     """For each grade that occurs: its good and its degraded events, and the strongest line among the good."""
     rows = []
     for grade, name in enumerate(GRADES):
-        own, fit = events["grade"] == grade, None
-        good, degraded = own & (events["flags"] == 0), own & (events["flags"] == Flag.DEGRADED.value)
+        own = events["grade"] == grade
+        fit = None
+        good = own & (events["flags"] == 0)
+        degraded = own & (events["flags"] == Flag.DEGRADED.value)
         with contextlib.suppress(FitError):
             if strongest:
-                line, window = (
-                    known.get(strongest.line, strongest.line),
-                    (strongest.edges[0], strongest.edges[-1]),
-                )
+                line = known.get(strongest.line, strongest.line)
+                window = (strongest.edges[0], strongest.edges[-1])
                 fit = fit_line(events["energy"][good], line, window=window)
         if good.any() or degraded.any():
             rows.append(
@@ -59,8 +59,10 @@ def _observed(
 ) -> dict[str, Any]:
     """Counts, spectra and line fits for some events."""
     good = events["flags"] == 0
-    energy, optimal = events["energy"][good], events["energy_optimal"][good]
-    fits, unfitted = {}, []
+    energy = events["energy"][good]
+    optimal = events["energy_optimal"][good]
+    fits = {}
+    unfitted = []
     for about in lines:
         line = known.get(about["name"], Line(about["name"], about["energy"]))
         try:
@@ -109,7 +111,8 @@ def make_report(
 ) -> str:
     """`events` holds `EVENT_COLUMNS`; the `detailed` channels get a section of plots each."""
     description = describe_bank(bank)
-    channels, medians = description["channels"], line_medians(description)
+    channels = description["channels"]
+    medians = line_medians(description)
     calls: list[tuple[Any, ...]] = [(bank.channels[number], None) for number in detailed]
     if events:
         order = np.argsort(events["channel"], kind="stable")
@@ -119,7 +122,8 @@ def make_report(
             (call[0], {name: column[own] for name, column in events.items()})
             for call, own in zip(calls, rows, strict=True)
         ]
-    pages, known = {}, LINES | own_lines(bank.provenance)
+    pages = {}
+    known = LINES | own_lines(bank.provenance)
     with local_workers(min(jobs, len(calls) // 3)) as run:
         for number, page in run(_channel_page, [(*call, known) for call in calls]):
             pages[number] = page

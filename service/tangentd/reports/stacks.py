@@ -14,7 +14,9 @@ from tangentd.formats.text import format_channels
 from tangentd.records import Array
 from tangentd.reports.exposure import Exposure, FrameGaps, covered_s
 
-MAX_BINS, MAX_SPECTRA, MAX_CELLS = 1_000_000, 100_000, 50_000_000
+MAX_BINS = 1_000_000
+MAX_SPECTRA = 100_000
+MAX_CELLS = 50_000_000
 _UNIX_S = 1e9  # a later time is counted from 1970, and not from the first event
 _OPTIONAL = ("flags", "channel", "frame", "time_ns", "grade", "session")
 
@@ -47,12 +49,14 @@ class _Rows:
     """Which of the stack's spectra each event belongs to, and when each was being taken."""
 
     def __init__(self, request: Request, exposure: Exposure) -> None:
-        self._request, self._states = request, exposure.states()
+        self._request = request
+        self._states = exposure.states()
         self._states = {
             state: own for state, own in self._states.items() if not request.states or state in request.states
         }
         self.origin_ns, last = exposure.extent or (0, 0)
-        self.first, self.end = self.origin_ns, last + 1
+        self.first = self.origin_ns
+        self.end = last + 1
         if request.times_s:
             self.first, self.end = (round(1e9 * t) + self.origin_ns * (t < _UNIX_S) for t in request.times_s)
             if self.first > last or self.end <= self.origin_ns:
@@ -87,7 +91,8 @@ class _Rows:
         elif self._request.by == "channel":
             rows = np.searchsorted(np.array(self.keys), columns["channel"])
         elif self._request.by == "state":
-            starts, places = changes(columns["state"]), {key: row for row, key in enumerate(self.keys)}
+            starts = changes(columns["state"])
+            places = {key: row for row, key in enumerate(self.keys)}
             own = np.array([places.get(state, -1) for state in columns["state"][starts]], np.intp)
             rows = np.repeat(own, np.diff(starts, append=count))
         if self._request.times_s:
@@ -118,14 +123,19 @@ def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]
         exposure.add(columns)
     if request.by == "state" and not source.states:
         raise TangentdError(f"{source.path} holds no experiment states: have apply write .parquet or .csv")
-    rows, frame_gaps = _Rows(request, exposure), FrameGaps()
+    rows = _Rows(request, exposure)
+    frame_gaps = FrameGaps()
     if not (count := len(rows.keys)):
         raise TangentdError(f"{source.path} holds no events")
     edges = np.linspace(request.low, request.high, request.bins + 1)
-    counts, gaps = np.zeros((count, request.bins), np.int64), np.zeros((count, GAP_BINS))
-    (pulses, good), stored = np.zeros((2, count)), 0
+    counts = np.zeros((count, request.bins), np.int64)
+    gaps = np.zeros((count, GAP_BINS))
+    pulses, good = np.zeros((2, count))
+    stored = 0
     for columns, chosen in source.chosen(needed, _OPTIONAL, states=request.states, channels=request.channels):
-        row, since, stored = rows.of(columns), frame_gaps(columns), stored + len(chosen)
+        row = rows.of(columns)
+        since = frame_gaps(columns)
+        stored = stored + len(chosen)
         chosen &= row >= 0
         pulses += np.bincount(row[chosen & is_photon(columns.get("flags", 0 * row))], minlength=count)
         known = chosen & (since > 0) & np.isfinite(exposure.least_gap)
@@ -160,7 +170,8 @@ def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]
 
 def _unbroken(source: EventSource, rows: _Rows, exposure: Exposure, stored: int) -> Array:
     """The share of each spectrum's time that the recorder's gaps leave."""
-    real_s, lost_s = rows.seconds(), np.zeros(len(rows.keys))
+    real_s = rows.seconds()
+    lost_s = np.zeros(len(rows.keys))
     first, last = exposure.extent or (0, 0)
     for gap in source.gaps:
         if gap.events and gap.after_ns:

@@ -117,7 +117,9 @@ class Simulation:
 
     def truth(self, channel: int) -> Array:
         """A channel's photons, as `TRUTH_DTYPE` rows. Cross-talk is marked by `records`."""
-        rng, count, geometry = np.random.default_rng([self.seed, channel, 0]), self.pulses, self.geometry
+        rng = np.random.default_rng([self.seed, channel, 0])
+        count = self.pulses
+        geometry = self.geometry
         truth = np.zeros(count, TRUTH_DTYPE)
         truth["channel"] = channel
         least = 2 if self.trigger else geometry.samples  # so that no two photons share a sample
@@ -152,8 +154,10 @@ class Simulation:
 
     def records(self, truth: Array, others: Array | None = None) -> Iterator[tuple[Array, Array]]:
         """One channel's (truth, uint16 samples), in pieces. `others`, in frame order, cause cross-talk."""
-        channel, geometry = int(truth["channel"][0]), self.geometry
-        tes, rng = self.detector(channel), np.random.default_rng([self.seed, channel, 1])
+        channel = int(truth["channel"][0])
+        geometry = self.geometry
+        tes = self.detector(channel)
+        rng = np.random.default_rng([self.seed, channel, 1])
         table = PulseTable(tes, geometry, self._max_energy)
         for start in range(0, len(truth), _CHUNK):
             rows = truth[start : start + _CHUNK]
@@ -173,7 +177,8 @@ class Simulation:
 
     def noise_shape(self, signal: Array, channel: int) -> tuple[Array, Array]:
         """For pulses (n, N): the factor on the stationary noise, and the rms of an added white noise."""
-        tes, onset = self.detector(channel), np.array([[float(self.geometry.presamples)]])
+        tes = self.detector(channel)
+        onset = np.array([[float(self.geometry.presamples)]])
         tallest = tes.pulses(self.geometry, np.array([[max(line.energy for line in self.lines)]]), onset)[0]
         rise = np.maximum(np.gradient(signal, axis=1), 0) / np.gradient(tallest).max()
         return (1 - self.quieting) ** (signal / tallest.max()), self.onset_noise * tes.white_noise * rise
@@ -193,20 +198,24 @@ class Simulation:
 
     def triggered(self, photons: Array) -> Iterator[tuple[Array, Records]]:
         """What the trigger makes of one channel's `truth`: in pieces, its rows and their records."""
-        channel, geometry = int(photons["channel"][0]), self.geometry
+        channel = int(photons["channel"][0])
+        geometry = self.geometry
         chosen, presamples, samples = trigger(photons["frame"], geometry, str(self.trigger))
-        truth, onsets = photons.copy(), photons["frame"] + photons["arrival"]
+        truth = photons.copy()
+        onsets = photons["frame"] + photons["arrival"]
         delays = np.diff(onsets, append=np.inf)
         piled = delays < geometry.samples - geometry.presamples
         truth["second_energy"] = np.where(piled, np.roll(photons["deposited"], -1), 0)
         truth["second_delay"] = np.where(piled, delays, 0)
-        truth, rng = truth[chosen], np.random.default_rng([self.seed, channel, 1])
+        truth = truth[chosen]
+        rng = np.random.default_rng([self.seed, channel, 1])
         cut = Cut(truth["frame"], presamples, samples)
         for rows, signal, noise in cut_records(
             self.detector(channel), geometry, photons["deposited"], onsets, cut, rng
         ):
             headers = self._headers(truth["frame"][rows], channel)
-            headers["presamples"], headers["samples"] = presamples[rows], samples[rows]
+            headers["presamples"] = presamples[rows]
+            headers["samples"] = samples[rows]
             frames = (headers["frame"] - presamples[rows])[:, None] + np.arange(
                 geometry.samples * bool(self.drift or self.wander)
             )
@@ -214,12 +223,14 @@ class Simulation:
 
     def _headers(self, frames: Array, channel: int) -> Array:
         headers = self.geometry.headers(len(frames))
-        headers["index"], headers["frame"] = channel - 1, frames
+        headers["index"] = channel - 1
+        headers["frame"] = frames
         headers["time_ns"] = _START_NS + frames * round(self.geometry.sample_period_s * 1e9)
         return headers
 
     def _add_crosstalk(self, signal: Array, rows: Array, others: Array, table: PulseTable) -> Array:
-        samples, presamples = self.geometry.samples, self.geometry.presamples
+        samples = self.geometry.samples
+        presamples = self.geometry.presamples
         shape = table(np.array([0.7 * self._max_energy]), np.zeros(1))[0] / (0.7 * self._max_energy)
         reach = samples - presamples
         touched = np.zeros(len(rows), bool)

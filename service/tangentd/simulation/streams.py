@@ -27,10 +27,8 @@ def cut_records(
 
     `onsets` are in frames. Records that overlap or touch share their samples exactly.
     """
-    period, memory = (
-        geometry.sample_period_s,
-        int(_MEMORY_FALLS * tes.fall_time_s / geometry.sample_period_s) + 100,
-    )
+    period = geometry.sample_period_s
+    memory = int(_MEMORY_FALLS * tes.fall_time_s / geometry.sample_period_s) + 100
     # Nothing happens in the middle of a long gap, so it is left out.
     longest = max(memory, geometry.samples) + geometry.presamples + 2
     skipped = np.cumsum(np.maximum(np.diff(np.floor(onsets), prepend=0) - longest, 0)).astype(np.int64)
@@ -39,13 +37,17 @@ def cut_records(
         - cut.presamples
         - skipped[np.searchsorted(onsets, cut.frames - 1).clip(max=len(onsets) - 1)]
     )
-    onsets, first, held = onsets - skipped, 0, np.zeros(0, np.float32)
+    onsets = onsets - skipped
+    first = 0
+    held = np.zeros(0, np.float32)
     noise_start = int(starts[0]) if len(starts) else 0
     while first < len(starts):
         rows = slice(first, max(first + 1, int(np.searchsorted(starts, starts[first] + _PIECE_SAMPLES))))
-        begin, length = int(starts[first]), int(starts[rows][-1] - starts[first]) + geometry.samples
+        begin = int(starts[first])
+        length = int(starts[rows][-1] - starts[first]) + geometry.samples
         signal = tes.stream(period, energies, onsets - begin, length, memory)
-        held, noise_start = held[begin - noise_start :][:length], begin
+        held = held[begin - noise_start :][:length]
+        noise_start = begin
         held = np.append(held, tes.noise_stream(period, max(length - len(held), 1), rng))
         for start in range(first, rows.stop, 2000):
             some = slice(start, min(start + 2000, rows.stop))

@@ -52,16 +52,12 @@ class Tes:
 
     def _equations(self) -> Callable[[Array], Array]:
         """The rates of change of states (2, n) of temperature and current."""
-        width, critical, power, (rest, bias) = (
-            self.transition_width,
-            self.critical_temperature,
-            self.exponent,
-            self._rest,
-        )
-        cooling, voltage = (
-            self._cooling(rest),
-            bias * (self.bias_point * self.normal_resistance + self.shunt_resistance),
-        )
+        width = self.transition_width
+        critical = self.critical_temperature
+        power = self.exponent
+        rest, bias = self._rest
+        cooling = self._cooling(rest)
+        voltage = bias * (self.bias_point * self.normal_resistance + self.shunt_resistance)
         by_current = self.current_sensitivity / (2 * (1 - self.bias_point))
 
         def rates(state: Array) -> Array:
@@ -92,20 +88,24 @@ class Tes:
         The stream is integrated as many stretches at once. Each starts from rest `memory` samples early,
         which is long enough for the detector to forget that.
         """
-        advance, (rest, bias) = self._stepper(), self._rest
+        advance = self._stepper()
+        rest, bias = self._rest
         stride = max(memory // 2, -(-length // _STRETCHES))
-        lanes, interval = -(-length // stride), np.floor(onsets).astype(int)
+        lanes = -(-length // stride)
+        interval = np.floor(onsets).astype(int)
         lane = interval[:, None] // stride + np.arange(memory // stride + 2)
         step = interval[:, None] - (lane * stride - memory)
         photon, which = np.nonzero((lane >= 0) & (lane < lanes) & (step >= 0))
         order = np.argsort(step[photon, which], kind="stable")
         photon, lane, step = photon[order], lane[photon, which][order], step[photon, which][order]
         bounds = np.searchsorted(step, np.arange(memory + stride + 1))
-        state, samples = np.tile([[rest], [bias]], lanes), np.empty((stride, lanes), np.float32)
+        state = np.tile([[rest], [bias]], lanes)
+        samples = np.empty((stride, lanes), np.float32)
         for at in range(memory + stride):
             if at >= memory:
                 samples[at - memory] = (1 - state[1] / bias) * self.full_scale
-            hit, own = lane[bounds[at] : bounds[at + 1]], photon[bounds[at] : bounds[at + 1]]
+            hit = lane[bounds[at] : bounds[at + 1]]
+            own = photon[bounds[at] : bounds[at + 1]]
             left = np.full(lanes, period_s)
             if len(hit):
                 before = (onsets[own] - interval[own]) * period_s
@@ -129,10 +129,12 @@ class Tes:
 
         The photons of one record must fall in different sample intervals.
         """
-        advance, (rest, bias) = self._stepper(), self._rest
+        advance = self._stepper()
+        rest, bias = self._rest
         state = np.tile([[rest], [bias]], len(energies))
         records = np.zeros((len(energies), geometry.samples))
-        interval, period = np.floor(onsets).astype(int), geometry.sample_period_s
+        interval = np.floor(onsets).astype(int)
+        period = geometry.sample_period_s
         for sample in range(int(interval.min(initial=geometry.samples)), geometry.samples - 1):
             hit = interval == sample
             if hit.any():
@@ -155,7 +157,8 @@ class Tes:
             return dataclasses.replace(
                 self, conductance=self.conductance * ratio, inductance=self.inductance / ratio
             )
-        weak, strong = 0.05 * ratio * self.conductance, self.conductance
+        weak = 0.05 * ratio * self.conductance
+        strong = self.conductance
         for _ in range(30):
             tes = dataclasses.replace(self, conductance=(weak * strong) ** 0.5)
             weak, strong = (
@@ -197,10 +200,12 @@ class Tes:
 class PulseTable:
     """Single pulses in bulk: `Tes.pulses` at Chebyshev nodes, interpolated to far below the noise."""
 
-    _ENERGY_NODES, _PHASE_NODES = 40, 5
+    _ENERGY_NODES = 40
+    _PHASE_NODES = 5
 
     def __init__(self, tes: Tes, geometry: Geometry, max_energy: float) -> None:
-        self._geometry, self._max_energy = geometry, max_energy
+        self._geometry = geometry
+        self._max_energy = max_energy
         nodes = chebyshev.chebpts1(self._ENERGY_NODES), chebyshev.chebpts1(self._PHASE_NODES)
         x, y = (grid.ravel() for grid in np.meshgrid(*nodes, indexing="ij"))
         exact = tes.pulses(geometry, (x[:, None] + 1) / 2 * max_energy, (y[:, None] + 1) / 2)

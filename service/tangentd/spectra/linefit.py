@@ -79,7 +79,8 @@ class _Model:
     """Expected counts in even bins."""
 
     def __init__(self, line: Line, edges: Array, finest_fwhm: float) -> None:
-        self.bins, self.width = len(edges) - 1, float(edges[1] - edges[0])
+        self.bins = len(edges) - 1
+        self.width = float(edges[1] - edges[0])
         self._split = int(np.clip(np.ceil(2.5 * self.width / finest_fwhm), 1, 40))
         self._length = fft.next_fast_len(5 * self.bins * self._split, real=True)  # room for long tails
         self._omega = omega = 2 * np.pi * fft.rfftfreq(self._length, self.width / self._split)
@@ -91,15 +92,18 @@ class _Model:
         shift, fwhm, counts, background, low_share, low_length, high_share, high_length = parameters
         turn = 1j * self._omega
         core = self._shape * np.exp(-turn * shift + 0.5 * (turn * fwhm / FWHM_PER_SIGMA) ** 2)
-        low, high = 1 / (1 - turn * low_length), 1 / (1 + turn * high_length)
+        low = 1 / (1 - turn * low_length)
+        high = 1 / (1 + turn * high_length)
         whole = core * (1 + low_share * (low - 1) + high_share * (high - 1))
         spectra = [-turn * whole, turn**2 * fwhm / FWHM_PER_SIGMA**2 * whole, whole, whole]
         if len(free) > _LOW_SHARE:
             spectra += [core * (low - 1), core * low_share * turn * low**2]
             spectra += [core * (high - 1), -core * high_share * turn * high**2]
         rows = fft.irfft([spectra[n] for n in free], self._length)[:, : self.bins * self._split : self._split]
-        profile, slopes = rows[_COUNTS], counts * rows
-        slopes[_COUNTS], slopes[_BACKGROUND] = profile, self.width
+        profile = rows[_COUNTS]
+        slopes = counts * rows
+        slopes[_COUNTS] = profile
+        slopes[_BACKGROUND] = self.width
         return np.maximum(counts * profile, 0) + background * self.width + 1e-9, slopes
 
 
@@ -113,7 +117,9 @@ def _maximise(
     model: _Model, observed: Array, start: Array, free: list[int], bounds: Array
 ) -> tuple[Array, float]:
     """The likeliest parameters, moving only the `free` ones, and their deviance."""
-    total, fwhm, best = observed.sum(), start[_FWHM], start.copy()
+    total = observed.sum()
+    fwhm = start[_FWHM]
+    best = start.copy()
     scale = np.array([fwhm, fwhm, total, total / (model.bins * model.width), 1, 10 * fwhm, 1, 10 * fwhm])[
         free
     ]
@@ -163,7 +169,9 @@ def fit_histogram(
     `guess` is the line's position and the detector's FWHM, where those are roughly known.
     """
     observed = observed.astype(float)
-    total, span, width = observed.sum(), float(edges[-1] - edges[0]), float(edges[1] - edges[0])
+    total = observed.sum()
+    span = float(edges[-1] - edges[0])
+    width = float(edges[1] - edges[0])
     where = f"from {edges[0]:.1f} to {edges[-1]:.1f} eV"
     if total < MIN_COUNTS:
         raise FitError(f"too few counts to fit {line.name}: {total:.0f} {where}, and {MIN_COUNTS} are needed")
@@ -174,7 +182,8 @@ def fit_histogram(
         guess = centre, seen_fwhm / (1 + line.has_width)
     fwhm = max(guess[1], width)
     finest = min(width, fwhm / 4) if line.has_width else fwhm / 4
-    model, free = _Model(line, edges, finest), [_SHIFT, _FWHM, _COUNTS, _BACKGROUND]
+    model = _Model(line, edges, finest)
+    free = [_SHIFT, _FWHM, _COUNTS, _BACKGROUND]
     bounds = np.array(
         [
             [edges[0] - line.energy, finest / 2, 0, 0, 0, 0, 0, 0],
@@ -191,12 +200,15 @@ def fit_histogram(
         untried = (share, len(free)) not in tried and share not in free  # a high tail can hide a low one
         tried.add((share, len(free)))
         if untried and (wanted or (wanted is None and total >= _TAIL_COUNTS)):
-            start, more = best.copy(), [*free, share, share + 1]
+            start = best.copy()
+            more = [*free, share, share + 1]
             start[share : share + 2] = 0.1, min(3 * best[_FWHM], span / 3)
             bounds[0, share + 1] = min(best[_FWHM] / 2, span / 4)
             tailed, tailed_deviance = _maximise(model, observed, start, more, bounds)
             if wanted or deviance - tailed_deviance > _TAIL_EVIDENCE[share]:
-                best, deviance, free = tailed, tailed_deviance, more
+                best = tailed
+                deviance = tailed_deviance
+                free = more
     expected, slopes = model(best, free)
     errors = np.zeros(len(best))
     errors[free] = _errors(expected, slopes)
@@ -237,7 +249,8 @@ def fit_window(energies: Array, line: Line) -> tuple[float, float]:
         margin = float(np.clip(2 * fwhm, 20, max(45, reach)))
         return centre + min(spread) - 1.6 * margin, centre + max(spread) + margin
     fwhm = max(fwhm, line.energy * 1e-5)
-    below, above = min(10 * fwhm, max(2 * reach, 4 * fwhm)), min(6 * fwhm, max(reach, 3 * fwhm))
+    below = min(10 * fwhm, max(2 * reach, 4 * fwhm))
+    above = min(6 * fwhm, max(reach, 3 * fwhm))
     return centre + min(spread) - below, centre + max(spread) + above
 
 
@@ -255,7 +268,8 @@ def fit_line(
 
     At a known line's energy, that line's shape is fitted, unless a narrow one is clearly the likelier.
     """
-    line, energies = catalogue.parse(line), np.asarray(energies, float)
+    line = catalogue.parse(line)
+    energies = np.asarray(energies, float)
 
     def fit(shape: Line, window: tuple[float, float] | None) -> LineFit:
         edges = _edges(*window or fit_window(energies, shape), bin_width)

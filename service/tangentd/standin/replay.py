@@ -22,7 +22,8 @@ from tangentd.transport.sockets import Context, Socket, bind, split_address, tcp
 log = logging.getLogger(__name__)
 
 BLOCK_S = 0.05
-_DEFAULT_PASS_S, _DEFAULT_MAX_RATE = 10.0, 20_000.0
+_DEFAULT_PASS_S = 10.0
+_DEFAULT_MAX_RATE = 20_000.0
 _SETTLE_S = 0.5  # subscribers connect their sockets one by one
 _READ_AHEAD = 64
 _HIGH_WATER_MARK = 100_000  # unlike Dastard's, large enough that a replay loses nothing
@@ -43,7 +44,9 @@ class _Cursor:
     """Reads one file in order, a little at a time."""
 
     def __init__(self, file: RecordFile, index: int) -> None:
-        self._file, self._index, self._start = file, index, 0
+        self._file = file
+        self._index = index
+        self._start = 0
         self._headers, self._samples = file.read(0, 0)
 
     def take(self, start: int, count: int) -> tuple[Array, Array]:
@@ -73,7 +76,9 @@ class Replay:
         *,
         status: bool = True,
     ) -> None:
-        self._files, self._states, self._indices = files, states, _indices(files)
+        self._files = files
+        self._states = states
+        self._indices = _indices(files)
         self.stop = threading.Event()
         self._context: Context = zmq.Context()
         stack.callback(lambda: self._context.destroy(0 if self.stop.is_set() else None))
@@ -94,7 +99,8 @@ class Replay:
 
     def _publisher(self, kind: int) -> Socket:
         sock = self._context.socket(kind)
-        sock.sndhwm, sock.rcvhwm = _HIGH_WATER_MARK, 0
+        sock.sndhwm = _HIGH_WATER_MARK
+        sock.rcvhwm = 0
         return sock
 
     def _bind_neighbours(self, stack: contextlib.ExitStack) -> None:
@@ -104,7 +110,8 @@ class Replay:
             self._status = StatusPorts(self._context, host, base, stack)
             summaries = self._publisher(zmq.PUB)
             bind(summaries, tcp(host, base + dastard.SUMMARY_PORT), "summaries", _LINGER_S)
-            self._summaries, self.base_port = summaries, base
+            self._summaries = summaries
+            self.base_port = base
         except TangentdError as error:
             log.warning("%s; records are published all the same", error)
 
@@ -162,7 +169,8 @@ class Replay:
             rate = min(_DEFAULT_MAX_RATE, len(times) / max(min(span_s, _DEFAULT_PASS_S), BLOCK_S))
         owners = np.repeat(np.arange(len(self._times)), [len(own) for own in self._times])
         owners = owners[np.argsort(np.concatenate(self._times), kind="stable")]
-        sent, totals = 0, np.zeros(len(self._times), np.intp)
+        sent = 0
+        totals = np.zeros(len(self._times), np.intp)
         for block in itertools.count(1):
             if rate is None:
                 end_ns = min(int(times[0]) + round(block * BLOCK_S * (pace.speed or 1) * 1e9), int(times[-1]))
@@ -181,17 +189,21 @@ class Replay:
         if pace.wait:
             self._await_subscribers()
         cursors = [_Cursor(file, index) for file, index in zip(self._files, self._indices, strict=True)]
-        first_ns, last_ns = min(int(t[0]) for t in self._times), max(int(t[-1]) for t in self._times)
-        counts, window_ns = np.zeros(max(self._indices) + 1, np.int64), first_ns - 1000
+        first_ns = min(int(t[0]) for t in self._times)
+        last_ns = max(int(t[-1]) for t in self._times)
+        counts = np.zeros(max(self._indices) + 1, np.int64)
+        window_ns = first_ns - 1000
         due = reported = time.monotonic()
-        total, state = 0, ""
+        total = 0
+        state = ""
         block_ns = round(BLOCK_S * (pace.speed or 1) * 1e9)
         lap_ns = (
             max(1, -((first_ns - last_ns) // block_ns)) + 2
         ) * block_ns  # its blocks, and a pause of two
         for lap in itertools.count() if pace.loop else [0]:
             # Each lap follows on from the last, so that time and frames never step back.
-            shift_ns, shift_frames = lap * lap_ns, lap * (self._frame_span + 10**5)
+            shift_ns = lap * lap_ns
+            shift_frames = lap * (self._frame_span + 10**5)
             due += 2 * BLOCK_S * (lap > 0)
             before = np.zeros(len(cursors), np.intp)
             for end_ns, after in self._blocks(pace):
@@ -219,7 +231,9 @@ class Replay:
                         ).encode(),
                     )
                     self._tell("ALIVE", {"Running": True})
-                    counts[:], window_ns, reported = 0, end_ns + shift_ns, time.monotonic()
+                    counts[:] = 0
+                    window_ns = end_ns + shift_ns
+                    reported = time.monotonic()
         # Status overtakes records, so leave the last of them time to arrive under this run's state.
         self.stop.wait(_SETTLE_S)
         self._tell_source(running=False)
