@@ -12,7 +12,7 @@ from harness import FakeDastard, Feed, Listener, Service, free_port, messages, w
 from tangentd import Flag
 from tangentd.formats.dastard import TriggerCounts, prefix
 from tangentd.records import HEADER
-from tangentd.serving.books import upstream
+from tangentd.serving.accounting import upstream
 
 TDM = ["err1", "chan1", "err2", "chan2", "err3", "chan3", "err9", "chan9"]
 

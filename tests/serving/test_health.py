@@ -11,7 +11,7 @@ from interface import STORED
 from tangentd import load_bank, save_bank
 from tangentd.filtering.engine import Engine
 from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
-from tangentd.serving.books.health import ChannelHealth
+from tangentd.serving.accounting.health import ChannelHealth
 
 
 def test_a_channel_is_silent_only_if_its_usual_share_is_missed(sim):

@@ -11,7 +11,7 @@ import zmq
 
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
 from tangentd import Control, ControlError
-from tangentd.serving.path.source import MAX_RECEIVED_BYTES
+from tangentd.intake.source import MAX_RECEIVED_BYTES
 from tangentd.transport.keys import secure_client
 from tangentd.transport.links import Link
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from tangentd.bank import Bank
 from tangentd.events import EVENT_DTYPE, Flag
-from tangentd.formats.advice import drift_warnings
 from tangentd.formats.linefile import catalogue_of
+from tangentd.monitoring.advice import drift_warnings
 from tangentd.records import Array
 from tangentd.spectra.lines import Line
 from tangentd.tracking.drift import Drift, check_tracked

@@ -14,14 +14,14 @@ from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.photons import PhotonCounter
-from tangentd.filtering.symptoms import Symptoms, Verdicts
-from tangentd.formats.advice import misfit_warnings
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run
+from tangentd.monitoring.advice import misfit_warnings
+from tangentd.monitoring.photons import PhotonCounter
+from tangentd.monitoring.symptoms import Symptoms, Verdicts
 from tangentd.records import Array
 
 _BLOCK = 1 << 18

@@ -28,7 +28,7 @@ from tangentd.simulation.runs import Simulation
 from tangentd.transport.sockets import split_address
 
 if TYPE_CHECKING:
-    from tangentd.standin.replay import Replay
+    from tangentd.replay.player import Replay
 
 _CALIBRATION = Simulation(channels=4, pulses=4000, rate_hz=100, trigger="contaminated")
 _MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=10_000, noise_records=1, seed=1, wander=3e-4)
@@ -162,7 +162,7 @@ async def _show_page(stack: contextlib.AsyncExitStack, events: str, address: str
 
 
 async def _publish(replay: "Replay", seconds: float) -> int:
-    from tangentd.standin.replay import Pace
+    from tangentd.replay.player import Pace
 
     loop = asyncio.get_running_loop()
     rate = float(np.clip(replay.count / seconds, *_RATE_LIMITS))
@@ -179,8 +179,8 @@ async def _publish(replay: "Replay", seconds: float) -> int:
 
 
 async def _stream(folder: Path, options: Options, say: Callable[[str], object]) -> tuple[Array, int, Status]:
+    from tangentd.replay.player import Replay
     from tangentd.serving.service import Service
-    from tangentd.standin.replay import Replay
 
     listening = threading.Event()
     finished = threading.Event()

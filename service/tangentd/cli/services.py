@@ -164,7 +164,7 @@ def _serve(options: Options) -> None:
 
 
 def _replay(options: Options) -> None:
-    from tangentd.standin.replay import Pace, Replay
+    from tangentd.replay.player import Pace, Replay
 
     files, warnings = open_run(options.path)
     if any(isinstance(file, OffFile) for file in files):

@@ -1,4 +1,4 @@
-"""The loop of `serving.path.source` over one socket's messages, calling libzmq with no Python between."""
+"""The loop of `intake.source` over one socket's messages, calling libzmq with no Python between."""
 
 import ctypes
 import errno

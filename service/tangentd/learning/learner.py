@@ -17,12 +17,11 @@ import zmq
 from tangentd.building.inputs import MAX_BUILD_SAMPLES
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard
+from tangentd.intake.follower import Follower
+from tangentd.intake.source import WATCHED_INDICES, Source, affordable
 from tangentd.learning.capture import Capture
 from tangentd.learning.renewal import Renewal
 from tangentd.records import HEADER, Array
-from tangentd.serving.path.follower import Follower
-from tangentd.serving.path.routing import WATCHED_INDICES
-from tangentd.serving.path.source import Source, affordable
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
 

@@ -13,6 +13,7 @@ from tangentd.errors import TangentdError, suggestion
 from tangentd.filtering.crosstalk import MAX_WINDOW_FRAMES
 from tangentd.formats import dastard
 from tangentd.formats.text import parse_channels, read_text
+from tangentd.intake.source import MAX_SOCKETS
 from tangentd.transport.sockets import (
     DEFAULT_CONTROL,
     DEFAULT_PUBLISH,
@@ -22,8 +23,6 @@ from tangentd.transport.sockets import (
     split_address,
     tcp,
 )
-
-MAX_SOCKETS = 400
 
 
 def _text(value: Any) -> str:

@@ -16,19 +16,19 @@ from tangentd.errors import TangentdError
 from tangentd.formats import dastard, messages
 from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
+from tangentd.intake.follower import Follower
+from tangentd.intake.source import Source, affordable, socket_count
 from tangentd.records import HEADER
 from tangentd.serving.accelerating import Accelerator
+from tangentd.serving.accounting.status import warnings_for
+from tangentd.serving.accounting.upstream import UpstreamLoss
 from tangentd.serving.announcing import Announcer
-from tangentd.serving.books.status import warnings_for
-from tangentd.serving.books.upstream import UpstreamLoss
 from tangentd.serving.config import Config
 from tangentd.serving.control import ControlServer, Handler, Reply
 from tangentd.serving.memory import release_freed
-from tangentd.serving.path.follower import Follower
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import Routing
-from tangentd.serving.path.source import Source, affordable, socket_count
 from tangentd.serving.reloading import Reloader
 from tangentd.serving.resuming import LastBank
 from tangentd.transport import systemd
@@ -82,7 +82,7 @@ class Service:
         self._control = ControlServer(context, readiness, config.control, config.control_keys, handlers)
         stack.callback(self._control.close)
         if config.metrics:
-            from tangentd.serving.books.metrics import serve_metrics
+            from tangentd.serving.accounting.metrics import serve_metrics
 
             loop = asyncio.get_running_loop()
             stack.callback(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.intake.follower import Naming
 from tangentd.records import Records
-from tangentd.serving.path.follower import Naming
 
 _PARCEL_BYTES = 1000  # Python's own objects
 _LONG_BYTES = 8 << 20

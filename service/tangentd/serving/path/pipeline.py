@@ -13,17 +13,17 @@ from tangentd.formats import dastard
 from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import PathStatus
 from tangentd.formats.text import format_channels
+from tangentd.intake.follower import Naming
+from tangentd.intake.source import BATCH, Drained
 from tangentd.records import HEADER, Array, Geometry, Records
-from tangentd.serving.books.health import ChannelHealth, Ledger
-from tangentd.serving.books.status import channel_rows, live_counts, unfiltered_rows
-from tangentd.serving.books.upstream import UpstreamLoss
+from tangentd.serving.accounting.health import ChannelHealth, Ledger
+from tangentd.serving.accounting.status import channel_rows, live_counts, unfiltered_rows
+from tangentd.serving.accounting.upstream import UpstreamLoss
 from tangentd.serving.config import Config
 from tangentd.serving.path.backlog import Backlog, Parcel
-from tangentd.serving.path.follower import Naming
 from tangentd.serving.path.holding import Held, Holding
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
-from tangentd.serving.path.source import BATCH, Drained
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ from tangentd.filtering.engine import Engine
 from tangentd.formats import dastard
 from tangentd.formats.bankfile import open_bank
 from tangentd.formats.linefile import catalogue_of, read_catalogue
+from tangentd.intake.source import WATCHED_INDICES
 from tangentd.serving.config import Config
 from tangentd.tracking.drift import Drift, check_tracked
 
-WATCHED_INDICES = 4096  # records with no filter are seen, and counted, on indices below this
 NO_FILTER = -1
 OTHER_SHARD = -2
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tangentd.formats.dastard import parse_status
-from tangentd.serving.path.states import ExperimentState
+from tangentd.intake.states import ExperimentState
 
 
 def tell(machine, now, topic, body):

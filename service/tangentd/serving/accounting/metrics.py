@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from tangentd.errors import TangentdError
 from tangentd.formats.status import Status
-from tangentd.serving.books.health import REASONS
+from tangentd.serving.accounting.health import REASONS
 
 _Fate = Literal["received", "published", "rejected", "dropped"]
 _Figure = Literal[

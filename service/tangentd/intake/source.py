@@ -16,13 +16,14 @@ import zmq
 
 from tangentd.errors import TangentdError
 from tangentd.records import Array
-from tangentd.serving.config import MAX_SOCKETS
 from tangentd.transport.links import Link
 from tangentd.transport.sockets import Context, Readiness, Socket, more_probe
 
 log = logging.getLogger(__name__)
 
 BATCH = 8192
+WATCHED_INDICES = 4096  # records with no filter are seen, and counted, on indices below this
+MAX_SOCKETS = 400
 MAX_RECEIVED_BYTES = 16 << 20  # a larger frame cuts its connection; a smaller one is counted
 # Itself, its connection, and the two ends of its monitor.
 _FILES_A_SOCKET = 4

@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from tangentd.formats.advice import drift_warnings, misfit_warnings
 from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import ChannelStatus, Status, UnfilteredIndex, UpstreamStatus
 from tangentd.formats.text import format_channels
+from tangentd.monitoring.advice import drift_warnings, misfit_warnings
 from tangentd.records import Array
-from tangentd.serving.books.health import CUT, REASONS, ChannelHealth
-from tangentd.serving.books.upstream import UpstreamLoss
+from tangentd.serving.accounting.health import CUT, REASONS, ChannelHealth
+from tangentd.serving.accounting.upstream import UpstreamLoss
 from tangentd.tracking.drift import DriftReport
 
 _RECENT_S = 60.0

@@ -16,7 +16,7 @@ from tangentd.formats import dastard
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.runs import States
 from tangentd.records import Array
-from tangentd.standin.ports import StatusPorts
+from tangentd.replay.ports import StatusPorts
 from tangentd.transport.sockets import Context, Socket, bind, split_address, tcp
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ import numpy as np
 
 from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.photons import PhotonCounter
-from tangentd.filtering.symptoms import MEMORY_PULSES, Symptoms
+from tangentd.monitoring.photons import PhotonCounter
+from tangentd.monitoring.symptoms import MEMORY_PULSES, Symptoms
 from tangentd.records import Array
 from tangentd.transport.throttle import Throttle
 

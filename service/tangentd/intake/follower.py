@@ -18,7 +18,7 @@ import zmq
 from tangentd.errors import FormatError
 from tangentd.formats import dastard
 from tangentd.formats.status import DastardStatus
-from tangentd.serving.path.states import ExperimentState
+from tangentd.intake.states import ExperimentState
 from tangentd.transport.links import Link
 from tangentd.transport.sockets import Context, Inbox, Readiness, tcp
 from tangentd.transport.throttle import Throttle

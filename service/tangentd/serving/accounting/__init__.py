@@ -1,0 +1,1 @@
+"""Where each record went, upstream loss, the status and the metrics."""

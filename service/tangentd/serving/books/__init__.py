@@ -1,1 +1,0 @@
-"""The service's books: where each record went, upstream loss, the status and the metrics."""
