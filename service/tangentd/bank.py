@@ -7,7 +7,8 @@ and its *arrival* (in samples). Tables turn size into energy.
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from tangentd.records import Array, Geometry
+from tangentd.arrays import Floats
+from tangentd.records import Geometry
 from tangentd.summary import ChannelSummary, no_summary
 
 SIZE_CELLS = 64  # knots lie on multiples of 1/SIZE_CELLS, so that finding a patch is one look-up
@@ -17,14 +18,14 @@ CORRECTION_CELLS = 64
 CORRECTION_TERMS = 6  # 1, the baseline's drift, and four powers of the arrival time
 NO_CEILING = -1.0
 NEAR_MISS = 0.1  # the usual `Limits.near_miss`
-EDGE_BLOCK = 4
+EDGE_BLOCK = 4  # samples that are averaged, in looking for other pulses
 WINDOW_STARTS = 3
 WINDOW_ENDS = 24
-TAIL_POWERS = 4
-SHIFT_TERMS = (5, 4)
-DOUBT_CELLS = 16
+TAIL_POWERS = 4  # of the tail's level, from 0, in the model of a pulse on a tail
+SHIFT_TERMS = (5, 4)  # powers of the tail, and of size, in the shift of size that is left
+SHIFT_CELLS = 16
 
-Level = TypeVar("Level", float, Array)
+Level = TypeVar("Level", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,14 @@ class Surface:
         (size - the segment's first knot)**i * (arrival - the segment's middle)**j.
     size_knots: (size segments + 1,), from 0 to 1.
     arrival_range: (2,), split evenly into the arrival segments.
-    start: (2, K), linear first guesses of size and of size * arrival.
+    first_guess: (2, K), linear first guesses of size and of size * arrival.
     first_order: take the energy tangent at the mean arrival, as the paper does.
     """
 
-    patches: Array
-    size_knots: Array
-    arrival_range: Array
-    start: Array
+    patches: Floats
+    size_knots: Floats
+    arrival_range: Floats
+    first_guess: Floats
     first_order: bool = False
 
     @property
@@ -71,33 +72,33 @@ class Limits(Generic[Level]):
 class Weights(NamedTuple):
     """The vectors that a record of N samples is multiplied by."""
 
-    projectors: Array  # (K, N): onto the surface's coefficients
-    directions: Array  # (K, N): orthonormal, with zero mean; the raw pulse of each coefficient
-    optimal: Array  # (N,): the constrained optimal filter
-    baseline: Array  # (N,): the pretrigger mean
-    slope: Array  # (N,): the fall across the pretrigger samples
+    projectors: Floats  # (K, N): onto the surface's coefficients
+    directions: Floats  # (K, N): orthonormal, with zero mean; the raw pulse of each coefficient
+    optimal: Floats  # (N,): the constrained optimal filter
+    baseline: Floats  # (N,): the pretrigger mean
+    slope: Floats  # (N,): the fall across the pretrigger samples
 
 
 class SizeTable(NamedTuple):
     """Functions of size. A bank holds them on an even grid of TABLE_CELLS + 1 points from 0 to 1."""
 
-    energy: Array
-    sigma: Array  # the predicted standard deviation of `energy`
-    height: Array  # the optimal filter's output for the model pulse
-    residual_typical: Array  # of a clean pulse
-    residual_limit: Array
-    peak: Array  # the model pulse's furthest sample from the baseline, with its sign
-    unknown: Array  # 1 where the lines are too far apart to give a scale, and otherwise 0
-    earliest: Array  # of the arrivals that the model saw
-    latest: Array
+    energy: Floats
+    sigma: Floats  # the predicted standard deviation of `energy`
+    height: Floats  # the optimal filter's output for the model pulse
+    residual_typical: Floats  # of a clean pulse
+    residual_limit: Floats
+    peak: Floats  # the model pulse's furthest sample from the baseline, with its sign
+    unknown: Floats  # 1 where the lines are too far apart to give a scale, and otherwise 0
+    earliest: Floats  # of the arrivals that the model saw
+    latest: Floats
 
 
 class Corrections(NamedTuple):
     """Gains for a unit of each of some terms, on an even grid of CORRECTION_CELLS + 1 sizes from 0 to 1."""
 
-    tangent: Array  # (sizes, CORRECTION_TERMS): of `energy`, for `correction_terms`
-    optimal: Array  # likewise, of `energy_optimal`
-    residual: Array  # (sizes, CORRECTION_TERMS + K + 1): of a lone pulse's `energy`, for `residual_terms`
+    tangent: Floats  # (sizes, CORRECTION_TERMS): of `energy`, for `correction_terms`
+    optimal: Floats  # likewise, of `energy_optimal`
+    residual: Floats  # (sizes, CORRECTION_TERMS + K + 1): of a lone pulse's `energy`, for `residual_terms`
 
 
 class Alignment(NamedTuple):
@@ -131,8 +132,8 @@ class Crowding(Generic[Level]):
     slope_noise: Level  # of the pretrigger slope
     baseline_variance: Level  # of the baseline that quiet records just before predict
     baseline_age: Level  # by when that variance has doubled
-    scatter: Level  # of a fit, over what the noise run predicts: pulses change the noise
-    distance: Level  # past this chi-squared, a fit is not as the noise alone would make it
+    sigma_scale: Level  # a fit's scatter, over what the noise run predicts: pulses change the noise
+    usual_chi_squared: Level  # past this, a fit is not as the noise alone would make it
 
 
 class Recovery(NamedTuple):
@@ -141,31 +142,31 @@ class Recovery(NamedTuple):
     `tail` is the level that earlier pulses leave at the onset, in units of `Crowding.height`.
     """
 
-    starts: Array  # (WINDOW_STARTS,): the samples at which a window can start, rising
-    ends: Array  # (WINDOW_ENDS,): and end
-    tallest: Array  # (WINDOW_STARTS,): the largest `tail` that is modelled back to each start
-    basis: Array  # (L, N): upward pulses; a record is a sum of these
-    projectors: Array  # (L, N)
-    constant: Array  # (L,): the coefficients of a level of 1
-    mixing: Array  # (TAIL_POWERS, K + 1, L): for each power of `tail`, from the surface's coefficients and 1
+    starts: Floats  # (WINDOW_STARTS,): the samples at which a window can start, rising
+    ends: Floats  # (WINDOW_ENDS,): and end
+    tallest: Floats  # (WINDOW_STARTS,): the largest `tail` that is modelled back to each start
+    basis: Floats  # (L, N): upward pulses; a record is a sum of these
+    projectors: Floats  # (L, N)
+    constant: Floats  # (L,): the coefficients of a level of 1
+    mixing: Floats  # (TAIL_POWERS, K + 1, L): for each power of `tail`, from the surface's coefficients and 1
     # (starts, ends, L(L + 1) / 2): lower triangles, by rows, that make a window's projections' noise white
-    whiteners: Array
+    whiteners: Floats
     # (starts + ends, L, L): an end's less a start's takes coefficients to that window's projections
-    overlaps: Array
-    size_shift: Array  # SHIFT_TERMS: added to size, times tail**(i + 1) * (2 * size - 1)**j
-    shift_doubt: Array  # (DOUBT_CELLS, DOUBT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
+    overlaps: Floats
+    size_shift: Floats  # SHIFT_TERMS: added to size, times tail**(i + 1) * (2 * size - 1)**j
+    shift_sigma: Floats  # (SHIFT_CELLS, SHIFT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
 
 
 @dataclass(frozen=True)
 class Diagnostics:
     """What the report plots."""
 
-    noise_density: Array  # at the frequencies of `Noise.spectrum`
-    fwhm_optimal: Array  # on the grid of `SizeTable`
-    scale_error: Array  # likewise: the energy's standard error
-    coefficients: Array  # (n, K), of some calibration pulses
-    spectrum: Array  # the calibration run's good events, in even bins from 0 to the table's last energy
-    gain_history: Array  # its gain over the gain at its end, at even steps through its records
+    noise_density: Floats  # at the frequencies of `Noise.spectrum`
+    fwhm_optimal: Floats  # on the grid of `SizeTable`
+    scale_error: Floats  # likewise: the energy's standard error
+    coefficients: Floats  # (n, K), of some calibration pulses
+    spectrum: Floats  # the calibration run's good events, in even bins from 0 to the table's last energy
+    gain_history: Floats  # its gain over the gain at its end, at even steps through its records
 
 
 @dataclass(frozen=True)
@@ -181,10 +182,10 @@ class ChannelFilter:
     surface: Surface
     limits: Limits[float]
     weights: Weights
-    norms: Array  # (K,): the raw length of a unit of each coefficient
-    optimal_response: Array  # (K,): the optimal filter's output for a unit of each coefficient
+    norms: Floats  # (K,): the raw length of a unit of each coefficient
+    optimal_response: Floats  # (K,): the optimal filter's output for a unit of each coefficient
     by_size: SizeTable
-    by_height: Array  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
+    by_height: Floats  # (TABLE_CELLS + 1,): energy, on an even grid of that output from 0 to 1
     corrections: Corrections
     alignment: Alignment | None = None
     crowding: Crowding[float] | None = None  # without these two, close pulses are only flagged
@@ -193,7 +194,7 @@ class ChannelFilter:
     diagnostics: Diagnostics | None = None
 
     @property
-    def basis(self) -> Array:
+    def basis(self) -> Floats:
         """(K, N): the raw pulse for a unit of each coefficient, with zero mean."""
         return self.weights.directions * self.norms[:, None]
 

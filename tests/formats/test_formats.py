@@ -23,8 +23,8 @@ from tangentd.formats.atomic import atomic_write
 from tangentd.formats.event_reading import EventSource
 from tangentd.formats.runs import open_run
 from tangentd.formats.text import parse_channels
+from tangentd.intake.source import Source
 from tangentd.records import Geometry, Records
-from tangentd.serving.path.source import Source
 from tangentd.transport.sockets import Readiness
 
 

@@ -1,6 +1,5 @@
 """A channel's filter as JSON and named arrays, and the checks that a stored one must pass."""
 
-import dataclasses
 from typing import Any, cast
 
 import numpy as np
@@ -19,12 +18,11 @@ from tangentd.bank import (
     Weights,
 )
 from tangentd.errors import FormatError
+from tangentd.formats import bank_keys as keys
 from tangentd.records import MAX_SAMPLES, Array, Geometry
 from tangentd.summary import ChannelSummary
 
-DIAGNOSTIC = "diagnostics/"
-_SURFACE_ARRAYS = ("patches", "size_knots", "arrival_range", "start")
-_FILTER_ARRAYS = ("norms", "optimal_response", "by_height")
+DIAGNOSTIC = keys.DIAGNOSTICS.prefix
 
 
 def require(condition: object, complaint: str) -> None:
@@ -36,47 +34,44 @@ def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
     meta = {
         "channel": channel.channel,
         "index": channel.index,
-        "geometry": dataclasses.asdict(channel.geometry),
-        "limits": dataclasses.asdict(channel.limits),
+        "geometry": keys.GEOMETRY.stored(channel.geometry),
+        "limits": keys.LIMITS.stored(channel.limits),
         "first_order": channel.surface.first_order,
-        "alignment": channel.alignment and channel.alignment._asdict(),
-        "crowding": channel.crowding and dataclasses.asdict(channel.crowding),
+        "alignment": keys.ALIGNMENT.stored(channel.alignment) or None,
+        "crowding": keys.CROWDING.stored(channel.crowding) or None,
         "summary": channel.summary,
     }
-    groups = {
-        "weights/": channel.weights._asdict(),
-        "by_size/": channel.by_size._asdict(),
-        "recovery/": channel.recovery._asdict() if channel.recovery else {},
-        "corrections/": channel.corrections._asdict(),
-        DIAGNOSTIC: vars(channel.diagnostics) if channel.diagnostics else {},
+    arrays = {
+        **keys.FILTER.stored(channel),
+        **keys.SURFACE.stored(channel.surface),
+        **keys.WEIGHTS.stored(channel.weights),
+        **keys.BY_SIZE.stored(channel.by_size),
+        **keys.RECOVERY.stored(channel.recovery),
+        **keys.CORRECTIONS.stored(channel.corrections),
+        **keys.DIAGNOSTICS.stored(channel.diagnostics),
     }
-    arrays = {name: getattr(channel, name) for name in _FILTER_ARRAYS}
-    arrays |= {name: getattr(channel.surface, name) for name in _SURFACE_ARRAYS}
-    return meta, arrays | {
-        prefix + name: array for prefix in groups for name, array in groups[prefix].items()
-    }
+    return meta, arrays
 
 
 def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
-    def group(prefix: str) -> dict[str, Array]:
-        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-    patches, size_knots, arrival_range, start = (arrays[name] for name in _SURFACE_ARRAYS)
+    aligned = meta["alignment"] is not None
+    recovers = bool(meta.get("crowding"))
+    plotted = any(name.startswith(DIAGNOSTIC) for name in arrays)
     channel = ChannelFilter(
         channel=meta["channel"],
         index=meta["index"],
-        geometry=Geometry(**meta["geometry"]),
-        surface=Surface(patches, size_knots, arrival_range, start, bool(meta["first_order"])),
-        limits=Limits(**meta["limits"]),
-        weights=Weights(**group("weights/")),
-        by_size=SizeTable(**group("by_size/")),
-        alignment=None if meta["alignment"] is None else Alignment(**meta["alignment"]),
-        corrections=Corrections(**group("corrections/")),
-        crowding=Crowding(**meta["crowding"]) if meta.get("crowding") else None,
-        recovery=Recovery(**group("recovery/")) if meta.get("crowding") else None,
+        geometry=Geometry(**keys.GEOMETRY.loaded(meta["geometry"])),
+        surface=Surface(**keys.SURFACE.loaded(arrays), first_order=bool(meta["first_order"])),
+        limits=Limits(**keys.LIMITS.loaded(meta["limits"])),
+        weights=Weights(**keys.WEIGHTS.loaded(arrays)),
+        by_size=SizeTable(**keys.BY_SIZE.loaded(arrays)),
+        alignment=Alignment(**keys.ALIGNMENT.loaded(meta["alignment"])) if aligned else None,
+        corrections=Corrections(**keys.CORRECTIONS.loaded(arrays)),
+        crowding=Crowding(**keys.CROWDING.loaded(meta["crowding"])) if recovers else None,
+        recovery=Recovery(**keys.RECOVERY.loaded(arrays)) if recovers else None,
         summary=cast(ChannelSummary, dict(meta["summary"])),
-        diagnostics=Diagnostics(**plotted) if (plotted := group(DIAGNOSTIC)) else None,
-        **{name: arrays[name] for name in _FILTER_ARRAYS},
+        diagnostics=Diagnostics(**keys.DIAGNOSTICS.loaded(arrays)) if plotted else None,
+        **keys.FILTER.loaded(arrays),
     )
     try:
         _check_numbers(channel)
@@ -114,7 +109,7 @@ def _check_arrays(channel: ChannelFilter) -> None:
         "patches": (surface.patches, (size_segments, arrival_segments, 16, components)),
         "size_knots": (surface.size_knots, (size_segments + 1,)),
         "arrival_range": (surface.arrival_range, (2,)),
-        "start": (surface.start, (2, components)),
+        "start": (surface.first_guess, (2, components)),
         "norms": (channel.norms, (components,)),
         "optimal_response": (channel.optimal_response, (components,)),
         "by_height": (channel.by_height, (layout.TABLE_CELLS + 1,)),
@@ -131,25 +126,20 @@ def _check_arrays(channel: ChannelFilter) -> None:
         count = len(recovery.constant)
         samples = channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS
-        shapes = (
-            Recovery._fields,
-            (
-                windows[:1],
-                windows[1:],
-                windows[:1],
-                (count, samples),
-                (count, samples),
-                (count,),
-                (layout.TAIL_POWERS, components + 1, count),
-                (*windows, count * (count + 1) // 2),
-                (sum(windows), count, count),
-                layout.SHIFT_TERMS,
-                (layout.DOUBT_CELLS,) * 2,
-            ),
-        )
-        expected |= {
-            f"recovery/{name}": (getattr(recovery, name), shape) for name, shape in zip(*shapes, strict=True)
+        shapes = {
+            "starts": windows[:1],
+            "ends": windows[1:],
+            "tallest": windows[:1],
+            "basis": (count, samples),
+            "projectors": (count, samples),
+            "constant": (count,),
+            "mixing": (layout.TAIL_POWERS, components + 1, count),
+            "whiteners": (*windows, count * (count + 1) // 2),
+            "overlaps": (sum(windows), count, count),
+            "size_shift": layout.SHIFT_TERMS,
+            "shift_sigma": (layout.SHIFT_CELLS, layout.SHIFT_CELLS),
         }
+        expected |= {f"recovery/{name}": (getattr(recovery, name), shape) for name, shape in shapes.items()}
     for name, (array, shape) in expected.items():
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
