@@ -1,28 +1,56 @@
-"""Naming what is wrong with a suspect record, from its samples."""
+"""Naming what is wrong with a suspect record, from its samples. Records are (n, N)."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Mask, Samples
 from tangentd.bank import Limits
 from tangentd.events import Flag
-from tangentd.records import Array, fold
+from tangentd.filtering import cuts
+from tangentd.records import fold
 
-FLAT_TOP_SAMPLES = 6  # saturation short of the 16-bit rails repeats one level exactly
-END_SAMPLES = 8
+SIGN_BIT = 0x8000  # flipping it puts signed samples in order, as unsigned ones
+TOP_RAIL = 0xFFFF
 
 
-def reaches_rail(raw: Array, signed: bool, touching: bool = True) -> Array:
-    """Which uint16 records (n, N) wrap past an end of the range, or touch it, read as signed or not."""
-    levels = raw ^ np.uint16(0x8000) if signed else raw
+class Top(NamedTuple):
+    level: Samples  # (n,): the furthest from where each record starts
+    repeats: Ints  # (n,): how many samples have it
+
+
+def reaches_rail(raw: Samples, signed: bool, touching: bool = True) -> Mask:
+    """Which records wrap past an end of the range, or touch it, when read as `signed` or not."""
+    levels = raw ^ np.uint16(SIGN_BIT) if signed else raw
     low = levels.min(axis=1)
     high = levels.max(axis=1)
-    found = touching & ((low == 0) | (high == 0xFFFF))
-    wide = np.flatnonzero(high - low > 0x8000)
-    found[wide] |= (np.abs(np.diff(levels[wide].astype(np.int32))) > 0x8000).any(axis=1)
+    found = touching & ((low == 0) | (high == TOP_RAIL))
+    wide = np.flatnonzero(high - low > SIGN_BIT)
+    found[wide] |= (np.abs(np.diff(levels[wide].astype(np.int32))) > SIGN_BIT).any(axis=1)
     return found
 
 
-def diagnose(raw: Array, misfit: Array, signed: Array, limits: Limits[Array]) -> Array:
-    """Flags for uint16 records (n, N). `misfit` marks those whose residual is over its limit.
+def furthest(raw: Samples) -> Top:
+    excursion = np.abs((raw - raw[:, :1]).view(np.int16))
+    rows = np.arange(len(raw))
+    at = excursion.argmax(axis=1)
+    return Top(raw[rows, at], np.count_nonzero(excursion == excursion[rows, at, None], axis=1))
+
+
+def near_an_end(baseline: Floats, lowest: Floats, peak: Floats, residual: Floats, ceiling: Floats) -> Mask:
+    """Whether a fitted pulse comes near enough to the `ceiling`, or to an end of the range, for a look.
+
+    All are (n,), in raw units. The pulse spans `baseline` to `baseline + peak`; the range starts at `lowest`.
+    """
+    noise = cuts.NEAR_RESIDUALS * residual
+    off_centre = abs(baseline + peak / 2 - (lowest + cuts.HALF_RANGE))
+    near_rail = off_centre + (0.5 + cuts.NEAR_RAIL) * abs(peak) + noise > cuts.HALF_RANGE - 1
+    from_ceiling = abs(fold(baseline + peak - ceiling, cuts.SAMPLE_RANGE))
+    return near_rail | ((ceiling >= 0) & (from_ceiling < cuts.NEAR_CEILING * abs(peak) + noise))
+
+
+def is_clipped(raw: Samples, misfit: Mask, signed: Mask, limits: Limits[Floats]) -> Mask:
+    """Which records reach a rail or the bank's ceiling; or, among the `misfit` ones, have a flat top.
 
     LJH files do not say whether samples are signed, so a record has wrapped only if it has done so both
     as its header reads and as the calibration run read.
@@ -32,52 +60,38 @@ def diagnose(raw: Array, misfit: Array, signed: Array, limits: Limits[Array]) ->
     if signed.any() or bank_signed.any():
         as_signed = reaches_rail(raw, True)
         railed = np.where(signed, as_signed, railed) & np.where(bank_signed, as_signed, railed)
-        railed |= np.where(signed | bank_signed, _rests_on_rail(raw ^ np.uint16(0x8000)), False)
-    top, repeats = furthest(raw)
-    clipped = railed | (top == limits.ceiling) | (misfit & (repeats >= FLAT_TOP_SAMPLES))
-    slips = misfit & slipped(raw, limits.flux_quantum, True)
-    piled = misfit & ~clipped & ~slips
-    return (clipped * Flag.CLIPPED.value + slips * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value).astype(
-        "<u4"
-    )
+        railed |= (signed | bank_signed) & _rests_on_rail(raw ^ np.uint16(SIGN_BIT))
+    top = furthest(raw)
+    return railed | (top.level == limits.ceiling) | (misfit & (top.repeats >= cuts.FLAT_TOP_SAMPLES))
 
 
-def near_an_end(baseline: Array, lowest: Array, peak: Array, residual: Array, ceiling: Array) -> Array:
-    """Whether a pulse comes near enough to the `ceiling`, or an end of the range, for a look."""
-    near_rail = abs(baseline - lowest + peak / 2 - 32768) + 0.52 * abs(peak) + 6 * residual > 32767
-    return near_rail | (
-        (ceiling >= 0) & (abs(fold(baseline + peak - ceiling, 65536)) < 0.2 * abs(peak) + 6 * residual)
-    )
+def _rests_on_rail(levels: Samples) -> Mask:
+    at_rail = (levels == 0) | (levels == TOP_RAIL)
+    starts = levels.shape[1] - cuts.RAIL_SAMPLES + 1
+    return np.all([at_rail[:, at : at + starts] for at in range(cuts.RAIL_SAMPLES)], axis=0).any(axis=1)
 
 
-def _rests_on_rail(levels: Array) -> Array:
-    at_rail = (levels == 0) | (levels == 0xFFFF)
-    return (at_rail[:, :-2] & at_rail[:, 1:-1] & at_rail[:, 2:]).any(axis=1)
-
-
-def furthest(raw: Array) -> tuple[Array, Array]:
-    """Each record's furthest level from where it starts, and how many samples have that level."""
-    excursion = np.abs((raw - raw[:, :1]).view(np.int16))
-    rows = np.arange(len(raw))
-    at = excursion.argmax(axis=1)
-    return raw[rows, at], np.count_nonzero(excursion == excursion[rows, at, None], axis=1)
-
-
-def slipped(raw: Array, quantum: Array, flat_start: Array | bool) -> Array:
+def slipped(raw: Samples, quantum: Floats, flat_start: Mask | bool) -> Mask:
     """A lone jump of about a flux quantum, or a record that settles whole quanta from a `flat_start`."""
     steps = np.diff(raw).view(np.int16)
-    if steps.shape[1] < 2 * END_SAMPLES:
+    if steps.shape[1] < 2 * cuts.SETTLED_SAMPLES:
         return np.zeros(len(steps), bool)
     rows = np.arange(len(steps))
     at = np.abs(steps).argmax(axis=1)
-    before, jump, after = (
-        steps[rows, (at + shift) % steps.shape[1]].astype(np.float32) for shift in (-1, 0, 1)
-    )
-    lone = jump - (before + after) / 2
-    sudden = (abs(lone) > 0.8 * quantum) & (abs(fold(lone, quantum)) < 0.1 * quantum)
-    sudden &= abs(before - after) < 0.25 * quantum
-    net = steps.sum(axis=1, dtype=np.int32)
-    settled = abs(steps[:, -END_SAMPLES:].sum(axis=1, dtype=np.int32)) < 0.02 * quantum
-    return sudden | (
-        settled & flat_start & (abs(net) > 0.5 * quantum) & (abs(fold(net, quantum)) < 0.2 * quantum)
-    )
+    before, largest, after = (steps[rows, (at + shift) % steps.shape[1]] / quantum for shift in (-1, 0, 1))
+    jump = largest - (before + after) / 2
+    sudden = (abs(jump) > cuts.SLIP_MIN_JUMP) & (abs(fold(jump, 1)) < cuts.SLIP_TOLERANCE)
+    sudden &= abs(before - after) < cuts.SLIP_MAX_BEND
+
+    net = steps.sum(axis=1, dtype=np.int32) / quantum
+    drift = steps[:, -cuts.SETTLED_SAMPLES :].sum(axis=1, dtype=np.int32) / quantum
+    displaced = (abs(net) > cuts.SETTLED_MIN_JUMP) & (abs(fold(net, 1)) < cuts.SETTLED_TOLERANCE)
+    return sudden | (displaced & flat_start & (abs(drift) < cuts.SETTLED_MAX_DRIFT))
+
+
+def diagnose(raw: Samples, misfit: Mask, signed: Mask, limits: Limits[Floats]) -> Ints:
+    """Flags. `misfit` marks residuals over their limit; one that nothing else explains is pile-up."""
+    clipped = is_clipped(raw, misfit, signed, limits)
+    slips = misfit & slipped(raw, limits.flux_quantum, True)
+    piled = misfit & ~clipped & ~slips
+    return clipped * Flag.CLIPPED.value + slips * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value

@@ -6,87 +6,79 @@ marks a secondary, and it comes after all of its block's primaries.
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.events import Flag
+from tangentd.filtering import cuts
+from tangentd.filtering.cuts import DUPLICATE_MEMORY
 from tangentd.filtering.measured import Measured
-from tangentd.filtering.stitching import runs_of
-from tangentd.records import Array
+from tangentd.filtering.pileup.stitching import runs_of
 
-REMEMBERED = 64  # records of each channel
-NEAR_FRAMES = 16  # any further off, and the record is flagged as mistimed
-_BLOCK_S = 0.25  # a longer step back is a new count of frames
-SAME_ONSET = 0.5
-SAME_SIGMAS = 6.0
-SAME_RESIDUAL = 0.3
+FRAME, ARRIVAL, ENERGY, RESIDUAL = range(4)  # what is remembered of a record
 
 
 class Duplicates:
     """Nothing that it gives depends on how records are batched."""
 
-    def __init__(self, sample_period_s: Array) -> None:
+    def __init__(self, sample_period_s: Floats) -> None:
         count = len(sample_period_s)
-        self.reach = _BLOCK_S / sample_period_s
-        self.same_frame = (
-            True  # without group triggers, a record that comes again as it was is being replayed
-        )
-        self.rings = np.full((count * REMEMBERED, 4), np.nan)  # frame, arrival, energy, residual
+        self.reach = cuts.DUPLICATE_BLOCK_S / sample_period_s  # in frames
+        # Without group triggers, a record that comes again as it was is being replayed.
+        self.same_frame = True
+        self.rings = np.full((count * DUPLICATE_MEMORY, 4), np.nan)
         self.written = np.zeros(count, np.intp)
-        self.newest = np.full(count, -np.inf)
+        self.newest = np.full(count, -np.inf)  # frame
 
-    def inherit(self, other: "Duplicates", here: Array, there: Array) -> None:
-        self.rings.reshape(-1, REMEMBERED, 4)[here] = other.rings.reshape(-1, REMEMBERED, 4)[there]
+    @property
+    def _by_slot(self) -> Floats:
+        return self.rings.reshape(-1, DUPLICATE_MEMORY, 4)
+
+    def inherit(self, other: "Duplicates", here: Ints, there: Ints) -> None:
+        self._by_slot[here] = other._by_slot[there]
         self.written[here] = other.written[there]
         self.newest[here] = other.newest[there]
 
-    def flag(self, slots: Array, frames: Array, measured: Measured) -> None:
+    def flag(self, slots: Ints, frames: Ints, measured: Measured) -> None:
         """For records in order of slot, and then of arrival."""
         rows = np.flatnonzero((measured.flags == 0) | (measured.flags == Flag.DEGRADED.value))
         if not len(rows):
             return
-        own = np.empty((4, len(rows)))
-        own[0] = frames[rows]
-        own[1] = measured.arrival[rows]
-        own[2] = measured.energy[rows]
-        own[3] = measured.residual_rms[rows]
+        columns = frames, measured.arrival, measured.energy, measured.residual_rms
+        entries = np.array([column[rows] for column in columns], float).T
         slots = slots[rows]
-        own = own.T
         opens, closes = runs_of(slots)
         place = np.arange(len(rows))
-        rank = place - np.maximum.accumulate(place * opens)
-        before = np.where(opens, self.newest[slots], own[place - 1, 0])
-        if (own[:, 0] <= before + NEAR_FRAMES).any():
-            measured.flags[rows[self._repeats(slots, own, rank, measured.energy_sigma[rows])]] += (
-                Flag.DUPLICATE.value
-            )
-            self.newest[slots[closes]] = np.nanmax(
-                self._keep(slots, own, rank, closes)[slots[closes], :, 0], axis=1
-            )
+        rank = place - np.maximum.accumulate(place * opens)  # among its channel's records in this batch
+        before = np.where(opens, self.newest[slots], entries[place - 1, FRAME])
+        in_order = (entries[:, FRAME] > before + cuts.DUPLICATE_FRAMES).all()
+        if not in_order:
+            repeats = self._repeats(slots, entries, rank, measured.energy_sigma[rows])
+            measured.flags[rows[repeats]] += Flag.DUPLICATE.value
+        self.rings[slots * DUPLICATE_MEMORY + (self.written[slots] + rank) % DUPLICATE_MEMORY] = entries
+        touched = slots[closes]
+        self.written[touched] += rank[closes] + 1
+        if in_order:
+            self.newest[touched] = entries[closes, FRAME]
         else:
-            self._keep(slots, own, rank, closes)
-            self.newest[slots[closes]] = own[closes, 0]
+            self.newest[touched] = np.nanmax(self._by_slot[touched, :, FRAME], axis=1)
 
-    def _keep(self, slots: Array, own: Array, rank: Array, closes: Array) -> Array:
-        self.rings[slots * REMEMBERED + (self.written[slots] + rank) % REMEMBERED] = own
-        self.written[slots[closes]] += rank[closes] + 1
-        return self.rings.reshape(-1, REMEMBERED, 4)
-
-    def _repeats(self, slots: Array, own: Array, rank: Array, sigma: Array) -> Array:
+    def _repeats(self, slots: Ints, entries: Floats, rank: Ints, sigma: Floats) -> Mask:
         """Which records show the same pulse, with the same noise, as one of their channel's last."""
-        back = np.arange(1, REMEMBERED + 1)
-        stored = slots[:, None] * REMEMBERED + ((self.written[slots] + rank)[:, None] - back) % REMEMBERED
-        fresh = len(self.rings) + np.arange(len(own))[:, None] - back
-        everything = np.concatenate([self.rings, own])
+        back = np.arange(1, DUPLICATE_MEMORY + 1)
+        in_ring = ((self.written[slots] + rank)[:, None] - back) % DUPLICATE_MEMORY
+        stored = slots[:, None] * DUPLICATE_MEMORY + in_ring
+        fresh = len(self.rings) + np.arange(len(entries))[:, None] - back
+        everything = np.concatenate([self.rings, entries])
         places = np.where(back <= rank[:, None], fresh, stored)
-        ahead = everything[:, 0].take(places) - own[:, :1]
-        current = np.cumsum(ahead > self.reach[slots, None], axis=1) == 0
-        rows, columns = np.nonzero((np.abs(ahead) <= NEAR_FRAMES) & current)
-        frames, arrival, energy, residual = (everything[places[rows, columns]] - own[rows]).T
-        exactness = np.where(frames == 0, 0.01, 1)  # at the same frame, the samples are the same
-        same = (np.abs(frames + arrival) < SAME_ONSET) & (
-            np.abs(energy) < SAME_SIGMAS * exactness * sigma[rows]
-        )
-        same &= np.abs(residual) <= SAME_RESIDUAL * exactness * own[rows, 3]
+        ahead = everything[:, FRAME].take(places) - entries[:, FRAME, None]
+        same_count = np.cumsum(ahead > self.reach[slots, None], axis=1) == 0
+        rows, columns = np.nonzero((np.abs(ahead) <= cuts.DUPLICATE_FRAMES) & same_count)
+        frames, arrival, energy, residual = (everything[places[rows, columns]] - entries[rows]).T
+        exactness = np.where(frames == 0, cuts.SAME_FRAME_EXACTNESS, 1)
+        same = np.abs(frames + arrival) < cuts.SAME_ONSET
+        same &= np.abs(energy) < cuts.SAME_SIGMAS * exactness * sigma[rows]
+        same &= np.abs(residual) <= cuts.SAME_RESIDUAL * exactness * entries[rows, RESIDUAL]
         same &= self.same_frame | (frames != 0)
         # Where many different pulses claim nearly one frame, it is the frames that are wrong.
-        alike = np.bincount(rows, same, len(own))
-        near = np.bincount(rows, None, len(own))
-        return np.flatnonzero((alike > 0) & (2 * alike >= near))
+        alike = np.bincount(rows, same, len(entries))
+        near = np.bincount(rows, None, len(entries))
+        return (alike > 0) & (2 * alike >= near)

@@ -1,33 +1,53 @@
 """Records in, events out. `serve`, `apply` and `build` all use this one computation.
 
-Every record is first fitted as a lone pulse. Those that are not one are fitted again, by `crowded`.
+Every record is first fitted as a lone pulse. Those that are not one are fitted again, by `pileup`.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Events, Floats, Ints, Mask, Rows, Samples
 from tangentd.bank import ChannelFilter
 from tangentd.events import CUT_SHORT, EVENT_DTYPE, MEASURED, ON_TAIL, Flag
-from tangentd.filtering.crowded import CrowdedPass
 from tangentd.filtering.defects import diagnose, near_an_end
 from tangentd.filtering.duplicates import Duplicates
+from tangentd.filtering.kernel_arrays import gather
 from tangentd.filtering.lone import LoneFit, LoneFitter
-from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range
+from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range, lowest_level
 from tangentd.filtering.onsets import Aligner
-from tangentd.filtering.projection import Projections
-from tangentd.filtering.stacks import gather
-from tangentd.filtering.stitching import Stitched, Stitcher
-from tangentd.filtering.surfaces import Surfaces, pad
-from tangentd.filtering.tables import MOST_RESIDUAL_CORRECTION, Tables, residual_terms
-from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Array, Records
+from tangentd.filtering.pileup.crowded import CrowdedPass
+from tangentd.filtering.pileup.stitching import Stitched, Stitcher
+from tangentd.filtering.size_tables import Place, SizeTables
+from tangentd.filtering.surfaces import Surfaces
+from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
 
 
+class Examined(NamedTuple):
+    """What a build needs of records that were fitted as lone pulses. Each is (n,), unless it says."""
+
+    size: Floats
+    arrival: Floats  # on the surface, in samples
+    baseline: Floats
+    residual: Floats
+    departures: Floats  # (n, K + 1)
+    flags: Ints
+
+
+class _FirstPass(NamedTuple):
+    batch: Batch
+    fit: LoneFit
+    measured: Measured
+    suspect: Mask  # it misses its model, or may be clipped
+    residual_limit: Floats
+
+
 class Engine:
-    """Channels' filters, stacked for mixed batches. A *slot* is a position in `numbers`.
+    """Channels' filters, side by side for mixed batches. A *slot* is a position in `numbers`.
 
     It remembers each channel's last record and baseline, so give it each channel's records once, in order.
     """
@@ -38,156 +58,155 @@ class Engine:
         self.kernel: Callable[..., None] | None = None
         self.retimes = True  # not for the stand-in records of an OFF file, which cannot be moved
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
-        self._surfaces = Surfaces([channel.surface for channel in channels], pause)
-        components = self._surfaces.components
-        self._aligner = Aligner([channel.alignment for channel in channels])
-        pause()
         self.samples = np.array([channel.geometry.samples for channel in channels])
         self.presamples = np.array([channel.geometry.presamples for channel in channels])
+        self.recovers = np.array([channel.recovery is not None for channel in channels])
         self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
         self._lengths = sorted(set(self.samples.tolist()))
-        self._response = np.array([pad(channel.optimal_response, components) for channel in channels])
+        self.surfaces = Surfaces([channel.surface for channel in channels], pause)
+        self.tables = SizeTables(channels, self.surfaces)
         pause()
-        self._tables = Tables(channels)
+        self._aligner = Aligner([channel.alignment for channel in channels])
         self._stitch = Stitcher([channel.geometry for channel in channels])
-        self._lone = LoneFitter(channels, self._surfaces, self._tables, pause)
+        self.lone = LoneFitter(channels, self.surfaces, self.tables, pause)
         self.duplicates = Duplicates(self._period_s)
-        self.recovers = np.array([channel.recovery is not None for channel in channels])
-        self._crowded = (
-            CrowdedPass(channels, self._surfaces, self._tables, pause) if self.recovers.any() else None
+        self.crowded = None
+        if self.recovers.any():
+            self.crowded = CrowdedPass(channels, self.surfaces, self.tables, pause)
+        self.kernel_arrays = gather(
+            channels,
+            surfaces=self.surfaces,
+            tables=self.tables,
+            lone=self.lone,
+            crowded=self.crowded,
+            stitcher=self._stitch,
+            duplicates=self.duplicates,
         )
-        parts = self._surfaces, self._tables, self._lone, self._response, self._crowded
-        self._stacks = gather(channels, *parts, self._stitch, self.duplicates)
 
     def inherit(self, other: "Engine") -> None:
         """Go on from where another engine left off."""
         _, here, there = np.intersect1d(self.numbers, other.numbers, return_indices=True)
         self._stitch.inherit(other._stitch, here, there)
         self.duplicates.inherit(other.duplicates, here, there)
-        if self._crowded and other._crowded:
-            self._crowded.baselines.inherit(other._crowded.baselines, here, there)
+        if self.crowded and other.crowded:
+            self.crowded.baselines.inherit(other.crowded.baselines, here, there)
 
-    def fits(self, slots: Array, headers: Array) -> Array:
+    def fits(self, slots: Ints, headers: Rows) -> Mask:
         """Which records have the geometry that their filter was made for, or are a part of such a record."""
         whole = self.samples.take(slots)
-        more = headers["presamples"] - self.presamples.take(slots)
+        samples = headers["samples"]
+        extra_before = headers["presamples"] - self.presamples.take(slots)
         with np.errstate(invalid="ignore"):
             period_error = abs(headers["sample_period_s"] / self._period_s.take(slots) - 1)
-        fits = (headers["samples"] == whole) & ((more == 0) | (abs(more) == PRESAMPLE_CONVENTION))
+        fits = (samples == whole) & ((extra_before == 0) | (abs(extra_before) == PRESAMPLE_CONVENTION))
         if not fits.all():
-            part = (
-                (headers["samples"] < whole)
-                & (headers["presamples"] < headers["samples"])
-                & self.recovers.take(slots)
-            )
-            fits |= (
-                part
-                & (more <= PRESAMPLE_CONVENTION)
-                & (headers["samples"] - more <= whole + PRESAMPLE_CONVENTION)
-            )
+            part = (samples < whole) & (headers["presamples"] < samples) & self.recovers.take(slots)
+            part &= extra_before <= PRESAMPLE_CONVENTION
+            fits |= part & (samples - extra_before <= whole + PRESAMPLE_CONVENTION)
         return fits & (period_error < PERIOD_TOLERANCE)
 
-    def filter(self, slots: Array, records: Records) -> tuple[Array, Array]:
+    def filter(self, slots: Ints, records: Records) -> tuple[Events, Rows]:
         """Events for records that fit, in their order, and `REMARK_DTYPE` rows."""
         headers = records.headers
-        count = len(records)
         source = records.samples
-        events = np.empty(count, EVENT_DTYPE)
-        remarks = np.empty(count, REMARK_DTYPE)
+        events = np.empty(len(records), EVENT_DTYPE)
+        remarks = np.empty(len(records), REMARK_DTYPE)
         order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
         if source.shape[1] < self._lengths[-1]:  # as from a file of nothing but short records
             source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
         if self.kernel:
             given = (array if array.flags.carray else array.copy() for array in (slots, headers, source))
-            self.kernel(
-                *self._stacks, self.duplicates.same_frame, self.retimes, order, *given, events, remarks
-            )
+            switches = self.duplicates.same_frame, self.retimes
+            self.kernel(*self.kernel_arrays, *switches, order, *given, events, remarks)
             return events, remarks
-        measured = Measured(*np.empty((len(Measured._fields), count), np.float32))
+        columns = np.empty((len(Measured._fields), len(records)), np.float32)
         for length in self._lengths:
             alike = order if len(self._lengths) == 1 else order[self.samples[slots[order]] == length]
             for start in range(0, len(alike), _PIECE):
                 rows = alike[start : start + _PIECE]
-                own = slots.take(rows)
-                heads = headers.take(rows)
-                with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
-                    piece = self._measure(own, heads, self._stitch(own, heads, source, rows, length))[0]
-                    self.duplicates.flag(own, heads["frame"], piece)
-                for whole, part in zip(measured, piece, strict=True):
-                    whole[rows] = part
+                columns[:, rows] = self._measure(slots.take(rows), headers.take(rows), source, rows, length)
+        measured = dict(zip(Measured._fields, columns, strict=True))
         events["channel"] = self.numbers.take(slots)
         events["channel_index"] = headers["index"]
         events["frame"] = headers["frame"]
         events["time_ns"] = headers["time_ns"]
         events["gain"] = 1
         for name in (*MEASURED, "flags", "grade"):
-            events[name] = getattr(measured, name)
+            events[name] = measured[name]
         for name in REMARK_DTYPE.names or ():
-            remarks[name] = getattr(measured, name)
+            remarks[name] = measured[name]
         return events, remarks
 
-    def _departures(self, slots: Array, seen: Projections, model: Array) -> Array:
-        """(n, K + 1): the optimal filter's output and the coefficients, each less the model pulse's."""
-        extra_height = seen.height - np.einsum("nk,nk->n", model, self._response.take(slots, axis=0))
-        return np.column_stack([extra_height, seen.coefficients - model])
-
-    def examine(self, samples: Array) -> tuple[Array, Array]:
-        """Events and departures of the first channel's whole records (n, N), for a build.
-
-        They are only fitted as lone pulses, and `arrival` is the surface's.
-        """
-        rows = np.arange(count := len(samples))
-        slots = 0 * rows
-        zeros = np.zeros(count)
-        records = Stitched(samples, rows, slots, slots + samples.shape[1], zeros > 0, zeros + np.inf)
+    def examine(self, samples: Samples) -> Examined:
+        """Fit whole records (n, N) of the first channel as lone pulses, for a build."""
+        slots = np.zeros(len(samples), np.intp)
         with np.errstate(all="ignore"):
-            measured, fit = self._measure(slots, np.zeros(count, HEADER), records)
-        events = np.zeros(count, EVENT_DTYPE)
-        for name in (*MEASURED, "flags"):
-            events[name] = getattr(measured, name)
-        events["arrival"] = fit.arrival
-        return events, self._departures(slots, fit.seen, fit.model)
+            first = self._as_lone_pulses(slots, np.zeros(len(samples), HEADER), Stitched.whole(samples))
+            self._name_defects(first, np.flatnonzero(first.suspect))
+        return Examined(
+            size=first.fit.size.astype(float),
+            arrival=first.fit.arrival,
+            baseline=first.measured.baseline,
+            residual=first.fit.residual.astype(float),
+            departures=self.lone.departures(slots, first.fit),
+            flags=first.measured.flags,
+        )
 
-    def _measure(self, slots: Array, headers: Array, records: Stitched) -> tuple[Measured, LoneFit]:
-        """Measure records that are in order of slot."""
-        limits = self._tables.limits(slots)
+    def _measure(self, slots: Ints, headers: Rows, source: Samples, rows: Ints, length: int) -> Measured:
+        """The whole path of the `rows` of `source`, which are in order of slot, and whole at `length`."""
+        with np.errstate(all="ignore"):  # absurd records may overflow; they end up flagged
+            records = self._stitch(slots, headers, source, rows, length)
+            first = self._as_lone_pulses(slots, headers, records)
+            if self.crowded:
+                recovered = self.crowded.improve(first.batch, first.measured)
+                first.suspect[recovered] = False
+            suspects = np.flatnonzero(first.suspect)
+            self._name_defects(first, suspects)
+            self._find_changed_gain(first, suspects)
+            self.duplicates.flag(slots, headers["frame"], first.measured)
+        return first.measured
+
+    def _as_lone_pulses(self, slots: Ints, headers: Rows, records: Stitched) -> _FirstPass:
+        limits = self.tables.limits(slots)
         signed = headers["sample_type"] == INT16
-        samples = records.samples
-        rows = records.rows
-        delays, early = self._aligner.delays(slots, samples, rows) if self._aligner.needed else (None, 0.0)
-        seen, size, arrival, model, _, residual = fit = self._lone.fit(slots, samples, rows, delays)
-        recovers = self.recovers.take(slots)
-        retimed = np.zeros(len(slots), np.intp)
-        span = self._surfaces.arrival_range(slots)
+        delays = None
+        early = np.zeros(len(slots), np.float32)
+        if self._aligner.needed:
+            delays, aligned_early = self._aligner.delays(slots, records.samples, records.rows)
+            early += aligned_early
+        fit = self.lone.fit(slots, records.samples, records.rows, delays)
+        retimed: Ints = np.zeros(len(slots), np.intp)
         if self.retimes:
-            alone = np.flatnonzero(~records.short & (seen.slope <= limits.tail_slope))
-            moved, by = self._lone.retime(slots, samples, rows, delays, fit, alone)
-            if len(moved):
-                retimed[moved] = by
-                delays = retimed if delays is None else delays + retimed
-                early = early + retimed
+            alone = np.flatnonzero(~records.short & (fit.seen.slope <= limits.tail_slope))
+            retimed = self.lone.retime(slots, records.samples, records.rows, delays, fit, alone)
+        if retimed.any():
+            delays = retimed if delays is None else delays + retimed
+            early += retimed
 
-        # The optimal filter gets the model's whole knowledge of how arrival time moves its output.
-        departures = self._departures(slots, seen, model)
-        lowest_level = np.float32(-32768) * (signed | (limits.signed > 0))
-        baseline = in_range(seen.baseline, lowest_level)
-        read = self._tables.read(slots, size, arrival, span, baseline, departures[:, 0], limits, residual)
-        on_tail = (seen.slope > limits.tail_slope) | (records.first > 0)
-        cut = records.last < samples.shape[1]
-        misfit = ~(residual <= read.within.residual_limit)
-        gain = np.vecdot(residual_terms(read.terms, size, departures), read.residual_gains)
-        most = MOST_RESIDUAL_CORRECTION * read.within.sigma
-        energy = read.energy + np.where(misfit, 0, np.clip(read.energy * gain, -most, most))
+        departures = self.lone.departures(slots, fit)
+        lowest = lowest_level(signed, limits.signed)
+        baseline = in_range(fit.seen.baseline, lowest)
+        place = Place(
+            size=fit.size,
+            arrival=fit.arrival,
+            baseline=baseline,
+            extra_height=departures[:, 0],
+            residual=fit.residual,
+        )
+        read = self.tables.read(slots, place, limits)
+        on_tail = (fit.seen.slope > limits.tail_slope) | (records.first > 0)
+        cut = records.last < records.samples.shape[1]
+        misfit = ~(fit.residual <= read.within.residual_limit)
         measured = Measured(
-            energy=energy,
+            energy=np.where(misfit, read.energy, read.with_departures(fit.size, departures)),
             energy_optimal=read.energy_optimal,
             energy_sigma=read.within.sigma,
-            arrival=np.where(read.no_pulse, 0, arrival - early),
+            arrival=np.where(read.no_pulse, 0, fit.arrival - early),
             baseline=baseline,
-            residual_rms=residual,
+            residual_rms=fit.residual,
             flags=read.flags + on_tail * Flag.TAIL.value + cut * Flag.PILEUP.value,
-            grade=(on_tail * ON_TAIL + cut * CUT_SHORT) * recovers,
-            residual_ratio=residual / read.within.residual_typical,
+            grade=(on_tail * ON_TAIL + cut * CUT_SHORT) * self.recovers.take(slots),
+            residual_ratio=fit.residual / read.within.residual_typical,
             gap=records.gap,
             photon=~read.no_pulse,
             watched=np.zeros(len(slots)),
@@ -195,27 +214,46 @@ class Engine:
             retimed=retimed,
             gain_error=np.zeros(len(slots), np.float32),
         )
-        suspect = misfit | near_an_end(baseline, lowest_level, read.table.peak, residual, limits.ceiling)
-        if self._crowded:
-            batch = Batch(
-                slots, headers["frame"], signed, records, delays, early + 0 * residual, seen.slope, misfit
-            )
-            suspect[self._crowded.improve(batch, measured)] = False
-        suspects = np.flatnonzero(suspect)
-        for start in range(0, len(suspects), _DIAGNOSE_ROWS):
-            some = suspects[start : start + _DIAGNOSE_ROWS]
-            # What pads a short record is flat, and must not pass for a flat top.
-            whole = ~records.short[some]
-            own = self._tables.limits(slots[some])
-            measured.flags[some] |= diagnose(samples[rows[some]], misfit[some] & whole, signed[some], own)
-            measured.flags[some] |= (misfit[some] & ~whole & ~on_tail[some]) * Flag.PILEUP.value
-        alone = (
-            recovers[suspects]
-            & (measured.grade[suspects] == 0)
-            & (measured.flags[suspects] & Flag.PILEUP.value > 0)
+        batch = Batch(
+            slots=slots,
+            frames=headers["frame"],
+            signed=signed,
+            records=records,
+            delays=delays,
+            early=early,
+            slope=fit.seen.slope,
+            misfit=misfit,
         )
-        if len(some := suspects[alone]):
-            allowed = samples.shape[1] * read.within.residual_limit[some] ** 2
-            measured.gain_error[some] = errors = self._lone.gain_errors(slots, fit, some, allowed)
-            measured.flags[some[errors != 0]] ^= (Flag.PILEUP | Flag.GAIN_CHANGED).value
-        return measured, fit
+        suspect = misfit | near_an_end(baseline, lowest, read.table.peak, fit.residual, limits.ceiling)
+        return _FirstPass(
+            batch=batch,
+            fit=fit,
+            measured=measured,
+            suspect=suspect,
+            residual_limit=read.within.residual_limit,
+        )
+
+    def _name_defects(self, first: _FirstPass, suspects: Ints) -> None:
+        batch = first.batch
+        flags = first.measured.flags
+        for start in range(0, len(suspects), _DIAGNOSE_ROWS):
+            rows = suspects[start : start + _DIAGNOSE_ROWS]
+            raw = batch.records.samples[batch.records.rows[rows]]
+            limits = self.tables.limits(batch.slots[rows])
+            # What pads a short record is flat, and must not pass for a flat top.
+            short = batch.records.short[rows]
+            on_tail = flags[rows] & Flag.TAIL.value > 0
+            flags[rows] |= diagnose(raw, batch.misfit[rows] & ~short, batch.signed[rows], limits)
+            flags[rows] |= (batch.misfit[rows] & short & ~on_tail) * Flag.PILEUP.value
+
+    def _find_changed_gain(self, first: _FirstPass, suspects: Ints) -> None:
+        """A misfit with no other pulse in sight may not be pile-up after all."""
+        measured = first.measured
+        slots = first.batch.slots
+        alone = self.recovers[slots[suspects]] & (measured.grade[suspects] == 0)
+        rows = suspects[alone & (measured.flags[suspects] & Flag.PILEUP.value > 0)]
+        if len(rows):
+            allowed = first.batch.records.samples.shape[1] * first.residual_limit[rows] ** 2
+            errors = self.lone.gain_errors(slots, first.fit, rows, allowed)
+            measured.gain_error[rows] = errors
+            measured.flags[rows[errors != 0]] ^= (Flag.PILEUP | Flag.GAIN_CHANGED).value

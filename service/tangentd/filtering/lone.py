@@ -5,26 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Samples
 from tangentd.bank import ChannelFilter, SizeTable
+from tangentd.filtering import cuts
 from tangentd.filtering.projection import Projections, Projector
-from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces, pad
-from tangentd.filtering.tables import Tables
-from tangentd.records import Array
-
-MOST_RETIMING = 4  # samples
-UNLIKE = 30.0  # in chi-squared: noise alone hardly gives this much
-EDGE_SIGMA = 0.005  # samples: the model fails quickly past the arrivals that it saw
-MOST_GAIN_ERROR = 0.1
-EXPLAINED = 0.7
+from tangentd.filtering.size_tables import SizeTables
+from tangentd.filtering.surfaces import Surfaces, pad
 
 
 class LoneFit(NamedTuple):
     seen: Projections
-    size: Array
-    arrival: Array
-    model: Array  # (n, K)
-    inside: Array  # (n, K): the raw residual along the basis
-    residual: Array
+    size: Floats  # (n,)
+    arrival: Floats  # (n,), in samples
+    model: Floats  # (n, K): the model's whitened coefficients there
+    inside: Floats  # (n, K): the raw residual along the basis
+    residual: Floats  # (n,): the whole residual's rms, in raw units
+
+    def take_from(self, other: "LoneFit", rows: Ints, chosen: Ints) -> None:
+        """Replace these `rows` with the `chosen` ones of another fit."""
+        for whole, part in zip((*self.seen, *self[1:]), (*other.seen, *other[1:]), strict=True):
+            whole[rows] = part[chosen]
 
 
 class LoneFitter:
@@ -32,86 +32,96 @@ class LoneFitter:
         self,
         channels: Sequence[ChannelFilter],
         surfaces: Surfaces,
-        tables: Tables,
+        tables: SizeTables,
         pause: Callable[[], object],
     ) -> None:
         self._surfaces = surfaces
         self._tables = tables
         self.project = Projector(channels, surfaces.components, pause)
         self.norms = np.array([pad(channel.norms, surfaces.components) for channel in channels])
+        self.optimal_response = np.array([pad(c.optimal_response, surfaces.components) for c in channels])
 
-    def fit(self, slots: Array, samples: Array, rows: Array, delays: Array | None) -> LoneFit:
-        """For the `rows` of `samples`, which are in order of slot."""
+    def fit(self, slots: Ints, samples: Samples, rows: Ints, delays: Ints | None) -> LoneFit:
+        """For the `rows` of `samples` (m, N), which are in order of slot.
+
+        The basis is orthogonal in raw units too, so the residual's sum of squares is what lies outside the
+        basis, plus the squares of the misses along it.
+        """
         seen = self.project(slots, samples, rows, delays)
         size, arrival, model = self._surfaces.nearest(slots, seen.coefficients)
         inside = seen.along_basis - model * self.norms.take(slots, axis=0)
         residual = np.sqrt((seen.outside + np.vecdot(inside, inside)) / samples.shape[1])
-        return LoneFit(seen, size, arrival, model, inside, residual)
+        return LoneFit(seen=seen, size=size, arrival=arrival, model=model, inside=inside, residual=residual)
+
+    def departures(self, slots: Ints, fit: LoneFit) -> Floats:
+        """(n, K + 1): the optimal filter's output and the coefficients, each less the model pulse's."""
+        extra_height = fit.seen.height - np.vecdot(fit.model, self.optimal_response.take(slots, axis=0))
+        return np.column_stack([extra_height, fit.seen.coefficients - fit.model])
 
     def retime(
-        self, slots: Array, samples: Array, rows: Array, delays: Array | None, fit: LoneFit, some: Array
-    ) -> tuple[Array, Array]:
-        """Move those of `some` pulses that came at a time that the model did not see, by whole samples.
+        self, slots: Ints, samples: Samples, rows: Ints, delays: Ints | None, fit: LoneFit, alone: Ints
+    ) -> Ints:
+        """(n,): the further delay that each pulse needs, if it came at a time that the model did not see.
 
         Outside the times that it saw, the model can take a pulse for one inside them, so the arrival alone
-        does not tell. A pulse that is unlike the model is moved each way for as long as that helps, and the
-        best move is kept if it halves the `_unlikeness`. `fit` is changed to suit.
-        Gives the moved pulses' places, and their further delays.
+        does not tell. Each of the `alone` pulses that is unlike the model is moved each way for as long as
+        that helps, and the best move is kept if it halves the `_unlikeness`. `fit` is changed to suit.
         """
         unlikeness, table = self._unlikeness(slots, fit)
         most = np.maximum(self._tables.limits(slots).near_miss * abs(table.peak), table.residual_limit)
-        some = some[((unlikeness > UNLIKE) & (fit.residual <= most))[some]]
-        first = np.array([unlikeness[some], fit.residual[some]])
+        suspects = alone[((unlikeness > cuts.UNLIKE) & (fit.residual <= most))[alone]]
+        unmoved = np.array([unlikeness[suspects], fit.residual[suspects]])
         to_beat = unlikeness / 2
         best = np.zeros(len(slots), np.intp)
         for direction in (1, -1):
-            going = some
-            before = first
-            for by in range(direction, direction * (MOST_RETIMING + 1), direction):
+            going = suspects
+            before = unmoved
+            for by in range(direction, direction * (cuts.MOST_RETIMING + 1), direction):
                 if not len(going):
                     break
                 moved = np.full(len(going), by) + (0 if delays is None else delays[going])
                 again = self.fit(slots[going], samples, rows[going], moved)
                 unlikeness, table = self._unlikeness(slots[going], again)
-                better = (unlikeness < to_beat[going]) & (again.residual <= table.residual_limit)
-                for whole, part in zip((*fit.seen, *fit[1:]), (*again.seen, *again[1:]), strict=True):
-                    whole[going[better]] = part[better]
+                fits = again.residual <= table.residual_limit
+                better = np.flatnonzero(fits & (unlikeness < to_beat[going]))
+                fit.take_from(again, going[better], better)
                 to_beat[going[better]] = unlikeness[better]
                 best[going[better]] = by
                 now = np.array([unlikeness, again.residual])
-                helps = (now < before).any(axis=0) & (unlikeness > UNLIKE)
+                helps = (now < before).any(axis=0) & (unlikeness > cuts.UNLIKE)
                 going = going[helps]
                 before = now[:, helps]
-        return np.flatnonzero(best), best[best != 0]
+        return best
 
-    def _unlikeness(self, slots: Array, fit: LoneFit) -> tuple[Array, SizeTable]:
+    def _unlikeness(self, slots: Ints, fit: LoneFit) -> tuple[Floats, SizeTable]:
         """The chi-squared from the model, plus that of any arrival outside those that the model saw."""
         table = self._tables.within(slots, fit.size)
         apart = fit.seen.coefficients - fit.model
-        outside = np.maximum(np.maximum(table.earliest - fit.arrival, fit.arrival - table.latest), 0)
         # The paper's model follows arrival time only to first order, so every pulse misses it.
-        return np.vecdot(apart, apart) * ~self._surfaces.first_order[slots] + (
-            outside / EDGE_SIGMA
-        ) ** 2, table
+        chi_squared = np.vecdot(apart, apart) * ~self._surfaces.first_order[slots]
+        outside = np.maximum(np.maximum(table.earliest - fit.arrival, fit.arrival - table.latest), 0)
+        return chi_squared + (outside / cuts.EDGE_SIGMA) ** 2, table
 
-    def gain_errors(self, slots: Array, fit: LoneFit, some: Array, allowed: Array) -> Array:
-        """For `some` misfits: the change of gain that brings the sum of squares within `allowed`, or else 0.
+    def gain_errors(self, slots: Ints, fit: LoneFit, misfits: Ints, allowed: Floats) -> Floats:
+        """For each of the `misfits`: the change of gain that brings its sum of squares within `allowed`, or
+        0.
 
-        A pulse's shape tells its true energy, so one that is too tall for its shape shows the gain.
+        A pulse's shape tells its true energy, so one that is too tall for its shape shows the gain. The raw
+        residual is fitted by least squares as gain v + ds dv/dsize + da dv/darrival.
         """
-        errors = np.zeros(len(some), np.float32)
-        near = np.flatnonzero((fit.seen.outside[some] < allowed) & np.isfinite(fit.residual[some]))
-        if len(rows := some[near]):
-            size = np.clip(fit.size[rows], SMALLEST_SIZE, 1)
-            arrival = np.clip(fit.arrival[rows], *self._surfaces.arrival_range(slots[rows]))
-            ways = (
-                self._surfaces.tangents(slots[rows], size, arrival) * self.norms[slots[rows], None]
-            ).astype(float)
-            inside = fit.inside[rows].astype(float)
-            steps = (np.linalg.pinv(ways.transpose(0, 2, 1)) @ inside[:, :, None])[:, :, 0]
-            left = np.sum((inside - (steps[:, None] @ ways)[:, 0]) ** 2, axis=1)
-            explained = (left + fit.seen.outside[rows] < allowed[near]) & (
-                left < (1 - EXPLAINED) * np.sum(inside**2, axis=1)
-            )
-            errors[near] = steps[:, 0] * (explained & (abs(steps[:, 0]) < MOST_GAIN_ERROR))
+        errors = np.zeros(len(misfits), np.float32)
+        near = np.flatnonzero((fit.seen.outside[misfits] < allowed) & np.isfinite(fit.residual[misfits]))
+        if not len(near):
+            return errors
+        rows = misfits[near]
+        size = np.clip(fit.size[rows], cuts.SMALLEST_SIZE, 1)
+        arrival = np.clip(fit.arrival[rows], *self._surfaces.arrival_range(slots[rows]))
+        whitened = self._surfaces.tangents(slots[rows], size, arrival)
+        directions = (whitened * self.norms[slots[rows], None]).astype(float)
+        inside = fit.inside[rows].astype(float)
+        steps = (np.linalg.pinv(directions.mT) @ inside[:, :, None])[:, :, 0]
+        left = np.sum((inside - (steps[:, None] @ directions)[:, 0]) ** 2, axis=1)
+        explained = left + fit.seen.outside[rows] < allowed[near]
+        explained &= left < (1 - cuts.GAIN_EXPLAINS) * np.sum(inside**2, axis=1)
+        errors[near] = steps[:, 0] * (explained & (abs(steps[:, 0]) < cuts.MOST_GAIN_ERROR))
         return errors

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.filtering.stitching import Stitched
-from tangentd.records import Array
+from tangentd.arrays import Floats, Ints, Mask
+from tangentd.filtering import cuts
+from tangentd.filtering.pileup.stitching import Stitched
 
-# What the engine learns of a record besides its event, for the books.
+# What the engine learns of a record besides its event, for `monitoring`.
 REMARK_DTYPE = np.dtype(
     [
         ("residual_ratio", "<f4"),  # over the build's
@@ -22,38 +23,43 @@ REMARK_DTYPE = np.dtype(
 
 
 class Measured(NamedTuple):
-    """The columns of events, and then of remarks."""
+    """The columns of events, and then of remarks. Each is (n,)."""
 
-    energy: Array
-    energy_optimal: Array
-    energy_sigma: Array
-    arrival: Array
-    baseline: Array
-    residual_rms: Array
-    flags: Array
-    grade: Array
-    residual_ratio: Array
-    gap: Array
-    photon: Array
-    watched: Array
-    later: Array
-    retimed: Array
-    gain_error: Array
+    energy: Floats
+    energy_optimal: Floats
+    energy_sigma: Floats
+    arrival: Floats
+    baseline: Floats
+    residual_rms: Floats
+    flags: Ints
+    grade: Ints
+    residual_ratio: Floats
+    gap: Floats
+    photon: Mask
+    watched: Floats
+    later: Mask
+    retimed: Ints
+    gain_error: Floats
 
 
 class Batch(NamedTuple):
     """Records in order of slot, and what fitting them as lone pulses showed."""
 
-    slots: Array
-    frames: Array
-    signed: Array
+    slots: Ints
+    frames: Ints
+    signed: Mask  # as their headers say
     records: Stitched
-    delays: Array | None  # that align them
-    early: Array  # those, less the usual one
-    slope: Array  # of the pretrigger samples
-    misfit: Array
+    delays: Ints | None  # in samples, that align them
+    early: Floats  # those, less the usual one
+    slope: Floats  # the fall across the pretrigger samples
+    misfit: Mask
 
 
-def in_range(level: Array, lowest: Array) -> Array:
+def lowest_level(signed: Mask, bank_signed: Floats) -> Floats:
+    """Where the 16-bit range starts, if either the record or the calibration run was signed."""
+    return np.float32(-cuts.HALF_RANGE) * (signed | (bank_signed > 0))
+
+
+def in_range(level: Floats, lowest: Floats) -> Floats:
     """A level as 16 bits from `lowest` would hold it."""
-    return level - 65536 * np.floor((level - lowest) / 65536)
+    return level - cuts.SAMPLE_RANGE * np.floor((level - lowest) / cuts.SAMPLE_RANGE)

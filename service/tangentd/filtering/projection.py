@@ -5,22 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Samples
 from tangentd.bank import ChannelFilter, Weights
+from tangentd.filtering import cuts
 from tangentd.filtering.onsets import delay
-from tangentd.records import CACHE_LINE, Array, aligned
+from tangentd.records import CACHE_LINE, aligned
 
 BLOCK_SAMPLES = 1 << 16  # two float32 blocks of this size stay in a core's own cache
-_TALL_PULSE = 20000
 _OPTIMAL, _BASELINE, _SLOPE, _CONSTANT = range(4)  # the packed rows that follow the projectors
 
 
 class Projections(NamedTuple):
-    coefficients: Array  # (n, K), whitened
-    along_basis: Array  # (n, K), raw lengths along the orthonormal basis
-    outside: Array  # (n,), the sum of squares that the basis and a constant leave
-    height: Array  # (n,), the constrained optimal filter's output
-    baseline: Array  # (n,), reading the samples as unsigned
-    slope: Array  # (n,), of the pretrigger samples
+    coefficients: Floats  # (n, K), whitened
+    along_basis: Floats  # (n, K), raw lengths along the orthonormal basis
+    outside: Floats  # (n,), the sum of squares that the basis and a constant leave
+    height: Floats  # (n,), the constrained optimal filter's output
+    baseline: Floats  # (n,), reading the samples as unsigned
+    slope: Floats  # (n,), of the pretrigger samples
 
 
 class Packed:
@@ -41,11 +42,12 @@ def _pack(weights: Sequence[Weights], pause: Callable[[], object]) -> Packed:
 
     The projectors come last first, so that channels of different K line up on the four middle rows.
     """
-    packed = Packed([(2 * len(own.projectors) + 4, len(own.optimal)) for own in weights])
-    for own, matrix in zip(weights, packed.matrices, strict=True):
+    packed = Packed([(2 * len(channel.projectors) + 4, len(channel.optimal)) for channel in weights])
+    for channel, matrix in zip(weights, packed.matrices, strict=True):
         pause()
-        middle = [own.optimal, own.baseline, own.slope, np.full(len(own.optimal), len(own.optimal) ** -0.5)]
-        np.concatenate([own.projectors[::-1], middle, own.directions], out=matrix)
+        samples = len(channel.optimal)
+        middle = [channel.optimal, channel.baseline, channel.slope, np.full(samples, 1 / np.sqrt(samples))]
+        np.concatenate([channel.projectors[::-1], middle, channel.directions], out=matrix)
     return packed
 
 
@@ -59,19 +61,25 @@ class Projector:
         self._plans = []
         self.weights = _pack([channel.weights for channel in channels], pause)
         for channel, packed in zip(channels, self.weights.matrices, strict=True):
-            own = channel.surface.components
-            columns = slice(components - own, components + own + 4)
+            used = channel.surface.components
+            columns = slice(components - used, components + used + 4)
             basis_columns = slice(components + _CONSTANT, columns.stop)
-            self._plans.append((packed.T, columns, packed[own + _CONSTANT :], basis_columns))
-        peaks = np.array([channel.by_size.peak[-1] for channel in channels]).clip(-65535, 65535)
+            self._plans.append((packed.T, columns, packed[used + _CONSTANT :], basis_columns))
+        peaks = np.array([channel.by_size.peak[-1] for channel in channels]).clip(
+            1 - cuts.SAMPLE_RANGE, cuts.SAMPLE_RANGE - 1
+        )
         # Samples are taken relative to the first, in 16-bit arithmetic. That removes the baseline before
         # float32 sees it, and treats signed and unsigned samples alike. Tall pulses need centring to fit.
-        self.centre = np.where(abs(peaks) > _TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
+        self.centre = np.where(abs(peaks) > cuts.TALL_PULSE, peaks / 2, 0).astype(np.int16).view(np.uint16)
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
-    def __call__(self, slots: Array, source: Array, chosen: Array, delays: Array | None) -> Projections:
-        """Project the `chosen` rows of uint16 `source` (n, N), which are in order of slot."""
+    def __call__(self, slots: Ints, source: Samples, chosen: Ints, delays: Ints | None) -> Projections:
+        """Project the `chosen` rows of `source` (m, N), which are in order of slot.
+
+        For a record d, the coefficients are P d. With the orthonormal rows U of a constant and the basis,
+        `along_basis` is U d, and `outside` is |d - U^T U d|^2.
+        """
         count = len(slots)
         samples = source.shape[1]
         components = self._components

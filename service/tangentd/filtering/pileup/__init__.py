@@ -1,0 +1,1 @@
+"""Pulses that overlap: finding the neighbours, and fitting a pulse on a tail between them."""
