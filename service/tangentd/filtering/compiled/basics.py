@@ -9,14 +9,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from tangentd.records import Array
+from tangentd.arrays import Floats, Samples
+from tangentd.filtering import cuts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning. With no runtime, arrays cannot be made here,
 # and passing one costs no counting of references.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
-real: Any = np.float64  # numba's `float` leaves a float32 as it is
+double: Any = np.float64  # numba's `float` leaves a float32 as it is
 
 
 def compiled(function: Function) -> Function:
@@ -31,7 +32,7 @@ def clip(value: float, low: float, high: float) -> float:
 
 @compiled
 def index(value: float, last: int) -> int:
-    return int(clip(real(value), 0.0, real(last)))
+    return int(clip(double(value), 0.0, double(last)))
 
 
 @compiled
@@ -41,11 +42,11 @@ def fold(difference: float, period: float) -> float:
 
 @compiled
 def in_range(level: float, lowest: float) -> float:
-    return level - 65536 * np.floor((level - lowest) / 65536)
+    return level - cuts.SAMPLE_RANGE * np.floor((level - lowest) / cuts.SAMPLE_RANGE)
 
 
 @compiled
-def dot(left: Array, right: Array) -> np.float32:
+def dot(left: Floats, right: Floats) -> np.float32:
     total = np.float32(0)
     for at in range(len(left)):
         total += left[at] * right[at]
@@ -53,13 +54,13 @@ def dot(left: Array, right: Array) -> np.float32:
 
 
 @compiled
-def subtract(values: Array, factor: np.float32, other: Array) -> None:
+def subtract(values: Floats, factor: np.float32, other: Floats) -> None:
     for at in range(len(values)):
         values[at] -= factor * other[at]
 
 
 @compiled
-def invert(matrix: Array) -> None:
+def invert(matrix: Floats) -> None:
     """A positive definite (4, 4), in place."""
     for pivot in range(4):
         scale = 1 / matrix[pivot, pivot]
@@ -75,15 +76,15 @@ def invert(matrix: Array) -> None:
 
 
 @compiled
-def copy(source: Array, out: Array) -> None:
+def copy(source: Any, out: Any) -> None:
     for at in range(len(out)):
         out[at] = source[at]
 
 
 @compiled
-def delay_into(raw: Array, by: int, out: Array) -> None:
-    ahead = index(real(by), len(raw))
-    behind = index(real(-by), len(raw))
+def delay_into(raw: Samples, by: int, out: Samples) -> None:
+    ahead = index(double(by), len(raw))
+    behind = index(double(-by), len(raw))
     copy(raw[behind:], out[ahead : len(raw) - behind])
     copy(raw, out[:ahead])
     copy(raw[len(raw) - behind :], out[len(raw) - behind :])

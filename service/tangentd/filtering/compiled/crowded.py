@@ -3,17 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
+from tangentd.arrays import Floats, Samples
 from tangentd.events import CUT_SHORT, DEGRADED_RATIO, ON_TAIL, Flag
-from tangentd.filtering.baselines import REMEMBERED
-from tangentd.filtering.compiled.basics import compiled, fold, in_range, real
+from tangentd.filtering import cuts
+from tangentd.filtering.compiled.basics import compiled, double, fold, in_range
 from tangentd.filtering.compiled.defects import is_clipped, near_an_end, slipped
 from tangentd.filtering.compiled.recovery import Edges, find_edges, recover, upward
-from tangentd.filtering.compiled.tables import ENERGY, Reading, look_up, read
+from tangentd.filtering.compiled.size_tables import ENERGY, Reading, look_up, read
 from tangentd.filtering.compiled.windows import POINT, Prior, sizes
-from tangentd.filtering.crowded import FAINT_FALLS, MOST_DOUBT, QUIET_SIGMAS, SEEN_SIGMAS, TAIL_SIGMAS
-from tangentd.filtering.stacks import Channel, Models, Scratch, Tails
-from tangentd.filtering.windows import ARRIVAL, OFFSET, TAIL
-from tangentd.records import Array
+from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, TAIL
 
 _DEGRADED = Flag.DEGRADED.value
 
@@ -34,43 +33,43 @@ class Setting(NamedTuple):
 
 
 @compiled
-def lowest_level(own: Channel, signed: bool) -> float:
-    return -32768.0 * (signed or own.signed > 0)
+def lowest_level(channel: Channel, signed: bool) -> float:
+    return -cuts.HALF_RANGE * (signed or channel.signed > 0)
 
 
 @compiled
-def _is_believed(own: Channel, gap: float) -> bool:
-    return gap > max(own.memory - FAINT_FALLS * own.fall, own.quiet)
+def _is_believed(channel: Channel, gap: float) -> bool:
+    return gap > max(channel.memory - cuts.FAINT_FALLS * channel.fall, channel.quiet)
 
 
 @compiled
-def shows_tail(own: Channel, at: Setting) -> bool:
-    return at.slope > TAIL_SIGMAS * own.slope_noise or at.first > 0
+def shows_tail(channel: Channel, at: Setting) -> bool:
+    return at.slope > cuts.TAIL_SIGMAS * channel.slope_noise or at.first > 0
 
 
 @compiled
-def may_have_tail(own: Channel, at: Setting) -> bool:
-    return shows_tail(own, at) or (_is_believed(own, at.gap) and at.gap < own.memory)
+def may_have_tail(channel: Channel, at: Setting) -> bool:
+    return shows_tail(channel, at) or (_is_believed(channel, at.gap) and at.gap < channel.memory)
 
 
 @compiled
-def remember_baseline(own: Channel, known: Array, at: Setting) -> None:
-    recent = _is_believed(own, at.gap) and at.gap < own.memory + own.quiet
-    if abs(at.slope) < QUIET_SIGMAS * own.slope_noise and at.first == 0 and not recent:
-        for row in range(REMEMBERED - 1, 0, -1):
+def remember_baseline(channel: Channel, known: Floats, at: Setting) -> None:
+    recent = _is_believed(channel, at.gap) and at.gap < channel.memory + channel.quiet
+    if abs(at.slope) < cuts.QUIET_SIGMAS * channel.slope_noise and at.first == 0 and not recent:
+        for row in range(cuts.BASELINE_MEMORY - 1, 0, -1):
             known[row, 0], known[row, 1] = known[row - 1, 0], known[row - 1, 1]
         known[0, 0] = at.baseline
         known[0, 1] = at.frame
 
 
 @compiled
-def _median(known: Array, column: int) -> float:
+def _median(known: Floats, column: int) -> float:
     count = 0
-    for row in range(REMEMBERED):
+    for row in range(cuts.BASELINE_MEMORY):
         count += math.isfinite(known[row, 0])
-    for row in range(REMEMBERED):
+    for row in range(cuts.BASELINE_MEMORY):
         below = level = 0
-        for other in range(REMEMBERED):
+        for other in range(cuts.BASELINE_MEMORY):
             below += known[other, column] < known[row, column]
             level += known[other, column] <= known[row, column]
         if below <= (count - 1) // 2 < level:
@@ -94,63 +93,68 @@ def write(
 
 @compiled
 def improve(
-    own: Channel,
+    channel: Channel,
     slot: int,
     models: Models,
     tails: Tails,
     scratch: Scratch,
-    known: Array,
-    raw: Array,
+    known: Floats,
+    raw: Samples,
     at: Setting,
     event: Any,
     remark: Any,
 ) -> tuple[Edges, bool]:
     """For a record that has been delayed. If the fit is sound, it is written to the `event`."""
     first = at.first + at.delay if at.first > 0 else 0
-    last = min(at.last + at.delay, own.samples - 1) if at.last < own.samples else at.last
-    settled = own.risen - at.gap + own.transient if first > 0 else 0.0
-    reference = upward(own, raw, scratch.levels[1])
-    edges = find_edges(own, scratch.levels[1], scratch.levels[0], max(real(first), settled), real(last))
+    last = min(at.last + at.delay, channel.samples - 1) if at.last < channel.samples else at.last
+    settled = channel.risen - at.gap + channel.transient if first > 0 else 0.0
+    reference = upward(channel, raw, scratch.levels[1])
+    edges = find_edges(
+        channel, scratch.levels[1], scratch.levels[0], max(double(first), settled), double(last)
+    )
     tail_weight = 0.0
     age = at.frame - _median(known, 1)
-    if not (shows_tail(own, at) or edges.earlier):
-        faded = math.exp((own.memory - at.gap) / own.fall) if may_have_tail(own, at) else 1.0
-        tail_weight = (2 * own.forgotten / own.height * faded) ** -2.0
+    if not (shows_tail(channel, at) or edges.earlier):
+        faded = math.exp((channel.memory - at.gap) / channel.fall) if may_have_tail(channel, at) else 1.0
+        tail_weight = 1 / (cuts.FAINT_MARGIN * channel.forgotten / channel.height * faded) ** 2
     prior = Prior(0.0, 0.0, tail_weight)
     if age >= 0:
-        offset = own.polarity * fold(_median(known, 0) - reference, 65536.0)
-        prior = Prior(offset, 1 / (own.baseline_variance * (1 + age / own.baseline_age)), tail_weight)
-    fit, end = recover(own, slot, models, tails, scratch, edges, prior)
+        offset = channel.polarity * fold(_median(known, 0) - reference, cuts.SAMPLE_RANGE)
+        prior = Prior(offset, 1 / (channel.baseline_variance * (1 + age / channel.baseline_age)), tail_weight)
+    fit, end = recover(channel, slot, models, tails, scratch, edges, prior)
     if not end:
         return edges, False
 
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
-    lowest = lowest_level(own, at.signed)
-    size, scatter, doubt = sizes(own, tails, point, covariance)
-    baseline = in_range(reference + own.polarity * point[OFFSET], lowest)
-    reading = read(own, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
-    scatter *= own.scatter * math.sqrt(max(fit.distance / own.distance, 1.0))
-    per_size = (
-        look_up(models.by_size, slot, size + 1e-3, ENERGY) - look_up(models.by_size, slot, size, ENERGY)
-    ) * 1e3
-    sigma = math.sqrt(scatter**2 + doubt**2) * per_size
-    sound = doubt * per_size < MOST_DOUBT * reading.sigma and math.isfinite(
+    lowest = lowest_level(channel, at.signed)
+    size, scatter, shift_sigma = sizes(channel, tails, point, covariance)
+    baseline = in_range(reference + channel.polarity * point[OFFSET], lowest)
+    reading = read(channel, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
+    scatter *= channel.sigma_scale * math.sqrt(max(fit.chi_squared / channel.usual_chi_squared, 1.0))
+    larger = look_up(models.by_size, slot, size + cuts.SLOPE_STEP, ENERGY)
+    per_size = (larger - look_up(models.by_size, slot, size, ENERGY)) / cuts.SLOPE_STEP
+    sigma = math.sqrt(scatter**2 + shift_sigma**2) * per_size
+    sound = shift_sigma * per_size < cuts.MOST_SHIFT_SIGMA * reading.sigma and math.isfinite(
         sigma + reading.energy + reading.energy_optimal
     )
     if sound and near_an_end(
-        own, baseline, lowest, reading.peak + own.polarity * own.height * point[TAIL], fit.residual
+        channel,
+        baseline,
+        lowest,
+        reading.peak + channel.polarity * channel.height * point[TAIL],
+        fit.residual,
     ):
-        seen = scratch.raw[2, : own.samples]
-        for place in range(own.samples):
-            seen[place] = raw[min(max(place, int(own.quiet) - 1), end - 1)]
-        sound = not is_clipped(own, seen, not sound, at.signed)
-    flat_start = at.slope < 0.1 * own.flux_quantum and not at.short and not edges.earlier
-    if not sound or (edges.later and slipped(raw, own.flux_quantum, flat_start)):
+        seen = scratch.raw[2, : channel.samples]
+        for place in range(channel.samples):
+            seen[place] = raw[min(max(place, int(channel.quiet) - 1), end - 1)]
+        sound = not is_clipped(channel, seen, False, at.signed)
+    flat_start = at.slope < cuts.FLAT_START * channel.flux_quantum and not at.short and not edges.earlier
+    if not sound or (edges.later and slipped(raw, channel.flux_quantum, flat_start)):
         return edges, False
     write(event, remark, reading, point[ARRIVAL] - at.early, baseline, fit.residual)
-    on_tail = point[TAIL] > SEEN_SIGMAS * math.sqrt(covariance[TAIL, TAIL]) or edges.first > 0
+    on_tail = point[TAIL] > cuts.SEEN_SIGMAS * math.sqrt(covariance[TAIL, TAIL]) or edges.first > 0
     event.energy_sigma = sigma
-    event.grade = on_tail * ON_TAIL + (edges.last < own.samples) * CUT_SHORT
+    event.grade = on_tail * ON_TAIL + (edges.last < channel.samples) * CUT_SHORT
     event["flags"] += (sigma > DEGRADED_RATIO * reading.sigma) * _DEGRADED
     return edges, True

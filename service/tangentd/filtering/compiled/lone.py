@@ -5,15 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Samples
 from tangentd.bank import SIZE_CELLS
-from tangentd.filtering.compiled.basics import clip, compiled, dot, index, invert, real, subtract
-from tangentd.filtering.compiled.tables import DEPARTURES, correction
-from tangentd.filtering.lone import EXPLAINED, MOST_GAIN_ERROR
-from tangentd.filtering.onsets import LEVEL_SAMPLES
-from tangentd.filtering.stacks import Channel, Models, Scratch
-from tangentd.filtering.surfaces import ARRIVAL_TOLERANCE, MAX_STEPS, SIZE_TOLERANCE, SMALLEST_SIZE
-from tangentd.filtering.tables import LEAST_RELATIVE_SIZE
-from tangentd.records import Array
+from tangentd.filtering import cuts
+from tangentd.filtering.compiled.basics import clip, compiled, dot, double, index, invert, subtract
+from tangentd.filtering.compiled.size_tables import DEPARTURES, correction
+from tangentd.filtering.kernel_arrays import Channel, Models, Scratch
 
 # Rows of `Scratch.small`. The surface and its two tangents take three.
 SURFACE = 0
@@ -29,63 +26,66 @@ class LoneFit(NamedTuple):
     outside: float
     residual: float
     extra_height: float
-    distance: float  # chi-squared, from the model
+    chi_squared: float  # from the model
     departure_gain: float  # the part of the residual correction that the departures give
 
 
 @compiled
-def alignment_delay(own: Channel, raw: Array, levels: Array) -> int:
-    start = int(own.align_start)
-    count = int(own.align_stop - own.align_start)
+def alignment_delay(channel: Channel, raw: Samples, levels: Floats) -> int:
+    start = int(channel.align_start)
+    count = int(channel.align_stop - channel.align_start)
     mean = 0.0
     height = -math.inf
-    for at in range(max(count, LEVEL_SAMPLES)):
+    for at in range(max(count, cuts.LEVEL_SAMPLES)):
         step = np.int64(raw[start + min(at, count - 1)]) - np.int64(raw[start])
-        levels[at] = (step * int(own.align_polarity) + 8192) & 0xFFFF
-        mean += levels[at] / LEVEL_SAMPLES * (at < LEVEL_SAMPLES)
-        height = max(height, real(levels[at]))
+        levels[at] = (step * int(channel.align_polarity) + cuts.ROOM_BELOW_RISE) & 0xFFFF
+        mean += levels[at] / cuts.LEVEL_SAMPLES * (at < cuts.LEVEL_SAMPLES)
+        height = max(height, double(levels[at]))
     first = 0
     for at in range(count):
         if levels[at] - mean > (height - mean) / 2:
             break
-        if levels[at] - mean < own.align_floor + own.align_fraction * (height - mean):
+        if levels[at] - mean < channel.align_floor + channel.align_fraction * (height - mean):
             first = at + 1
-    return int(own.align_latest - clip(real(start + first), own.align_earliest, own.align_latest))
+    return int(
+        channel.align_latest - clip(double(start + first), channel.align_earliest, channel.align_latest)
+    )
 
 
 @compiled
-def _relative(own: Channel, raw: Array, data: Array) -> float:
-    origin = np.uint16(raw[0] + np.uint16(own.centre))
+def _relative(channel: Channel, raw: Samples, data: Floats) -> float:
+    origin = np.uint16(raw[0] + np.uint16(channel.centre))
     for at in range(len(data)):
         data[at] = np.int16(raw[at] - origin)
-    return real(origin)
+    return double(origin)
 
 
 @compiled
-def pretrigger(own: Channel, weights: Array, raw: Array, levels: Array) -> tuple[float, float]:
+def pretrigger(channel: Channel, weights: Floats, raw: Samples, levels: Floats) -> tuple[float, float]:
     """The baseline and the slope."""
-    data = levels[: own.pretrigger]
-    at = own.weights_at + (own.components + 1) * own.samples
-    origin = _relative(own, raw, data)
-    return origin + real(dot(data, weights[at:])), real(dot(data, weights[at + own.samples :]))
+    data = levels[: channel.pretrigger]
+    at = channel.weights_at + (channel.components + 1) * channel.samples
+    origin = _relative(channel, raw, data)
+    return origin + double(dot(data, weights[at:])), double(dot(data, weights[at + channel.samples :]))
 
 
 @compiled
 def tangents(
-    own: Channel,
+    channel: Channel,
     slot: int,
-    patches: Array,
-    first_patch: Array,
-    knot: Array,
+    patches: Floats,
+    first_patch: Ints,
+    knot: Floats,
     size: float,
     arrival: float,
-    out: Array,
+    out: Floats,
 ) -> None:
+    """v, dv/dsize and dv/darrival into the first three rows of `out`, by Horner's rule in s and a."""
     cell = index(size * SIZE_CELLS, SIZE_CELLS)
-    segment = index((arrival - own.arrival_low) / own.arrival_width, int(own.arrival_last))
+    segment = index((arrival - channel.arrival_low) / channel.arrival_width, int(channel.arrival_last))
     patch = patches[first_patch[slot, cell] + segment]
     s = np.float32(size - knot[slot, cell])
-    a = np.float32(arrival - (own.arrival_low + (segment + 0.5) * own.arrival_width))
+    a = np.float32(arrival - (channel.arrival_low + (segment + 0.5) * channel.arrival_width))
     two = np.float32(2)
     three = np.float32(3)
     for k in range(patch.shape[1]):
@@ -98,7 +98,7 @@ def tangents(
             by_size = by_size * s + value
             value = value * s + (c0 + a * (c1 + a * (c2 + a * c3)))
             by_arrival = by_arrival * s + (c1 + a * (two * c2 + a * three * c3))
-        if own.first_order:
+        if channel.first_order:
             by_size = patch[4, k] + s * (two * patch[8, k] + s * three * patch[12, k])
         out[0, k] = value
         out[1, k] = by_size
@@ -106,37 +106,54 @@ def tangents(
 
 
 @compiled
-def _nearest(own: Channel, slot: int, models: Models, small: Array) -> tuple[float, float]:
-    count = own.components
+def tangent_step(
+    coefficients: Floats, value: Floats, along_size: Floats, along_arrival: Floats
+) -> tuple[float, float]:
+    """The moves in size and in arrival: (J^T J)^-1 J^T (coefficients - value)."""
+    size_squared = cuts.TINY
+    arrival_squared = crossed = size_seen = arrival_seen = 0.0
+    for k in range(len(coefficients)):
+        offset = coefficients[k] - value[k]
+        size_squared += along_size[k] ** 2
+        arrival_squared += along_arrival[k] ** 2
+        crossed += along_size[k] * along_arrival[k]
+        size_seen += along_size[k] * offset
+        arrival_seen += along_arrival[k] * offset
+    overlap = crossed / size_squared
+    independent = max(
+        arrival_squared - overlap * crossed, cuts.LEAST_INDEPENDENCE * arrival_squared + cuts.TINY
+    )
+    arrival = (arrival_seen - overlap * size_seen) / independent
+    return size_seen / size_squared - overlap * arrival, arrival
+
+
+@compiled
+def _nearest(channel: Channel, slot: int, models: Models, small: Floats) -> tuple[float, float]:
+    """Size and arrival. The model there is left in `small`."""
+    count = channel.components
     coefficients = small[COEFFICIENTS, :count]
     model = small[MODEL, :count]
     value = small[SURFACE, :count]
     by_size = small[SURFACE + 1, :count]
     by_arrival = small[SURFACE + 2, :count]
-    size = clip(real(dot(coefficients, models.start[slot, 0])), SMALLEST_SIZE, 1.0)
-    arrival = clip(real(dot(coefficients, models.start[slot, 1])) / size, own.arrival_low, own.arrival_high)
+    size = clip(double(dot(coefficients, models.first_guess[slot, 0])), cuts.SMALLEST_SIZE, 1.0)
+    arrival = double(dot(coefficients, models.first_guess[slot, 1])) / size
+    arrival = clip(arrival, channel.arrival_low, channel.arrival_high)
     found_size = size
     found_arrival = arrival
-    for _ in range(MAX_STEPS):
-        tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
-        ss = sa = aa = along_size = along_arrival = 0.0
-        for k in range(count):
-            offset = coefficients[k] - value[k]
-            ss = ss + by_size[k] ** 2
-            sa = sa + by_size[k] * by_arrival[k]
-            aa = aa + by_arrival[k] ** 2
-            along_size = along_size + by_size[k] * offset
-            along_arrival = along_arrival + by_arrival[k] * offset
-        lean = sa / (ss + 1e-12)
-        later = (along_arrival - lean * along_size) / max(aa - lean * sa, aa * 1e-5 + 1e-12)
-        larger = along_size / (ss + 1e-12) - lean * later
+    for _ in range(cuts.MAX_STEPS):
+        tangents(channel, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
+        larger, later = tangent_step(coefficients, value, by_size, by_arrival)
         for k in range(count):
             model[k] = value[k] + larger * by_size[k] + later * by_arrival[k]
         found_size = size + larger
         found_arrival = arrival + later
-        next_size = clip(found_size, SMALLEST_SIZE, 1.0)
-        next_arrival = clip(found_arrival, own.arrival_low, own.arrival_high)
-        if abs(next_size - size) <= SIZE_TOLERANCE and abs(next_arrival - arrival) <= ARRIVAL_TOLERANCE:
+        next_size = clip(found_size, cuts.SMALLEST_SIZE, 1.0)
+        next_arrival = clip(found_arrival, channel.arrival_low, channel.arrival_high)
+        if (
+            abs(next_size - size) <= cuts.SIZE_TOLERANCE
+            and abs(next_arrival - arrival) <= cuts.ARRIVAL_TOLERANCE
+        ):
             break
         size = next_size
         arrival = next_arrival
@@ -144,16 +161,16 @@ def _nearest(own: Channel, slot: int, models: Models, small: Array) -> tuple[flo
 
 
 @compiled
-def fit_lone(own: Channel, slot: int, models: Models, scratch: Scratch, raw: Array) -> LoneFit:
-    count = own.components
-    samples = own.samples
+def fit_lone(channel: Channel, slot: int, models: Models, scratch: Scratch, raw: Samples) -> LoneFit:
+    count = channel.components
+    samples = channel.samples
     small = scratch.small
     data = scratch.levels[0, :samples]
-    weights = models.weights[own.weights_at :]
-    _relative(own, raw, data)
+    weights = models.weights[channel.weights_at :]
+    _relative(channel, raw, data)
     for k in range(count):
         small[COEFFICIENTS, count - 1 - k] = dot(data, weights[k * samples :])
-    extra_height = real(dot(data, weights[count * samples :]))
+    extra_height = double(dot(data, weights[count * samples :]))
     total = np.float32(0)
     for at in range(samples):
         total += data[at]
@@ -164,52 +181,58 @@ def fit_lone(own: Channel, slot: int, models: Models, scratch: Scratch, raw: Arr
         direction = weights[(count + 4 + k) * samples :]
         small[INSIDE, k] = dot(data, direction)
         subtract(data, small[INSIDE, k], direction)
-    size, arrival = _nearest(own, slot, models, small)
-    outside = real(dot(data, data))
-    inside = gain = distance = 0.0
+    size, arrival = _nearest(channel, slot, models, small)
+    outside = double(dot(data, data))
+    inside = gain = chi_squared = 0.0
     for k in range(count):
         small[INSIDE, k] -= small[MODEL, k] * models.norms[slot, k]
         inside += small[INSIDE, k] ** 2
-        extra_height -= small[MODEL, k] * models.response[slot, k]
+        extra_height -= small[MODEL, k] * models.optimal_response[slot, k]
         departure = small[COEFFICIENTS, k] - small[MODEL, k]
-        distance += departure**2 * (not own.first_order)
+        chi_squared += departure**2 * (not channel.first_order)
         gain += departure * correction(models.corrections, slot, size, DEPARTURES + 1 + k)
     gain += extra_height * correction(models.corrections, slot, size, DEPARTURES)
-    gain /= clip(size, LEAST_RELATIVE_SIZE, 1.0)
+    gain /= clip(size, cuts.LEAST_RELATIVE_SIZE, 1.0)
     return LoneFit(
-        size, arrival, outside, math.sqrt((outside + inside) / samples), extra_height, distance, gain
+        size=size,
+        arrival=arrival,
+        outside=outside,
+        residual=math.sqrt((outside + inside) / samples),
+        extra_height=extra_height,
+        chi_squared=chi_squared,
+        departure_gain=gain,
     )
 
 
 @compiled
 def gain_error(
-    own: Channel, slot: int, models: Models, scratch: Scratch, fit: LoneFit, allowed: float
+    channel: Channel, slot: int, models: Models, scratch: Scratch, fit: LoneFit, allowed: float
 ) -> float:
     """For the record that was last fitted."""
     small = scratch.small
-    normal = scratch.matrix
+    hessian = scratch.matrix
     along = scratch.vectors[0]
-    size = clip(fit.size, SMALLEST_SIZE, 1.0)
-    arrival = clip(fit.arrival, own.arrival_low, own.arrival_high)
-    tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
+    size = clip(fit.size, cuts.SMALLEST_SIZE, 1.0)
+    arrival = clip(fit.arrival, channel.arrival_low, channel.arrival_high)
+    tangents(channel, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
     for row in range(4):
         along[row] = 0
         for column in range(4):
-            normal[row, column] = row == column == 3
+            hessian[row, column] = row == column == 3
     before = 0.0
-    for k in range(own.components):
-        norm = real(models.norms[slot, k])
-        inside = real(small[INSIDE, k])
+    for k in range(channel.components):
+        norm = double(models.norms[slot, k])
+        inside = double(small[INSIDE, k])
         before += inside**2
         for row in range(3):
             along[row] += small[row, k] * norm * inside
             for column in range(3):
-                normal[row, column] += small[row, k] * norm * (small[column, k] * norm)
-    invert(normal)
+                hessian[row, column] += small[row, k] * norm * (small[column, k] * norm)
+    invert(hessian)
     left = before
     for row in range(3):
         for column in range(3):
-            left -= along[row] * normal[row, column] * along[column]
-    error = normal[0, 0] * along[0] + normal[0, 1] * along[1] + normal[0, 2] * along[2]
-    explained = left + fit.outside < allowed and left < (1 - EXPLAINED) * before
-    return error if explained and abs(error) < MOST_GAIN_ERROR else 0.0
+            left -= along[row] * hessian[row, column] * along[column]
+    error = hessian[0, 0] * along[0] + hessian[0, 1] * along[1] + hessian[0, 2] * along[2]
+    explained = left + fit.outside < allowed and left < (1 - cuts.GAIN_EXPLAINS) * before
+    return error if explained and abs(error) < cuts.MOST_GAIN_ERROR else 0.0

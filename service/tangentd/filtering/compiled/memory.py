@@ -5,33 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from tangentd.arrays import Samples
 from tangentd.events import Flag
-from tangentd.filtering.compiled.basics import compiled, copy, index, real
-from tangentd.filtering.duplicates import NEAR_FRAMES, REMEMBERED, SAME_ONSET, SAME_RESIDUAL, SAME_SIGMAS
-from tangentd.filtering.stacks import Channel, Memory
-from tangentd.filtering.stitching import NEVER
-from tangentd.records import Array
+from tangentd.filtering import cuts
+from tangentd.filtering.compiled.basics import compiled, copy, double, index
+from tangentd.filtering.kernel_arrays import Channel, Memory
+from tangentd.filtering.pileup.stitching import NEVER
 
 _DEGRADED = Flag.DEGRADED.value
 _DUPLICATE = Flag.DUPLICATE.value
 
 
 @compiled
-def stitch(slot: int, memory: Memory, header: Any, source: Array, out: Array) -> tuple[int, int, float]:
+def stitch(slot: int, memory: Memory, header: Any, source: Samples, out: Samples) -> tuple[int, int, float]:
     """Fills `out` with the record. Gives where its real samples begin and end, and the gap before it."""
     frame = max(header.frame, NEVER)
-    count = index(real(header.samples), len(source))
+    count = index(double(header.samples), len(source))
     presamples = np.int64(header.presamples)
     ends = memory.ends[slot]
     last = memory.last
     length = len(out)
-    gap = real(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf
+    gap = double(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf
     kept = len(ends)
     first = 0
     start = 0
     stop = length
     if count < length:
-        start = index(real(memory.presamples[slot] - presamples), min(kept, length - 1))
+        start = index(double(memory.presamples[slot] - presamples), min(kept, length - 1))
         first = start - (last[1, slot] == frame - presamples) * min(last[2, slot], start)
         stop = max(min(start + count, length), start + 1)
     else:
@@ -47,33 +47,33 @@ def stitch(slot: int, memory: Memory, header: Any, source: Array, out: Array) ->
 
 
 @compiled
-def flag_duplicate(own: Channel, slot: int, memory: Memory, event: Any, same_frame: bool) -> None:
+def flag_duplicate(channel: Channel, slot: int, memory: Memory, event: Any, same_frame: bool) -> None:
     if event["flags"] != 0 and event["flags"] != _DEGRADED:
         return
-    ring = memory.rings[slot * REMEMBERED :]
+    ring = memory.rings[slot * cuts.DUPLICATE_MEMORY :]
     written = memory.written[slot]
-    frame = real(event.frame)
+    frame = double(event.frame)
     newest = frame
     alike = 0
     near = 0
-    for back in range(1, 1 + REMEMBERED * (frame <= memory.newest[slot] + NEAR_FRAMES)):
-        other = ring[(written - back) % REMEMBERED]
+    for back in range(1, 1 + cuts.DUPLICATE_MEMORY * (frame <= memory.newest[slot] + cuts.DUPLICATE_FRAMES)):
+        other = ring[(written - back) % cuts.DUPLICATE_MEMORY]
         ahead = other[0] - frame
-        if ahead > own.duplicate_reach:
+        if ahead > channel.duplicate_reach:
             break
         if ahead > 0:
             newest = max(newest, other[0])
-        if abs(ahead) <= NEAR_FRAMES:
-            exactness = 0.01 if ahead == 0 else 1.0
+        if abs(ahead) <= cuts.DUPLICATE_FRAMES:
+            exactness = cuts.SAME_FRAME_EXACTNESS if ahead == 0 else 1.0
             near = near + 1
             alike += (
                 (same_frame or ahead != 0)
-                and abs(ahead + other[1] - event.arrival) < SAME_ONSET
-                and abs(other[2] - event.energy) < SAME_SIGMAS * exactness * event.energy_sigma
-                and abs(other[3] - event.residual_rms) <= SAME_RESIDUAL * exactness * event.residual_rms
+                and abs(ahead + other[1] - event.arrival) < cuts.SAME_ONSET
+                and abs(other[2] - event.energy) < cuts.SAME_SIGMAS * exactness * event.energy_sigma
+                and abs(other[3] - event.residual_rms) <= cuts.SAME_RESIDUAL * exactness * event.residual_rms
             )
     event["flags"] += (alike > 0 and 2 * alike >= near) * _DUPLICATE
-    entry = ring[written % REMEMBERED]
+    entry = ring[written % cuts.DUPLICATE_MEMORY]
     memory.written[slot] = written + 1
     memory.newest[slot] = newest
     entry[0] = frame

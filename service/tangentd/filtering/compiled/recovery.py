@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Samples
 from tangentd.bank import EDGE_BLOCK, WINDOW_ENDS, WINDOW_STARTS
-from tangentd.filtering.compiled.basics import clip, compiled, index, real
-from tangentd.filtering.compiled.tables import LIMIT, within
+from tangentd.filtering import cuts
+from tangentd.filtering.compiled.basics import clip, compiled, double, index
+from tangentd.filtering.compiled.size_tables import LIMIT, within
 from tangentd.filtering.compiled.windows import POINT, Fit, Prior, fit_window
-from tangentd.filtering.recovery import BASELINE_SIGMAS, BELOW_ONSET, LINEAR_TAIL, SHORT_WINDOW_SLACK
-from tangentd.filtering.stacks import Channel, Models, Scratch, Tails
-from tangentd.filtering.windows import ARRIVAL, OFFSET, SIZE, TAIL
-from tangentd.records import Array
+from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, TAIL
 
 
 class Edges(NamedTuple):
@@ -20,22 +20,22 @@ class Edges(NamedTuple):
     last: float
     earlier: bool
     later: bool
-    own: bool
+    at_trigger: bool
 
 
 @compiled
-def upward(own: Channel, raw: Array, levels: Array) -> float:
-    reference = raw[int(own.quiet) - 1]
-    sign = np.uint16(int(own.polarity))
+def upward(channel: Channel, raw: Samples, levels: Floats) -> float:
+    reference = raw[int(channel.quiet) - 1]
+    sign = np.uint16(int(channel.polarity))
     for at in range(len(raw)):
         levels[at] = np.float32(
-            np.uint16(np.uint16(raw[at] - reference) * sign + np.uint16(BELOW_ONSET))
-        ) - np.float32(BELOW_ONSET)
-    return real(reference)
+            np.uint16(np.uint16(raw[at] - reference) * sign + np.uint16(cuts.ROOM_BELOW_ONSET))
+        ) - np.float32(cuts.ROOM_BELOW_ONSET)
+    return double(reference)
 
 
 @compiled
-def _block_mean(levels: Array, start: int) -> np.float32:
+def _block_mean(levels: Floats, start: int) -> np.float32:
     total = np.float32(0)
     for at in range(EDGE_BLOCK):
         total += levels[start + at]
@@ -43,65 +43,73 @@ def _block_mean(levels: Array, start: int) -> np.float32:
 
 
 @compiled
-def find_edges(own: Channel, levels: Array, means: Array, first: float, last: float) -> Edges:
-    count = own.samples // EDGE_BLOCK
-    lag = int(own.edge_lag)
-    height = np.float32(own.edge_height)
+def find_edges(channel: Channel, levels: Floats, means: Floats, first: float, last: float) -> Edges:
+    count = channel.samples // EDGE_BLOCK
+    lag = int(channel.edge_lag)
+    height = np.float32(channel.edge_height)
     for block in range(count):
         means[block] = _block_mean(levels, EDGE_BLOCK * block)
     earlier = later = itself = False
-    if last < own.samples:
-        last -= own.guard
+    if last < channel.samples:
+        last -= channel.guard
     for block in range(lag, count):
         climb = means[block] - means[block - lag]
         if climb > height and (
             block < 2 * lag or climb - (means[block - lag] - means[block - 2 * lag]) > height
         ):
             end = EDGE_BLOCK * (block + 1)
-            if end <= own.quiet:
+            if end <= channel.quiet:
                 earlier = True
-                first = max(first, end + own.transient)
-            elif end > own.risen:
+                first = max(first, end + channel.transient)
+            elif end > channel.risen:
                 later = True
-                last = min(last, real(EDGE_BLOCK * (block - (lag + 1) // 2)))
+                last = min(last, double(EDGE_BLOCK * (block - (lag + 1) // 2)))
                 break
             else:
                 itself = True
-    return Edges(first, last, earlier, later, itself)
+    return Edges(first=first, last=last, earlier=earlier, later=later, at_trigger=itself)
 
 
 @compiled
 def _guess(
-    own: Channel, second_start: float, levels: Array, edges: Edges, prior: Prior
+    channel: Channel, second_start: float, levels: Floats, edges: Edges, prior: Prior
 ) -> tuple[float, float, float, Prior]:
     """Size, tail and offset."""
-    onset = int(own.quiet) - EDGE_BLOCK
+    onset = int(channel.quiet) - EDGE_BLOCK
     back = index(max(second_start, edges.first), onset)
-    now = real(_block_mean(levels, onset))
-    then = real(_block_mean(levels, back))
-    growth = max(math.expm1((onset - back) / own.fall), 0.01)
+    now = double(_block_mean(levels, onset))
+    then = double(_block_mean(levels, back))
+    growth = max(math.expm1((onset - back) / channel.fall), cuts.LEAST_GROWTH)
     by_fall = (then - now) / growth
     by_baseline = now - prior.offset
     known = (
-        prior.weight > 0 and abs(by_fall - by_baseline) < 0.6 * abs(by_baseline) + own.edge_height / growth
+        prior.weight > 0
+        and abs(by_fall - by_baseline) < cuts.GUESSES_AGREE * abs(by_baseline) + channel.edge_height / growth
     )
-    tail = max(by_baseline if known else by_fall - own.edge_height / growth / 2, 0.0) * (
+    tail = max(by_baseline if known else by_fall - channel.edge_height / growth / 2, 0.0) * (
         prior.tail_weight == 0
     )
-    size = clip(levels[index(own.risen, own.samples - 1)] / own.height, 0.05, 1.0)
-    return size, tail / own.height, now - tail, prior if known else Prior(now - tail, 0.0, prior.tail_weight)
+    size = clip(
+        levels[index(channel.risen, channel.samples - 1)] / channel.height, cuts.LEAST_GUESSED_SIZE, 1.0
+    )
+    return (
+        size,
+        tail / channel.height,
+        now - tail,
+        prior if known else Prior(now - tail, 0.0, prior.tail_weight),
+    )
 
 
 @compiled
 def recover(
-    own: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch, edges: Edges, prior: Prior
+    channel: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch, edges: Edges, prior: Prior
 ) -> tuple[Fit, int]:
     """The fit, and the end of its window, which is 0 if it is not sound."""
     levels = scratch.levels[1]
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
     fit = Fit(0.0, 0.0, 0.0)
-    size, tail, offset, prior = _guess(own, real(tails.starts[slot, 1]), levels, edges, prior)
+    size, tail, offset, prior = _guess(channel, double(tails.starts[slot, 1]), levels, edges, prior)
     start = -1
     end = -1
     for number in range(WINDOW_STARTS - 1, -1, -1):
@@ -109,22 +117,23 @@ def recover(
             start = number
     for number in range(WINDOW_ENDS):
         end += tails.ends[slot, number] <= edges.last
-    if start < 0 or end < 0 or not edges.own:
+    if start < 0 or end < 0 or not edges.at_trigger:
         return fit, 0
     while True:
         point[SIZE] = size
         point[ARRIVAL] = 0.0
         point[TAIL] = tail
         point[OFFSET] = offset
-        fit = fit_window(own, slot, models, tails, scratch, start, end, prior)
+        fit = fit_window(channel, slot, models, tails, scratch, start, end, prior)
         tallest = tails.tallest[slot, start]
         length = tails.ends[slot, end] - tails.starts[slot, start]
         tail_sigma = math.sqrt(covariance[TAIL, TAIL])
-        slack = math.sqrt(1 + SHORT_WINDOW_SLACK * (math.sqrt(own.samples / length) - 1))
+        slack = math.sqrt(1 + cuts.SHORT_WINDOW_SLACK * (math.sqrt(channel.samples / length) - 1))
         fits = fit.residual <= slack * within(models.by_size, slot, point[SIZE], LIMIT)
-        fits = fits and -0.1 * tallest - 5 * tail_sigma <= point[TAIL] <= 1.05 * tallest
-        room = max(1 - prior.weight * covariance[OFFSET, OFFSET], 1e-4)
-        moved = prior.weight * (point[OFFSET] - prior.offset) ** 2 > BASELINE_SIGMAS**2 * room
+        least = -cuts.TAIL_UNDERSHOOT * tallest - cuts.TAIL_SLACK_SIGMAS * tail_sigma
+        fits = fits and least <= point[TAIL] <= cuts.TAIL_OVERSHOOT * tallest
+        room = max(1 - prior.weight * covariance[OFFSET, OFFSET], cuts.LEAST_ROOM)
+        moved = prior.weight * (point[OFFSET] - prior.offset) ** 2 > cuts.BASELINE_SIGMAS**2 * room
         if fits and not moved:
             break
         if not fits and start < WINDOW_STARTS - 1:
@@ -134,7 +143,8 @@ def recover(
             prior = Prior(prior.offset, 0.0, prior.tail_weight)
         else:
             return fit, 0
-    opening = index(min(edges.first, own.quiet), own.samples - 1)
-    level = (levels[opening] - point[OFFSET] + own.edge_height) / own.height
-    most = 2 * level * math.exp(-0.8 * (own.quiet - opening) / own.fall) + 5 * tail_sigma
-    return fit, int(tails.ends[slot, end]) * (level > LINEAR_TAIL or point[TAIL] < most)
+    opening = index(min(edges.first, channel.quiet), channel.samples - 1)
+    level = (levels[opening] - point[OFFSET] + channel.edge_height) / channel.height
+    left = level * math.exp(-cuts.SLOWEST_FALL * (channel.quiet - opening) / channel.fall)
+    most = cuts.FALL_MARGIN * left + cuts.TAIL_SLACK_SIGMAS * tail_sigma
+    return fit, int(tails.ends[slot, end]) * (level > cuts.LINEAR_TAIL or point[TAIL] < most)

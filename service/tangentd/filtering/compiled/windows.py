@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.bank import DOUBT_CELLS, SHIFT_TERMS, WINDOW_STARTS
-from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, index, invert, real, subtract
+from tangentd.arrays import Floats
+from tangentd.bank import SHIFT_CELLS, SHIFT_TERMS, TAIL_POWERS, WINDOW_STARTS
+from tangentd.filtering import cuts
+from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, double, index, invert, subtract
 from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
-from tangentd.filtering.stacks import Channel, Models, Scratch, Tails
-from tangentd.filtering.surfaces import SMALLEST_SIZE
-from tangentd.filtering.windows import ARRIVAL, LONGEST_STEP, MAX_STEPS, OFFSET, SIZE, TAIL, TOLERANCE
-from tangentd.records import Array
+from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, TAIL
 
 # Rows of `Scratch.small`. The coefficients and their four derivatives take five.
 _PROJECTIONS, _WHITE, _FITTED, _LOCAL = range(FREE_ROWS, FREE_ROWS + 4)
-POINT, _PULL, _STEP = range(3)  # rows of `Scratch.vectors`
+POINT, _GRADIENT, _STEP = range(3)  # rows of `Scratch.vectors`
 
 
 class Prior(NamedTuple):
@@ -29,33 +29,34 @@ class Fit(NamedTuple):
 
     residual: float
     height: float
-    distance: float
+    chi_squared: float
 
 
 @compiled
-def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch) -> None:
+def _model_and_derivatives(
+    channel: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch
+) -> None:
+    """c(x) and its four derivatives, into five rows of `Scratch.small`."""
     small = scratch.small
     point = scratch.vectors[POINT]
     components = models.patches.shape[2]
     count = tails.constant.shape[1]
-    size = clip(point[SIZE], SMALLEST_SIZE, 1.0)
-    arrival = clip(point[ARRIVAL], own.arrival_low, own.arrival_high)
-    tangents(own, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
+    size = clip(point[SIZE], cuts.SMALLEST_SIZE, 1.0)
+    arrival = clip(point[ARRIVAL], channel.arrival_low, channel.arrival_high)
+    tangents(channel, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
     tail = np.float32(point[TAIL])
     span = (components + 1) * count
-    flat = tails.mixing[own.place]
+    flat = tails.mixing[channel.place]
+    # The mixing at this tail, sum of tail^p M_p, and its derivative, by Horner's rule.
     mixed = scratch.wide[0, :span]
     sloped = scratch.wide[1, :span]
-    two = np.float32(2)
-    three = np.float32(3)
-    m0 = flat[:span]
-    m1 = flat[span:]
-    m2 = flat[2 * span :]
-    m3 = flat[3 * span :]
-    for at in range(span):
-        mixed[at] = m0[at] + tail * (m1[at] + tail * (m2[at] + tail * m3[at]))
-    for at in range(span):
-        sloped[at] = m1[at] + tail * (two * m2[at] + tail * three * m3[at])
+    copy(flat[(TAIL_POWERS - 1) * span :], mixed)
+    sloped[:] = 0
+    for power in range(TAIL_POWERS - 2, -1, -1):
+        term = flat[power * span :]
+        for at in range(span):
+            sloped[at] = sloped[at] * tail + mixed[at]
+            mixed[at] = mixed[at] * tail + term[at]
     for k in range(components):
         small[0, k] += (point[SIZE] - size) * small[1, k] + (point[ARRIVAL] - arrival) * small[2, k]
     for number in range(count):
@@ -69,7 +70,7 @@ def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scrat
             by_size = by_size + small[1, k] * weight
             by_arrival = by_arrival + small[2, k] * weight
             by_tail += small[0, k] * sloped[k * count + number]
-        constant = tails.constant[own.place, number]
+        constant = tails.constant[channel.place, number]
         small[_LOCAL, number] = value + point[OFFSET] * constant
         small[_LOCAL + 1, number] = by_size
         small[_LOCAL + 2, number] = by_arrival
@@ -78,72 +79,78 @@ def _local(own: Channel, slot: int, models: Models, tails: Tails, scratch: Scrat
 
 
 @compiled
-def _step(small: Array, responses: Array, normal: Array, vectors: Array, prior: Prior) -> bool:
-    """One Gauss-Newton step. Returns whether another is needed."""
+def _gauss_newton_step(
+    small: Floats, responses: Floats, hessian: Floats, vectors: Floats, prior: Prior
+) -> bool:
+    """Move the point, and leave its covariance in `hessian`. Returns whether another step is needed."""
     count = len(responses)
     point = vectors[POINT]
-    pull = vectors[_PULL]
+    gradient = vectors[_GRADIENT]
     step = vectors[_STEP]
-    l0 = small[_LOCAL]
-    l1 = small[_LOCAL + 1]
-    l2 = small[_LOCAL + 2]
-    l3 = small[_LOCAL + 3]
-    l4 = small[_LOCAL + 4]
+    model = small[_LOCAL]
+    by_size = small[_LOCAL + 1]
+    by_arrival = small[_LOCAL + 2]
+    by_tail = small[_LOCAL + 3]
+    by_offset = small[_LOCAL + 4]
     for row in range(4):
-        pull[row] = 0
+        gradient[row] = 0
         for column in range(4):
-            normal[row, column] = 0
+            hessian[row, column] = 0
     for number in range(count):
         response = responses[number]
-        s0 = s1 = s2 = s3 = s4 = np.float32(0)
+        expected = size_slope = arrival_slope = tail_slope = offset_slope = np.float32(0)
         for at in range(count):
-            weight = response[at]
-            s0 = s0 + weight * l0[at]
-            s1 = s1 + weight * l1[at]
-            s2 = s2 + weight * l2[at]
-            s3 = s3 + weight * l3[at]
-            s4 = s4 + weight * l4[at]
-        slopes = (np.float64(s1), np.float64(s2), np.float64(s3), np.float64(s4))
-        miss = np.float64(small[_WHITE, number]) - s0
+            expected += response[at] * model[at]
+            size_slope += response[at] * by_size[at]
+            arrival_slope += response[at] * by_arrival[at]
+            tail_slope += response[at] * by_tail[at]
+            offset_slope += response[at] * by_offset[at]
+        slopes = (double(size_slope), double(arrival_slope), double(tail_slope), double(offset_slope))
+        miss = double(small[_WHITE, number]) - expected
         for row in range(4):
-            pull[row] += slopes[row] * miss
+            gradient[row] += slopes[row] * miss
             for column in range(4):
-                normal[row, column] += slopes[row] * slopes[column]
-    stiffness = 1e-3, 1e-3, 1e-3 + prior.tail_weight, 1e-12 + prior.weight
+                hessian[row, column] += slopes[row] * slopes[column]
     for row in range(4):
-        normal[row, row] = normal[row, row] * (1 + 1e-10) + stiffness[row]
-    pull[TAIL] -= stiffness[TAIL] * point[TAIL]
-    pull[OFFSET] += stiffness[OFFSET] * (prior.offset - point[OFFSET])
-    invert(normal)
+        hessian[row, row] += cuts.HESSIAN_RIDGE * hessian[row, row] + cuts.WEAKEST_PRIOR[row]
+    hessian[TAIL, TAIL] += prior.tail_weight
+    hessian[OFFSET, OFFSET] += prior.weight
+    gradient[TAIL] -= (cuts.WEAKEST_PRIOR[TAIL] + prior.tail_weight) * point[TAIL]
+    gradient[OFFSET] += (cuts.WEAKEST_PRIOR[OFFSET] + prior.weight) * (prior.offset - point[OFFSET])
+    invert(hessian)
     longest = 1.0
     moving = False
     for row in range(4):
         step[row] = (
-            normal[row, 0] * pull[0]
-            + normal[row, 1] * pull[1]
-            + normal[row, 2] * pull[2]
-            + normal[row, 3] * pull[3]
+            hessian[row, 0] * gradient[0]
+            + hessian[row, 1] * gradient[1]
+            + hessian[row, 2] * gradient[2]
+            + hessian[row, 3] * gradient[3]
         )
-        longest = max(longest, abs(step[row]) / LONGEST_STEP[row])
+        longest = max(longest, abs(step[row]) / cuts.LONGEST_STEP[row])
     for row in range(4):
         step[row] /= longest
         point[row] += step[row]
-        moving |= abs(step[row]) > TOLERANCE[row]
+        moving |= abs(step[row]) > cuts.WINDOW_TOLERANCE[row]
     for at in range(count):
         small[_FITTED, at] = (
-            l0[at] + step[0] * l1[at] + step[1] * l2[at] + step[2] * l3[at] + step[3] * l4[at]
+            model[at]
+            + step[SIZE] * by_size[at]
+            + step[ARRIVAL] * by_arrival[at]
+            + step[TAIL] * by_tail[at]
+            + step[OFFSET] * by_offset[at]
         )
     return moving
 
 
 @compiled
-def _whiten(own: Channel, tails: Tails, scratch: Scratch, start: int, end: int) -> None:
+def _whiten(channel: Channel, tails: Tails, scratch: Scratch, start: int, end: int) -> None:
     """Whiten the projections, and make the responses, which take coefficients to those numbers."""
     overlap = scratch.window[0]
     responses = scratch.window[1]
-    triangle = tails.whiteners[own.place, start, end]
-    later = tails.overlaps[own.place, WINDOW_STARTS + end]
-    earlier = tails.overlaps[own.place, start]
+    triangle = tails.whiteners[channel.place, start, end]
+    later = tails.overlaps[channel.place, WINDOW_STARTS + end]
+    earlier = tails.overlaps[channel.place, start]
     for row in range(len(later)):
         for column in range(len(later)):
             overlap[row, column] = later[row, column] - earlier[row, column]
@@ -168,7 +175,7 @@ def _whiten(own: Channel, tails: Tails, scratch: Scratch, start: int, end: int) 
 
 @compiled
 def fit_window(
-    own: Channel,
+    channel: Channel,
     slot: int,
     models: Models,
     tails: Tails,
@@ -184,33 +191,33 @@ def fit_window(
     count = tails.constant.shape[1]
     levels = scratch.levels[1, first:last]
     left = scratch.levels[0, first:last]
-    weights = tails.weights[own.tails_at + first :]
+    weights = tails.weights[channel.tails_at + first :]
     for number in range(count):
         small[_PROJECTIONS, number] = (
-            dot(levels, weights[number * own.samples :]) if number < own.coefficients else 0
+            dot(levels, weights[number * channel.samples :]) if number < channel.coefficients else 0
         )
-    _whiten(own, tails, scratch, start, end)
+    _whiten(channel, tails, scratch, start, end)
     responses = scratch.window[1]
-    for _ in range(MAX_STEPS):
-        _local(own, slot, models, tails, scratch)
-        if not _step(small, responses, scratch.matrix, scratch.vectors, prior):
+    for _ in range(cuts.MAX_WINDOW_STEPS):
+        _model_and_derivatives(channel, slot, models, tails, scratch)
+        if not _gauss_newton_step(small, responses, scratch.matrix, scratch.vectors, prior):
             break
     copy(levels, left)
-    for number in range(own.coefficients):
-        subtract(left, small[_FITTED, number], weights[(own.coefficients + number) * own.samples :])
+    for number in range(channel.coefficients):
+        subtract(left, small[_FITTED, number], weights[(channel.coefficients + number) * channel.samples :])
     total = np.float32(0)
-    distance = 0.0
+    chi_squared = 0.0
     for at in range(len(left)):
         total += left[at]
     for number in range(count):
-        distance += (small[_WHITE, number] - dot(responses[number, :count], small[_FITTED])) ** 2
+        chi_squared += (small[_WHITE, number] - dot(responses[number, :count], small[_FITTED])) ** 2
     variance = dot(left, left) / len(left) - (total / len(left)) ** 2
-    height = real(dot(left, weights[2 * own.coefficients * own.samples :]))
-    return Fit(0.0 if variance < 0 else math.sqrt(variance), height, distance)
+    height = double(dot(left, weights[2 * channel.coefficients * channel.samples :]))
+    return Fit(0.0 if variance < 0 else math.sqrt(variance), height, chi_squared)
 
 
 @compiled
-def _shift(terms: Array, size: float, tail: float) -> float:
+def _shift(terms: Floats, size: float, tail: float) -> float:
     total = 0.0
     for power in range(SHIFT_TERMS[0] - 1, -1, -1):
         across = 0.0
@@ -221,11 +228,11 @@ def _shift(terms: Array, size: float, tail: float) -> float:
 
 
 @compiled
-def sizes(own: Channel, tails: Tails, point: Array, covariance: Array) -> tuple[float, float, float]:
-    terms = tails.shift[own.place]
+def sizes(channel: Channel, tails: Tails, point: Floats, covariance: Floats) -> tuple[float, float, float]:
+    terms = tails.shift[channel.place]
     size = point[SIZE]
     tail = point[TAIL]
-    step = 1e-4
+    step = cuts.SHIFT_STEP
     here = _shift(terms, size, tail)
     by_size = 1 + (_shift(terms, size + step, tail) - here) / step
     by_tail = (_shift(terms, size, tail + step) - here) / step
@@ -234,9 +241,9 @@ def sizes(own: Channel, tails: Tails, point: Array, covariance: Array) -> tuple[
         + 2 * by_size * by_tail * covariance[SIZE, TAIL]
         + by_tail**2 * covariance[TAIL, TAIL]
     )
-    doubt = tails.doubt[
-        own.place,
-        index(math.sqrt(abs(tail)) * DOUBT_CELLS, DOUBT_CELLS - 1),
-        index(size * DOUBT_CELLS, DOUBT_CELLS - 1),
+    shift_sigma = tails.shift_sigma[
+        channel.place,
+        index(math.sqrt(abs(tail)) * SHIFT_CELLS, SHIFT_CELLS - 1),
+        index(size * SHIFT_CELLS, SHIFT_CELLS - 1),
     ]
-    return size + here, math.sqrt(abs(variance)), abs(tail) * doubt
+    return size + here, math.sqrt(abs(variance)), abs(tail) * shift_sigma

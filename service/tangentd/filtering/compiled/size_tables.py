@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from tangentd.arrays import Floats
 from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, TABLE_CELLS
 from tangentd.events import Flag
+from tangentd.filtering import cuts
 from tangentd.filtering.compiled.basics import clip, compiled, fold, index
-from tangentd.filtering.stacks import Channel, Models
-from tangentd.filtering.tables import ARRIVAL_SLACK, MISFIT_ARRIVAL_SLACK
-from tangentd.records import Array
+from tangentd.filtering.kernel_arrays import Channel, Models
 
 ENERGY, SIGMA, HEIGHT, TYPICAL, LIMIT, PEAK, UNKNOWN, EARLIEST, LATEST = range(9)  # as in `SizeTable`
 # The first columns of each table of `Corrections`, and of the residual one's departures.
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
 
 
 @compiled
-def look_up(table: Array, slot: int, position: float, column: int) -> float:
+def look_up(table: Floats, slot: int, position: float, column: int) -> float:
     cell = index(position * TABLE_CELLS, TABLE_CELLS - 1)
     left = table[slot * (TABLE_CELLS + 1) + cell, column]
     right = table[slot * (TABLE_CELLS + 1) + cell + 1, column]
@@ -38,19 +38,19 @@ def look_up(table: Array, slot: int, position: float, column: int) -> float:
 
 
 @compiled
-def within(table: Array, slot: int, size: float, column: int) -> float:
+def within(table: Floats, slot: int, size: float, column: int) -> float:
     return look_up(table, slot, 0.0 if size < 0 else 1.0 if size > 1 else size, column)
 
 
 @compiled
-def mistimed(table: Array, slot: int, size: float, arrival: float, residual: float) -> bool:
-    slack = MISFIT_ARRIVAL_SLACK if residual > within(table, slot, size, LIMIT) else ARRIVAL_SLACK
+def mistimed(table: Floats, slot: int, size: float, arrival: float, residual: float) -> bool:
+    slack = cuts.MISFIT_ARRIVAL_SLACK if residual > within(table, slot, size, LIMIT) else cuts.ARRIVAL_SLACK
     earliest = within(table, slot, size, EARLIEST)
     return arrival < earliest - slack or arrival > within(table, slot, size, LATEST) + slack
 
 
 @compiled
-def correction(table: Array, slot: int, size: float, column: int) -> float:
+def correction(table: Floats, slot: int, size: float, column: int) -> float:
     position = clip(size, 0.0, 1.0) * CORRECTION_CELLS
     cell = index(position, CORRECTION_CELLS - 1)
     row = slot * (CORRECTION_CELLS + 1) + cell
@@ -59,7 +59,7 @@ def correction(table: Array, slot: int, size: float, column: int) -> float:
 
 @compiled
 def read(
-    own: Channel,
+    channel: Channel,
     slot: int,
     models: Models,
     size: float,
@@ -69,10 +69,12 @@ def read(
     residual: float,
 ) -> Reading:
     table = models.by_size
-    held = clip(arrival, own.arrival_low, own.arrival_high)
+    held = clip(arrival, channel.arrival_low, channel.arrival_high)
     energy = look_up(table, slot, size, ENERGY)
     optimal = look_up(models.by_height, slot, look_up(table, slot, size, HEIGHT) + extra_height, 0)
-    drift = clip(fold(baseline - own.baseline, own.flux_quantum), own.drift_low, own.drift_high)
+    drift = clip(
+        fold(baseline - channel.baseline, channel.flux_quantum), channel.drift_low, channel.drift_high
+    )
     gain = optimal_gain = 1.0
     residual_gain = 0.0
     for number, term in enumerate((1.0, drift, held, held**2, held**3, held**4)):
@@ -80,18 +82,18 @@ def read(
         optimal_gain += term * correction(models.corrections, slot, size, OPTIMAL + number)
         residual_gain += term * correction(models.corrections, slot, size, RESIDUAL + number)
     energy = energy * gain
-    no_pulse = size < own.no_pulse_size
-    trusted = own.energy_low <= energy <= own.energy_high and within(table, slot, size, UNKNOWN) < 0.5
+    no_pulse = size < channel.no_pulse_size
+    trusted = channel.energy_low <= energy <= channel.energy_high and within(table, slot, size, UNKNOWN) < 0.5
+    flags = no_pulse * _NO_PULSE + (not trusted) * _OUT_OF_RANGE
+    flags += (not no_pulse and mistimed(table, slot, size, arrival, residual)) * _MISTIMED
     return Reading(
-        energy,
-        optimal * optimal_gain,
-        within(table, slot, size, SIGMA),
-        within(table, slot, size, TYPICAL),
-        within(table, slot, size, LIMIT),
-        look_up(table, slot, size, PEAK),
-        no_pulse,
-        no_pulse * _NO_PULSE
-        + (not trusted) * _OUT_OF_RANGE
-        + (not no_pulse and mistimed(table, slot, size, arrival, residual)) * _MISTIMED,
-        residual_gain,
+        energy=energy,
+        energy_optimal=optimal * optimal_gain,
+        sigma=within(table, slot, size, SIGMA),
+        residual_typical=within(table, slot, size, TYPICAL),
+        residual_limit=within(table, slot, size, LIMIT),
+        peak=look_up(table, slot, size, PEAK),
+        no_pulse=no_pulse,
+        flags=flags,
+        residual_gain=residual_gain,
     )
