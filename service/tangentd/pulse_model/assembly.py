@@ -6,19 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd import bank
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import Alignment, ChannelFilter, Corrections, Limits, SizeTable, Weights
 from tangentd.calibration.scale import Measures
 from tangentd.events import FWHM_PER_SIGMA
-from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
+from tangentd.filtering.cuts import SMALLEST_SIZE
+from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.filters import Metric, optimal_filter
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Pulses
 from tangentd.pulse_model.screening import tail_filter
 from tangentd.pulse_model.subspace import Subspace, reduce_model
-from tangentd.records import Array, Geometry
+from tangentd.records import Geometry
 
 GRID = np.linspace(0, 1, bank.TABLE_CELLS + 1)
+_ARRIVAL_QUANTILES = np.linspace(0.05, 0.95, 10)
+_LEAST_SLOPE = 1e-3  # of its greatest: the optimal filter's output stops growing as a TES saturates
+_NO_LIMIT = 1e9
 
 
 @dataclass(frozen=True)
@@ -28,21 +33,21 @@ class Response:
     subspace: Subspace
     weights: Weights
     measures: Measures
-    height: Array
-    peak: Array
-    sigma_optimal: Array
-    geometric_factor: Array
+    height: Floats
+    peak: Ints
+    sigma_optimal: Floats
+    geometric_factor: Floats
 
     def noisier(self, ratio: float) -> "Response":
         measures = dataclasses.replace(self.measures, sigma=ratio * self.measures.sigma)
         return dataclasses.replace(self, measures=measures, sigma_optimal=ratio * self.sigma_optimal)
 
-    def with_variances(self, sizes: Array, variance: Array, variance_optimal: Array) -> "Response":
+    def with_variances(self, sizes: Floats, variance: Floats, variance_optimal: Floats) -> "Response":
         measures = dataclasses.replace(self.measures, sigma=np.interp(GRID, sizes, np.sqrt(variance)))
         sigma_optimal = np.interp(GRID, sizes, np.sqrt(variance_optimal))
         return dataclasses.replace(self, measures=measures, sigma_optimal=sigma_optimal)
 
-    def fwhm(self, energy: Array) -> Array:
+    def fwhm(self, energy: Floats) -> Floats:
         """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
         return (
             FWHM_PER_SIGMA * np.gradient(energy, GRID) * np.array([self.sigma_optimal, self.measures.sigma])
@@ -55,11 +60,13 @@ def respond(
     noise: Noise,
     assumed: Noise,
     low_pass: float | None,
-    optimal: Array | None = None,
+    optimal: Floats | None = None,
 ) -> Response:
     """Make a model's filters for the `assumed` noise, and predict their resolutions in `noise`.
 
-    `optimal` is the rival filter, if one is already made.
+    `optimal` is the optimal filter, if one is already made. With J = [dv/dsize, dv/darrival] and the
+    coefficients' covariance C, the tangent filter f is the first row of J's pseudo-inverse, and its variance
+    is f^T C f. The optimal filter's sigma is sqrt(f^T R f) / (f . dv/dsize), as in the paper's Equation 7.
     """
     subspace = reduce_model(model, Metric(assumed, low_pass))
     curve = model.pulse(GRID)
@@ -69,7 +76,7 @@ def respond(
     optimal = optimal / (curve @ optimal).max()
 
     # The tangent's variance depends a little on arrival time, so take its mean over the real arrivals.
-    arrivals = np.zeros(1) if model.first_order else np.quantile(model.arrival, np.linspace(0.05, 0.95, 10))
+    arrivals = np.zeros(1) if model.first_order else np.quantile(model.arrival, _ARRIVAL_QUANTILES)
     size, arrival = (axis.ravel() for axis in np.meshgrid(np.maximum(GRID, SMALLEST_SIZE), arrivals))
     tangents = (
         Surfaces([subspace.surface])
@@ -81,14 +88,16 @@ def respond(
     sigma_tangent = np.sqrt(variance.reshape(len(arrivals), -1).mean(axis=0))
 
     gain = slope @ optimal
-    sigma_optimal = np.sqrt(noise.filter_covariance(optimal)) / np.maximum(gain, 1e-3 * gain.max())
+    sigma_optimal = np.sqrt(noise.filter_covariance(optimal)) / np.maximum(gain, _LEAST_SLOPE * gain.max())
     speed = np.linalg.norm(tangents[:, 0], axis=1).reshape(len(arrivals), -1).mean(axis=0)
     length = np.append(0, np.cumsum(speed[1:] + speed[:-1]))
     area = pulses.polarity * curve[:, pulses.quiet :].sum(axis=1)
     return Response(
         subspace=subspace,
         weights=_weights(subspace, optimal, pulses),
-        measures=Measures(GRID, area, GRID * model.rms_at_size_one, length, sigma_tangent),
+        measures=Measures(
+            size=GRID, area=area, rms=GRID * model.rms_at_size_one, length=length, sigma=sigma_tangent
+        ),
         height=model.design.curve(GRID)
         @ subspace.of_pulse[: model.design.curve_terms]
         @ (subspace.basis @ optimal),
@@ -98,7 +107,7 @@ def respond(
     )
 
 
-def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
+def _weights(subspace: Subspace, optimal: Floats, pulses: Pulses) -> Weights:
     samples = len(optimal)
     quiet = pulses.quiet
     baseline, slope = np.zeros((2, samples))
@@ -113,12 +122,13 @@ def _weights(subspace: Subspace, optimal: Array, pulses: Pulses) -> Weights:
 
 def tables(
     response: Response,
-    energy: Array,
-    typical: Array,
-    limit: Array,
-    unknown: Array,
-    arrivals: tuple[Array, Array],
-) -> tuple[SizeTable, Array]:
+    energy: Floats,
+    *,
+    typical: Floats,
+    limit: Floats,
+    unknown: Mask,
+    arrivals: tuple[Floats, Floats],
+) -> tuple[SizeTable, Floats]:
     """`by_size` and `by_height`, for the energies and the residual's levels along `GRID`."""
     sigma = response.measures.sigma * np.gradient(energy, GRID)
     by_size = SizeTable(
@@ -129,7 +139,8 @@ def tables(
     return by_size, height_table(response.height, energy)
 
 
-def height_table(height: Array, energy: Array) -> Array:
+def height_table(height: Floats, energy: Floats) -> Floats:
+    """Energy on an even grid of the optimal filter's output, from both along `GRID`. It goes on straight."""
     height = np.maximum.accumulate(height) + 1e-9 * GRID
     beyond = (energy[-1] - energy[-2]) / max(height[-1] - height[-2], 1e-4)
     by_height = np.interp(GRID, height, energy) + beyond * np.maximum(GRID - height[-1], 0)
@@ -144,17 +155,17 @@ def uncalibrated_filter(
     limits: Limits[float],
     alignment: Alignment | None,
 ) -> ChannelFilter:
-    """A filter whose "energies" are sizes, and which finds no residual too large."""
+    """A filter for `Engine.examine`, whose scale is size itself, and which finds no residual too large."""
     basis = response.subspace.basis
     earliest, latest = response.subspace.surface.arrival_range
     none = np.zeros((bank.CORRECTION_CELLS + 1, bank.CORRECTION_TERMS), np.float32)
     by_size, by_height = tables(
         response,
         GRID,
-        np.ones(len(GRID)),
-        np.full(len(GRID), 1e9),
-        0 * GRID,
-        (GRID * 0 + earliest - 1, GRID * 0 + latest + 1),
+        typical=np.ones(len(GRID)),
+        limit=np.full(len(GRID), _NO_LIMIT),
+        unknown=np.zeros(len(GRID), bool),
+        arrivals=(np.full(len(GRID), earliest - 1), np.full(len(GRID), latest + 1)),
     )
     return ChannelFilter(
         channel=channel,

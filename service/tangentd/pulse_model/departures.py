@@ -22,11 +22,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints
 from tangentd.bank import Surface
 from tangentd.calibration.size_functions import NODES, interpolation
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.pulse_covariance import Cells, covariance, fit_quieting
-from tangentd.records import Array
 from tangentd.robust import robust_sigma
 
 _OUTLIER_SIGMAS = 4.0
@@ -45,10 +45,10 @@ _ARRIVALS = np.linspace(0.1, 0.9, 5)  # the quantiles over which a filter is ave
 class Weighing:
     """At each of the size `NODES`. Variances are in size squared."""
 
-    weights: Array  # (NODES, K + 1): the size to add for a unit of each departure
-    tangent_share: Array  # t
-    variance: Array  # of the size that results
-    variance_optimal: Array
+    weights: Floats  # (NODES, K + 1): the size to add for a unit of each departure
+    tangent_share: Floats  # t
+    variance: Floats  # of the size that results
+    variance_optimal: Floats
     quieter: bool  # whether the pulses' own covariance is used
     excess: float  # the variance seen across the tangents, over the noise model's
 
@@ -56,7 +56,7 @@ class Weighing:
 class _Geometry:
     """The linear maps from the noise in [optimal output, coefficients] at some points of the surface."""
 
-    def __init__(self, surface: Surface, optimal_response: Array, size: Array, arrival: Array) -> None:
+    def __init__(self, surface: Surface, optimal_response: Floats, size: Floats, arrival: Floats) -> None:
         slots = np.zeros(len(size), np.intp)
         self.tangents = Surfaces([surface]).tangents(slots, size, arrival)[:, 1:].astype(float)  # (n, 2, K)
         self.height_slope = self.tangents[:, 0] @ optimal_response
@@ -69,8 +69,13 @@ class _Geometry:
 
 
 def _cells(
-    surface: Surface, optimal_response: Array, size: Array, arrival: Array, departures: Array, noise: Array
-) -> tuple[Cells, Array]:
+    surface: Surface,
+    optimal_response: Floats,
+    size: Floats,
+    arrival: Floats,
+    departures: Floats,
+    noise: Floats,
+) -> tuple[Cells, Ints]:
     """The pulses in `Cells`, and each cell's band of size."""
     geometry = _Geometry(surface, optimal_response, size, arrival)
     band = np.rint(size * (len(NODES) - 1)).astype(int)
@@ -92,13 +97,12 @@ def _cells(
             )
             bands.append(number)
     if not cells:
-        return Cells(
-            *(np.zeros((0, *shape)) for shape in [(), (), (0, 0), (0, 0), noise[0, 1:, 1:].shape])
-        ), band[:0]
+        shapes = (), (), (0, 0), (0, 0), noise[0, 1:, 1:].shape
+        return Cells._make(np.zeros((0, *shape)) for shape in shapes), band[:0]
     return Cells(*map(np.array, zip(*cells, strict=True))), np.array(bands)
 
 
-def _with_optimal(noise: Array, coefficients: Array) -> Array:
+def _with_optimal(noise: Floats, coefficients: Floats) -> Floats:
     """(n, K + 1, K + 1): `noise`, with the coefficients' covariance replaced. The optimal output follows."""
     follows = noise[:, :, 1:] @ np.linalg.inv(noise[:, 1:, 1:])
     return noise + follows @ (coefficients - noise[:, 1:, 1:]) @ follows.mT
@@ -107,7 +111,7 @@ def _with_optimal(noise: Array, coefficients: Array) -> Array:
 class _Filters:
     """Filters at the size `NODES`, as weights (NODES, K + 1) on departures, averaged over arrival times."""
 
-    def __init__(self, surface: Surface, optimal_response: Array, arrival: Array) -> None:
+    def __init__(self, surface: Surface, optimal_response: Floats, arrival: Floats) -> None:
         self._places = [
             _Geometry(surface, optimal_response, _SIZES, np.full(len(_SIZES), at))
             for at in np.quantile(arrival, _ARRIVALS)
@@ -116,7 +120,7 @@ class _Filters:
         self.optimal = np.zeros((len(NODES), len(optimal_response) + 1))  # turns the tangent into that filter
         self.optimal[:, 0] = 1 / np.maximum(height_slope, LEAST_HEIGHT_SLOPE * height_slope.max())
 
-    def best(self, covariance: Array) -> Array:
+    def best(self, covariance: Floats) -> Floats:
         """The size's row of (J^T C^-1 J)^-1 J^T C^-1, less the plain tangent's, for C (NODES, K, K)."""
         weights = np.zeros_like(self.optimal)
         for place in self._places:
@@ -125,7 +129,7 @@ class _Filters:
             weights[:, 1:] += row - place.fit[:, 0]
         return weights / len(self._places)
 
-    def variance(self, weights: Array, noise: Array, with_tangent: bool = False) -> Array:
+    def variance(self, weights: Floats, noise: Floats, with_tangent: bool = False) -> Floats:
         """(NODES,): of the weighted departures, alone or added to the tangent's size."""
         variances = []
         for place in self._places:
@@ -135,7 +139,7 @@ class _Filters:
         return np.mean(variances, axis=0)
 
 
-def _scatter_seen(scaled: Array, nearness: Array) -> tuple[Array, Array]:
+def _scatter_seen(scaled: Floats, nearness: Floats) -> tuple[Floats, Floats]:
     """(NODES,) each: the rms of values that should have an rms of 1; and rho, beyond its counting error."""
     nearness = nearness / nearness.max(axis=1, keepdims=True).clip(1e-300) + 1e-9
     seen = np.sqrt(nearness @ scaled**2 / nearness.sum(axis=1))
@@ -153,9 +157,9 @@ def _excess(cells: Cells) -> float:
 
 def weigh_departures(
     surface: Surface,
-    optimal_response: Array,
-    noise: Array,
-    pulses: tuple[Array, Array, Array],
+    optimal_response: Floats,
+    noise: Floats,
+    pulses: tuple[Floats, Floats, Floats],
     trusted: bool = True,
 ) -> Weighing:
     """`pulses` are sizes (n,), arrivals (n,) and departures (n, K + 1), which must be free of trends.

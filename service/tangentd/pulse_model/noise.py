@@ -5,24 +5,28 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, linalg
 
+from tangentd.arrays import Floats, Mask
 from tangentd.errors import BuildError
-from tangentd.records import Array, fold
+from tangentd.records import fold
 from tangentd.robust import circular_level
 
 MAX_ORDER = 512
+_QUARTILE_SIGMAS = 0.6745  # of a Gaussian, from its median
+_QUIET_SIGMAS = 6.0
+_LEAST_QUIET_EXCESS = 0.5  # in the logarithm of a record's swing
 
 
 class Noise:
     """Stationary noise, given by its autocovariance (N,) in raw units squared."""
 
-    def __init__(self, autocovariance: Array) -> None:
+    def __init__(self, autocovariance: Floats) -> None:
         self.autocovariance = np.asarray(autocovariance, float)
         if self.autocovariance.ndim != 1 or not np.isfinite(self.autocovariance).all():
             raise BuildError("an autocovariance must be one row of finite numbers")
 
     @classmethod
     def from_records(
-        cls, records: Array, samples: int | None = None, *, flux_quantum: float = 4096
+        cls, records: Floats, samples: int | None = None, *, flux_quantum: float = 4096
     ) -> "Noise":
         """Estimate from pulse-free records (n, M), for records of `samples` (by default M).
 
@@ -44,9 +48,8 @@ class Noise:
         allowed = np.mean((centred[:, :half].mean(axis=1) - centred[:, half:].mean(axis=1)) ** 2) / 2
         wander *= min(1, np.sqrt(allowed / max(np.mean(wander**2), 1e-12)))
         centred += wander[:, None]
-        products = (
-            centred.T @ centred / len(records) + centred.var() / records.size
-        )  # for the one mean removed
+        lost_with_mean = centred.var() / records.size
+        products = centred.T @ centred / len(records) + lost_with_mean
         variance, reflections = _burg(products, len(records))
         return cls(_autocovariance(variance, reflections, samples or records.shape[1]))
 
@@ -55,31 +58,31 @@ class Noise:
         return cls(np.append(sigma**2, np.zeros(samples - 1)))
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> Floats:
         """The paper's R, (N, N)."""
         return linalg.toeplitz(self.autocovariance)
 
     @cached_property
-    def _root(self) -> Array:
+    def _root(self) -> Floats:
         try:
             return linalg.cholesky(self.covariance, lower=True, overwrite_a=True, check_finite=False)
         except linalg.LinAlgError:
             raise BuildError("the noise covariance is not positive definite") from None
 
-    def whiten(self, records: Array) -> Array:
+    def whiten(self, records: Floats) -> Floats:
         """W d for each row (..., N), where R^-1 = W^T W."""
         return linalg.solve_triangular(self._root, np.transpose(records), lower=True, check_finite=False).T
 
-    def whiten_many(self, records: Array) -> Array:
+    def whiten_many(self, records: Floats) -> Floats:
         """`whiten` in float32, which is twice as fast, and as exact as samples are kept."""
         root = self._root.astype(np.float32)
         return linalg.solve_triangular(root, records.astype(np.float32).T, lower=True, check_finite=False).T
 
-    def colour(self, white: Array) -> Array:
+    def colour(self, white: Floats) -> Floats:
         """The inverse of `whiten`."""
         return white @ self._root.T
 
-    def unwhiten_filter(self, vectors: Array) -> Array:
+    def unwhiten_filter(self, vectors: Floats) -> Floats:
         """W^T a for each row: the filter for raw records that acts as `a` does on whitened ones."""
         return linalg.solve_triangular(
             self._root, np.transpose(vectors), lower=True, trans="T", check_finite=False
@@ -90,18 +93,18 @@ class Noise:
         """Of the part of a sample that those before it do not foretell."""
         return float(self._root[-1, -1] ** 2)
 
-    def surprise(self, records: Array) -> float:
+    def surprise(self, records: Floats) -> float:
         """Minus twice the mean log likelihood of records (n, N), but for a constant."""
         return float(
             np.sum(self.whiten(records) ** 2) / len(records) + 2 * np.log(np.abs(np.diag(self._root))).sum()
         )
 
-    def filter_covariance(self, filters: Array) -> Array:
+    def filter_covariance(self, filters: Floats) -> Floats:
         """f^T R f: a number for one filter (N,), a matrix for several (m, N)."""
         coloured = filters @ self._root
         return coloured @ coloured.T
 
-    def spectrum(self, sample_period_s: float) -> tuple[Array, Array]:
+    def spectrum(self, sample_period_s: float) -> tuple[Floats, Floats]:
         """Frequencies in Hz, and the one-sided power density in raw units squared per Hz."""
         count = len(self.autocovariance)
         tapered = self.autocovariance * np.cos(np.linspace(0, np.pi / 2, count)) ** 2
@@ -109,7 +112,7 @@ class Noise:
         return np.linspace(0, 0.5 / sample_period_s, count)[1::2], np.abs(density[1::2])
 
 
-def quiet_records(records: Array) -> Array:
+def quiet_records(records: Floats) -> Mask:
     """Which noise records (n, M) hold no pulse, flux jump or glitch."""
     centred = records - records.mean(axis=1, keepdims=True)
     quiet = np.ones(len(records), bool)
@@ -117,11 +120,11 @@ def quiet_records(records: Array) -> Array:
         level = np.log(measure + 0.1)
         # The lower quartile and the median stay among the quiet records when nearly half are not.
         low, middle = np.quantile(level, [0.25, 0.5])
-        quiet &= level < middle + max(6 * (middle - low) / 0.6745, 0.5)
+        quiet &= level < middle + max(_QUIET_SIGMAS * (middle - low) / _QUARTILE_SIGMAS, _LEAST_QUIET_EXCESS)
     return quiet
 
 
-def _burg(products: Array, records: int) -> tuple[float, Array]:
+def _burg(products: Floats, records: int) -> tuple[float, Floats]:
     """Burg's recursion on the mean products of samples (M, M): the variance and reflection coefficients."""
     length = len(products)
     order = min(MAX_ORDER, length // 2, max(2, records * length // 8))
@@ -149,7 +152,7 @@ def _burg(products: Array, records: int) -> tuple[float, Array]:
     return float(lagged[order // 2, order // 2]), reflections[: np.append(0, cost).argmin()]
 
 
-def _autocovariance(variance: float, reflections: Array, samples: int) -> Array:
+def _autocovariance(variance: float, reflections: Floats, samples: int) -> Floats:
     """Levinson's recursion in reverse, continued by the model past its order."""
     result = np.zeros(samples)
     predictor = np.zeros(0)

@@ -8,14 +8,14 @@ span of B. R is Toeplitz, which makes that condition linear in the autocovarianc
 import numpy as np
 from scipy import linalg
 
+from tangentd.arrays import Floats
 from tangentd.pulse_model.noise import Noise
-from tangentd.records import Array
 
 _WEIGHTED = 3  # projectors: for the offset, the arrival time and the height
 _SOLVED = 1e-4  # of the equations' size. Weighted projectors leave rounding error, and others over 1e-2.
 
 
-def noise_of_projectors(projectors: Array, basis: Array, residual_rms: float) -> Noise | None:
+def noise_of_projectors(projectors: Floats, basis: Floats, residual_rms: float) -> Noise | None:
     """The noise for which `projectors` (K, N) are the best measures of `basis` (K, N), if there is one.
 
     Its level is set so that noise alone leaves `residual_rms` outside the basis. A constant is left free
@@ -34,7 +34,7 @@ def noise_of_projectors(projectors: Array, basis: Array, residual_rms: float) ->
     return Noise(shape * residual_rms**2 * len(shape) / squares)
 
 
-def _autocovariance(projectors: Array, basis: Array) -> Array | None:
+def _autocovariance(projectors: Floats, basis: Floats) -> Floats | None:
     """(N,), on any scale: the r for which R(r) p has no part outside the span of B, for each p."""
     samples = projectors.shape[1]
     span = linalg.orth(basis[:_WEIGHTED].T)

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.calibration.regression import NEEDED_GAIN
-from tangentd.records import Array
 
 _POWERS = np.array([1, 2])
 _RIDGE = 10.0  # the inverse of the prior variance of each entry of G1 and G2
@@ -27,23 +27,23 @@ _START = 0.3  # times the identity: at G = 0 the likelihood is flat
 class Cells(NamedTuple):
     """Groups of pulses of like size and arrival time."""
 
-    size: Array  # (cells,)
-    worth: Array  # (cells,): the number of independent pulses that each is worth
-    across: Array  # (cells, K - 2, K): orthonormal rows, at right angles to both tangents
-    scatter: Array  # (cells, K - 2, K - 2): the covariance seen along those
-    precision: Array  # (cells, K, K): S^-1
+    size: Floats  # (cells,)
+    worth: Floats  # (cells,): the number of independent pulses that each is worth
+    across: Floats  # (cells, K - 2, K): orthonormal rows, at right angles to both tangents
+    scatter: Floats  # (cells, K - 2, K - 2): the covariance seen along those
+    precision: Floats  # (cells, K, K): S^-1
 
-    def some(self, rows: Array) -> "Cells":
+    def some(self, rows: Mask) -> "Cells":
         return Cells(*(part[rows] for part in self))
 
 
-def covariance(quieting: Array, size: Array, precision: Array) -> Array:
+def covariance(quieting: Floats, size: Floats, precision: Floats) -> Floats:
     """(n, K, K): C at each size, from `quieting` (2, K, K), which is G1 and G2, and S^-1 (n, K, K)."""
     root = np.tensordot(size[:, None] ** _POWERS, quieting, 1)
     return np.linalg.inv(precision + root @ root.mT)
 
 
-def _deviance(quieting: Array, cells: Cells) -> tuple[float, Array]:
+def _deviance(quieting: Floats, cells: Cells) -> tuple[float, Floats]:
     """Minus twice the log likelihood of the scatter seen, and its gradient (2, K, K)."""
     powers = cells.size[:, None] ** _POWERS
     seen_part = cells.across @ covariance(quieting, cells.size, cells.precision)
@@ -55,17 +55,17 @@ def _deviance(quieting: Array, cells: Cells) -> tuple[float, Array]:
     return float(cells.worth @ each), np.tensordot((cells.worth[:, None] * powers).T, by_root, 1)
 
 
-def _likeliest(cells: Cells) -> Array:
+def _likeliest(cells: Cells) -> Floats:
     start = np.tile(_START * np.eye(cells.precision.shape[1]), (len(_POWERS), 1, 1))
 
-    def cost(flat: Array) -> tuple[float, Array]:
+    def cost(flat: Floats) -> tuple[float, Floats]:
         deviance, gradient = _deviance(flat.reshape(start.shape), cells)
         return deviance + _RIDGE * float(flat @ flat), gradient.ravel() + 2 * _RIDGE * flat
 
     return optimize.minimize(cost, start.ravel(), jac=True, method="L-BFGS-B").x.reshape(start.shape)
 
 
-def fit_quieting(cells: Cells, band: Array) -> Array:
+def fit_quieting(cells: Cells, band: Ints) -> Floats:
     """G1 and G2, as (2, K, K). They are zero unless each half of the size `band`s predicts the other."""
     none = np.zeros((len(_POWERS), *cells.precision.shape[1:]))
     odd = np.unique(band, return_inverse=True)[1] % 2 == 1

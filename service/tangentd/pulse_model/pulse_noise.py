@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from tangentd.arrays import Floats
 from tangentd.pulse_model.covariances import ScaledNoise
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Pulses
-from tangentd.records import Array
 
 _MOST_SAMPLES = 1 << 21
 _SIGMAS = 4.5  # at which a detail is believed: there are thousands to choose from
@@ -35,10 +35,10 @@ class PulseNoise:
     """Logarithms of the factor for each sample (N,), at the `usual` size, and their slopes in size."""
 
     usual: float
-    level: Array
-    slope: Array
+    level: Floats
+    slope: Floats
 
-    def factors(self, size: Array) -> Array:
+    def factors(self, size: Floats) -> Floats:
         """(n, N): exp(g(u) (level + slope (u - 1))), with u = size / usual.
 
         g is u up to 1, so that with no pulse the factors are 1. Above that it rises half as fast.
@@ -47,7 +47,7 @@ class PulseNoise:
         strength = np.minimum(relative, (1 + relative) / 2)
         return np.exp(np.clip(strength * (self.level + self.slope * (relative - 1)), *_LOG_FACTOR_RANGE))
 
-    def parts(self, size: Array, stationary: Noise) -> tuple[Array, Array]:
+    def parts(self, size: Floats, stationary: Noise) -> tuple[Floats, Floats]:
         """(n, N) each: the factor on the stationary noise, and the variance of a white noise that is added.
 
         A slow fall is in the detector's own noise. An excess, as on the rise, does not linger as that
@@ -65,14 +65,14 @@ class PulseNoise:
         scale, added = self.parts(np.array([self.usual]), stationary)
         return ScaledNoise(stationary, scale[0], added[0])
 
-    def filter_covariance(self, filters: Array, size: Array, stationary: Noise) -> Array:
+    def filter_covariance(self, filters: Floats, size: Floats, stationary: Noise) -> Floats:
         """(n, m, m): the covariance of the outputs of `filters` (m, N), for pulses of each size."""
         scales, added = self.parts(size, stationary)
         scaled = [stationary.filter_covariance(filters * scale) for scale in scales]
         return np.array(scaled) + (filters * added[:, None]) @ filters.T
 
 
-def _shrunk(values: Array, error: float) -> Array:
+def _shrunk(values: Floats, error: float) -> Floats:
     """Without the detail, at any scale, that `error` in each could explain (an à trous wavelet threshold)."""
     smooth = values
     details = []
@@ -87,7 +87,7 @@ def _shrunk(values: Array, error: float) -> Array:
     return smooth / (1 + (3 * error) ** 2 / signal) + np.sum(details, axis=0)
 
 
-def _fitted_directions(model: PulseModel, size: Array, arrival: Array, noise: Noise) -> Array:
+def _fitted_directions(model: PulseModel, size: Floats, arrival: Floats, noise: Noise) -> Floats:
     """(n, 3, N): whitened unit vectors along each pulse's size, arrival and offset."""
     design = model.design
     shapes = noise.whiten(np.vstack([model.shapes, np.ones(model.shapes.shape[1])]))
@@ -100,14 +100,14 @@ def _fitted_directions(model: PulseModel, size: Array, arrival: Array, noise: No
     return directions / (np.sqrt(np.vecdot(directions, directions))[:, :, None] + 1e-30)
 
 
-def _refitted(residuals: Array, directions: Array) -> tuple[Array, Array]:
+def _refitted(residuals: Floats, directions: Floats) -> tuple[Floats, Floats]:
     """(n, N) each: what a fit along `directions` leaves, and the share of each sample's noise it took."""
     solve = np.linalg.inv(directions @ directions.mT + 1e-6 * np.eye(3, dtype=np.float32)) @ directions
     fitted = np.einsum("nk,nkm->nm", np.einsum("nkm,nm->nk", solve, residuals), directions)
     return residuals - fitted, np.einsum("nkm,nkm->nm", solve, directions)
 
 
-def _improved(last: PulseNoise, power: Array, size: Array) -> PulseNoise:
+def _improved(last: PulseNoise, power: Floats, size: Floats) -> PulseNoise:
     """From `power` (n, N), the squared residuals over the `last` factors."""
     error = np.sqrt(2 / len(size))
     mean = power.mean(axis=0)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats
 from tangentd.bank import Surface
 from tangentd.pulse_model.filters import Metric
 from tangentd.pulse_model.model import PAPER_BASIS_VECTORS, PulseModel, make_surface
 from tangentd.pulse_model.splines import normal_root
-from tangentd.records import Array
 
 _KEPT_VECTORS = 12
+_LEAST_MOVE = 0.7  # rms over the pulses, in noise units
+_LEAST_PAPER_MOVE = 0.01
 
 
 @dataclass(frozen=True)
@@ -18,9 +20,9 @@ class Subspace:
     """A model reduced to K coefficients: `projectors` (K, N) measure them, `basis` (K, N) draws them."""
 
     surface: Surface
-    projectors: Array
-    basis: Array
-    of_pulse: Array  # (terms, K): the coefficients of the model's shapes
+    projectors: Floats
+    basis: Floats
+    of_pulse: Floats  # (terms, K): the coefficients of the model's shapes
 
 
 def reduce_model(model: PulseModel, metric: Metric) -> Subspace:
@@ -32,7 +34,9 @@ def reduce_model(model: PulseModel, metric: Metric) -> Subspace:
     spread = normal_root(matrix).T @ model.shapes / np.sqrt(len(matrix))
     left, values, _ = np.linalg.svd(Metric(metric.noise).whiten_without_offset(spread), full_matrices=False)
     # The paper's model keeps every direction that matters, since its dv/dt must be exact.
-    floor, most = (0.01, 2 * PAPER_BASIS_VECTORS) if model.first_order else (0.7, _KEPT_VECTORS)
+    floor, most = (
+        (_LEAST_PAPER_MOVE, 2 * PAPER_BASIS_VECTORS) if model.first_order else (_LEAST_MOVE, _KEPT_VECTORS)
+    )
     kept = int(np.clip(np.count_nonzero(values > floor), 2, most))
     raw = (left[:, :kept] / values[:kept]).T @ spread
     raw -= raw.mean(axis=1, keepdims=True)

@@ -1,7 +1,12 @@
 """The shape of a pulse on a tail: the lone pulse, plus terms in the tail's level.
 
 For each power of that level, the terms are linear in the lone pulse's own coefficients, which already follow
-its size and arrival. They start from what one temperature implies: the tail adds its heat to the photon's.
+its size and arrival:
+
+    record(t) = sum over p of tail^p [v(size, arrival), 1] T_p(t)
+
+The T_p start from what one temperature implies, which is that the tail adds its heat to the photon's. They
+are then fitted to real pulses by ridge regression about that start.
 """
 
 import itertools
@@ -9,44 +14,36 @@ import itertools
 import numpy as np
 
 from tangentd import bank
+from tangentd.arrays import Floats
 from tangentd.bank import ChannelFilter, Crowding, Recovery
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.noise import Noise
-from tangentd.records import Array
 from tangentd.signals import convolve
 
 _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
-_MOST_VECTORS = 10
-_LEAST_MOVE = 0.4
+_MOST_VECTORS = 10  # beyond the lone pulse's
+_LEAST_MOVE = 0.4  # in noise units: a direction in which the model moves by less is left out
+_SIZE_QUANTILES = (0.02, 0.98)  # of the run's pulses, which are covered
+_SIZE_MARGINS = (0.85, 1.1)  # on those
+_TAIL_SHARES = np.array([0.2, 0.5, 0.8, 1])  # of the reach, at which the model's directions are found
+_COMPRESSION = (0.3, 1.2)  # the bounds of d(area)/dE over area / E
+_COMPRESSION_POWER = 1.5  # a warm TES also cools sooner, so its tail adds less than its area says
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
 
 
-def lone_pulses(channel: ChannelFilter) -> Array:
+def lone_pulses(channel: ChannelFilter) -> Floats:
     """(K, N): the raw pulse for a unit of each coefficient, with no baseline."""
     basis = channel.basis.astype(float)
     return basis - (basis @ channel.weights.baseline)[:, None]
-
-
-def fall_time(pulse: Array) -> float:
-    """Of an upward pulse, as late as it can be measured."""
-    decay = pulse[pulse.argmax() :] / pulse.max()
-    last = int(np.argmax(np.append(decay[:-1] < 0.01, True)))
-    first = min(int(np.argmax(np.append(decay[:-1] < 0.08, True))), 2 * last // 3)
-    late = np.maximum(decay[first : last + 1], 1e-3)
-    if len(late) < 3:
-        return 1.0
-    return float(
-        1 / np.clip(-np.polyfit(np.arange(len(late)), np.log(late), 1, w=late)[0], 0.1 / len(pulse), 1)
-    )
 
 
 class TailShapes:
     """`terms` (powers, K + 1, N) are upward pulses, for each power of the tail from 0."""
 
     def __init__(
-        self, channel: ChannelFilter, rules: Crowding[float], noise: Noise, assumed: Noise, sizes: Array
+        self, channel: ChannelFilter, rules: Crowding[float], noise: Noise, assumed: Noise, sizes: Floats
     ) -> None:
         """`sizes` are those of the calibration run's pulses."""
         self._rules = rules
@@ -56,7 +53,7 @@ class TailShapes:
         lone = rules.polarity * lone_pulses(channel)
         self.starts = np.maximum(quiet - np.maximum(np.array(_LOOKBACKS) * rules.fall, 8), 0).astype(int)
         self._assumed = Noise(assumed.autocovariance[: samples - self.starts[0]])
-        low, high = np.quantile(sizes, [0.02, 0.98]) * [0.85, 1.1]
+        low, high = np.quantile(sizes, _SIZE_QUANTILES) * _SIZE_MARGINS
         earliest, latest = channel.surface.arrival_range
         size, arrival = (
             axis.ravel()
@@ -71,13 +68,8 @@ class TailShapes:
         slopes = local[:, 1] @ lone
         shortest = min(max(rules.risen, np.median(pulses.argmax(axis=1)) + 4), samples) - quiet
         self.ends = quiet + np.rint(np.geomspace(shortest, samples - quiet, bank.WINDOW_ENDS)).astype(int)
-        usual = abs(
-            float(
-                np.interp(
-                    np.median(sizes), np.linspace(0, 1, len(channel.by_size.peak)), channel.by_size.peak
-                )
-            )
-        )
+        peak = channel.by_size.peak
+        usual = abs(float(np.interp(np.median(sizes), np.linspace(0, 1, len(peak)), peak)))
         self._tallest = _TOP_SHARE * usual / rules.height * np.exp((self.starts - quiet) / rules.fall)
         self._first = np.zeros((bank.TAIL_POWERS, len(lone) + 1, samples))
         self._first[0, :-1] = lone
@@ -87,8 +79,12 @@ class TailShapes:
         self._first[:, :, : self.starts[0]] = 0
         self.terms = self._first.copy()
 
-    def _added_heat(self, channel: ChannelFilter, size: Array, pulses: Array, slopes: Array) -> Array:
-        """What a tail of level 1 adds to each of some pulses, if it acts as more energy would."""
+    def _added_heat(self, channel: ChannelFilter, size: Floats, pulses: Floats, slopes: Floats) -> Floats:
+        """What a tail of level 1 adds to each of some pulses, if it acts as more energy would.
+
+        Before the onset it is exp(-t / fall). During the rise it gives way to the pulse. Its remaining area,
+        of about one fall time, then appears as a larger pulse, along dv/dsize.
+        """
         rules = self._rules
         quiet = int(self._rules.quiet)
         risen = np.maximum.accumulate(pulses, axis=1) / pulses.max(axis=1, keepdims=True)
@@ -100,18 +96,15 @@ class TailShapes:
             np.interp(size, grid, table)
             for table in (channel.by_size.energy, np.gradient(channel.by_size.energy, grid))
         )
-        compression = np.clip(by_size / per_size / (area / energy), 0.3, 1.2) ** 1.5
+        compression = np.clip(by_size / per_size / (area / energy), *_COMPRESSION) ** _COMPRESSION_POWER
         held = (1 - risen[:, quiet:]).sum(axis=1)
-        added = (
-            1
-            - risen
-            + (np.maximum(rules.fall - held, 0) * compression / np.maximum(by_size, 0.1 * area))[:, None]
-            * slopes
-        )
+        extra_size = np.maximum(rules.fall - held, 0) * compression / np.maximum(by_size, 0.1 * area)
+        added = 1 - risen + extra_size[:, None] * slopes
         added[:, :quiet] = np.exp(np.minimum((quiet - 1 - np.arange(quiet)) / rules.fall, 5))
         return rules.height * added
 
-    def _ridged(self, features: Array, values: Array, ridge: float) -> Array:
+    def _ridged(self, features: Floats, values: Floats, ridge: float) -> Floats:
+        """(X^T X + ridge)^-1 X^T y, with each of the `features` X scaled to its usual size."""
         scale = np.resize(self._scale, features.shape[1])
         scaled = features / scale
         return (
@@ -119,7 +112,7 @@ class TailShapes:
             / scale[:, None]
         )
 
-    def learn(self, levels: Array, lone: Array, tail: Array, first: Array, last: Array) -> None:
+    def learn(self, levels: Floats, lone: Floats, tail: Floats, first: Floats, last: Floats) -> None:
         """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows."""
         powers = np.vander(tail, bank.TAIL_POWERS, True)
         quiet = int(self._rules.quiet)
@@ -139,14 +132,14 @@ class TailShapes:
                 fitted = self._ridged(features[rows, lone.shape[1] :], values, ridge)
                 self.terms[1:, :, begin:end] += fitted.reshape(bank.TAIL_POWERS - 1, lone.shape[1], -1)
 
-    def recovery(self, reach: float, shift: Array, doubt: Array) -> Recovery:
+    def recovery(self, reach: float, shift: Floats, shift_sigma: Floats) -> Recovery:
         """The model for tails up to `reach`, in the directions in which it moves by more than the noise."""
         start = self.starts[0]
         terms = self.terms.reshape(-1, self.terms.shape[2])
         white = self._assumed.whiten(np.vstack([terms[:, start:], np.ones(terms.shape[1] - start)]))
         count = self._grid.shape[1] - 1
         fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T
-        powers = np.vander(reach * np.array([0.2, 0.5, 0.8, 1]), bank.TAIL_POWERS, True)
+        powers = np.vander(reach * _TAIL_SHARES, bank.TAIL_POWERS, True)
         features = (powers[:, None, :, None] * self._grid[None, :, None]).reshape(-1, len(terms))
         spread = np.linalg.qr(features, mode="r") @ white[:-1] / np.sqrt(len(features))
         _, values, directions = np.linalg.svd(spread - spread @ fixed.T @ fixed, full_matrices=False)
@@ -159,22 +152,28 @@ class TailShapes:
         )
         whiteners, overlaps = self._windows(projectors, basis)
         mixing = (white[:-1] @ axes.T).reshape(bank.TAIL_POWERS, count + 1, -1)
-        arrays = (
-            self.starts,
-            self.ends,
-            np.minimum(self._tallest, reach),
-            basis,
-            projectors,
-            white[-1] @ axes.T,
-            mixing,
-            whiteners,
-            overlaps,
-            shift,
-            doubt,
+        exact = Recovery(
+            starts=self.starts,
+            ends=self.ends,
+            tallest=np.minimum(self._tallest, reach),
+            basis=basis,
+            projectors=projectors,
+            constant=white[-1] @ axes.T,
+            mixing=mixing,
+            whiteners=whiteners,
+            overlaps=overlaps,
+            size_shift=shift,
+            shift_sigma=shift_sigma,
         )
-        return Recovery(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+        return Recovery._make(np.ascontiguousarray(array, np.float32) for array in exact)
 
-    def _windows(self, projectors: Array, basis: Array) -> tuple[Array, Array]:
+    def _windows(self, projectors: Floats, basis: Floats) -> tuple[Floats, Floats]:
+        """`Recovery.whiteners` and `overlaps`, from the `projectors` P and the `basis` B, both (L, N).
+
+        With P cut to a window, its projections have the covariance P R P^T, and the whitener is the inverse
+        of that's Cholesky factor. The overlap is P B^T. Both are sums over the pieces between the windows'
+        edges.
+        """
         edges = np.concatenate([self.starts, self.ends])
         spans = [slice(*pair) for pair in itertools.pairwise(edges)]
         pieces = np.zeros((len(spans), *projectors.shape))

@@ -2,19 +2,23 @@
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.filters import Metric
 from tangentd.pulse_model.model import PulseModel, make_surface
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Pulses
 from tangentd.pulse_model.splines import normal_matrix
-from tangentd.records import Array
 
 _FOLDS = 8
 
 
-def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components: int) -> Array:
-    """How much larger each of the model's pulses seems to a surface that was fitted without it."""
+def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components: int) -> Floats:
+    """How much larger each of the model's pulses seems to a surface that was fitted without it.
+
+    With the design X, the penalty B^T B on bending, and the kept pulses' whitened residuals r about the
+    model's shapes m, the refitted shapes are m + (X^T X + B^T B)^-1 (X^T r - B^T B m).
+    """
     rows = np.flatnonzero(model.clean)
     metric = Metric(noise)
     matrix = model.design.matrix(model.size, model.arrival)
@@ -30,11 +34,11 @@ def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components:
     )
 
     bending = model.design.bending(float(np.linalg.norm(matrix[model.size.argmax()] @ white_model)))
-    stiffness = bending.T @ bending
+    penalty = bending.T @ bending
 
-    def sizes(kept: Array, pull: Array, tested: slice) -> Array:
+    def sizes(kept: Ints, moment: Floats, tested: slice) -> Floats:
         gram = normal_matrix(matrix[kept])
-        white = white_model + np.linalg.inv(gram + stiffness) @ (pull - stiffness @ white_model)
+        white = white_model + np.linalg.inv(gram + penalty) @ (moment - penalty @ white_model)
         spread = np.linalg.cholesky(gram).T @ white
         values, turn = np.linalg.eigh(spread @ spread.T)
         axes = (turn[:, -components:] / np.sqrt(np.abs(values[-components:]))).T @ spread
@@ -45,6 +49,6 @@ def held_out_shifts(model: PulseModel, pulses: Pulses, noise: Noise, components:
     everything = np.arange(len(rows))
     total = np.sum(white_sums, axis=0)
     shifts = -sizes(everything, total, slice(None)).astype(float)
-    for fold, own in zip(folds, white_sums, strict=True):
-        shifts[fold] += sizes(np.delete(everything, fold), total - own, fold)
+    for fold, held in zip(folds, white_sums, strict=True):
+        shifts[fold] += sizes(np.delete(everything, fold), total - held, fold)
     return shifts
