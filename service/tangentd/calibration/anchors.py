@@ -6,20 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats, Mask
 from tangentd.calibration import profiles
-from tangentd.calibration.peaks import peak_position
+from tangentd.calibration.density import peak_position
 from tangentd.calibration.scale import Measures, Scale, fit_scale
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
-from tangentd.records import Array
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.linefit import LineFit, fit_histogram
 from tangentd.spectra.lines import Line
 
 BETA_RATIO = 0.13
 _FIT_COUNTS = 250  # with fewer, a grid places a line as well as a fit does
-_CHEMICAL_SHIFT_EV = 0.3  # K-beta lines move with the sample's chemistry
+CHEMICAL_SHIFT_EV = 0.3  # K-beta lines move with the sample's chemistry
 _BINS = 100
+_GUESSED_WIDTH = 1.2  # times the predicted
+_MISSHAPEN_BINS = 1.5  # a fit whose deviance is over this for each bin,
+_MISSHAPEN_COUNTS = 0.02  # plus this for each count, is not of this line
+_WIDTH_RATIOS = 1.05 ** np.arange(-28, 38)  # from a quarter to six
 _BLENDED = 2.0  # times the detector's width: a narrow line that seems wider than this has a neighbour
 
 
@@ -42,7 +46,7 @@ def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
         (
             a.size,
             a.shape.energy,
-            np.hypot(a.error, 0 if a.listed else _CHEMICAL_SHIFT_EV),
+            np.hypot(a.error, 0 if a.listed else CHEMICAL_SHIFT_EV),
             np.hypot(a.shape.uncertainty, a.untied),
         )
         for a in sorted(anchors, key=lambda anchor: anchor.shape.energy)
@@ -74,35 +78,35 @@ class Sighting:
         others = [(other, counts / anchor.counts) for other, counts in known.items() if other != anchor.shape]
         self.shape = profiles.blended(anchor.shape, others, (2 * self._reach[0], 2 * self._reach[1]))
 
-    def near(self, energies: Array) -> Array:
+    def near(self, energies: Floats) -> Mask:
         return (energies > self.centre + self._reach[0]) & (energies < self.centre + self._reach[1])
 
-    def scan(self, energies: Array, most: int = 100_000) -> tuple[Array, Array]:
+    def scan(self, energies: Floats, most: int = 100_000) -> tuple[Floats, Floats]:
         window = profiles.Window(self.anchor.shape, energies - self.centre, self.sigma, self.slack, most)
         return window.scan(self.shape)
 
-    def fit(self, energies: Array, tail: bool | None = None) -> LineFit | None:
+    def fit(self, energies: Floats, tail: bool | None = None) -> LineFit | None:
         """Its energies are moved so that the line is expected at its nominal one."""
         edges = self.shape.energy + np.linspace(*self._reach, _BINS + 1)
         counts = np.histogram(energies + (self.shape.energy - self.centre), edges)[0]
-        guess = self.shape.energy, 1.2 * FWHM_PER_SIGMA * self.sigma
+        guess = self.shape.energy, _GUESSED_WIDTH * FWHM_PER_SIGMA * self.sigma
         try:
             return fit_histogram(edges, counts, self.shape, tail=tail, high_tail=False, guess=guess)
         except FitError:
             return None
 
-    def place(self, energies: Array) -> tuple[float, float]:
+    def place(self, energies: Floats) -> tuple[float, float]:
         """Where the line's nominal energy lies, and the error of that."""
         energies = energies[self.near(energies)]
         energy, error = self._place(energies)
         return energy, max(error, self.sigma / np.sqrt(len(energies) + 1))
 
-    def _place(self, energies: Array) -> tuple[float, float]:
+    def _place(self, energies: Floats) -> tuple[float, float]:
         fit = self.fit(energies) if len(energies) >= _FIT_COUNTS else None
         if fit is None or abs(fit.peak - self.shape.energy) > self.slack:
             shift, error = profiles.position(*self.scan(energies))
             return self.centre + shift, error
-        misshapen = fit.deviance > 1.5 * _BINS + 0.02 * len(energies)
+        misshapen = fit.deviance > _MISSHAPEN_BINS * _BINS + _MISSHAPEN_COUNTS * len(energies)
         if not self.shape.has_width and (misshapen or fit.fwhm > _BLENDED * FWHM_PER_SIGMA * self.sigma):
             return peak_position(energies, self.centre, self.anchor.width, self.sigma)  # take its mode
         return self.centre + fit.peak - self.shape.energy, min(fit.peak_error, self.anchor.width)
@@ -114,9 +118,9 @@ def sightings(
     return [Sighting(anchor, anchors, catalogue, scale, measures) for anchor in anchors]
 
 
-def width_ratio(seen: Sequence[Sighting], energies: Array) -> tuple[float, float]:
+def width_ratio(seen: Sequence[Sighting], energies: Floats) -> tuple[float, float]:
     """How much wider than predicted the lines are, and the log likelihood of that over a ratio of 1."""
-    ratios = 1.05 ** np.arange(-28, 38)
+    ratios = _WIDTH_RATIOS
     likelihood = np.zeros(len(ratios))
     for one in seen:
         window = profiles.Window(one.anchor.shape, energies - one.centre, one.sigma, one.slack, 1000)
@@ -124,7 +128,7 @@ def width_ratio(seen: Sequence[Sighting], energies: Array) -> tuple[float, float
     return float(ratios[likelihood.argmax()]), float(likelihood.max() - np.interp(1, ratios, likelihood))
 
 
-def refine(seen: Sequence[Sighting], scale: Scale, energies: Array) -> list[Anchor]:
+def refine(seen: Sequence[Sighting], scale: Scale, energies: Floats) -> list[Anchor]:
     """Place each line exactly, against its real shape, among event `energies` on `scale`."""
     places = [sighting.place(energies) for sighting in seen]
     return [

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import CORRECTION_TERMS
 from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.history import Stretches
@@ -28,7 +29,6 @@ from tangentd.calibration.regression import (
 )
 from tangentd.calibration.scale import Measures, Scale
 from tangentd.calibration.size_functions import NODES, by_size, interpolation, smooth_prior
-from tangentd.records import Array
 
 # Among `correction_terms`.
 CONSTANT = 0
@@ -54,38 +54,38 @@ _UNSEEN_STEPS = np.geomspace(2e-5, 2e-3, 11)  # rms steps of gain when a source 
 class LonePulses:
     """A run's clean pulses, in order of time."""
 
-    place: Array  # the record's number in the run
-    size: Array  # with the stretches' steps taken out
-    terms: Array  # (n, CORRECTION_TERMS): `correction_terms`; those that may not be used are 0
+    place: Ints  # the record's number in the run
+    size: Floats  # with the stretches' steps taken out
+    terms: Floats  # (n, CORRECTION_TERMS): `correction_terms`; those that may not be used are 0
     stretches: Stretches
 
     @property
-    def arrival(self) -> Array:
+    def arrival(self) -> Floats:
         return self.terms[:, ARRIVAL][:, 0]
 
-    def some(self, rows: Array | slice) -> "LonePulses":
+    def some(self, rows: Ints | slice) -> "LonePulses":
         return LonePulses(self.place[rows], self.size[rows], self.terms[rows], self.stretches)
 
 
 @dataclass(frozen=True)
 class GainModel:
-    table: Array  # (NODES, CORRECTION_TERMS): the gain to apply for each term, by size
-    steadying: Array  # (n,): the gain that refers each pulse to the run's end
-    place: Array  # (n,): of each pulse in the run
-    history: Array  # (n,): the log gain there in the middle of the spectrum, against the end's
+    table: Floats  # (NODES, CORRECTION_TERMS): the gain to apply for each term, by size
+    steadying: Floats  # (n,): the gain that refers each pulse to the run's end
+    place: Ints  # (n,): of each pulse in the run
+    history: Floats  # (n,): the log gain there in the middle of the spectrum, against the end's
     end_error: float  # of the log gain at the end, against the whole run's
-    untied: Array  # for each listed line: the error of its log gain from steps that no line could show
+    untied: Floats  # for each listed line: the error of its log gain from steps that no line could show
 
-    def log_gain_at(self, place: Array) -> Array:
+    def log_gain_at(self, place: Ints) -> Floats:
         return np.interp(place, self.place, self.history)
 
 
-def table_gain(table: Array, size: Array, terms: Array) -> Array:
+def table_gain(table: Floats, size: Floats, terms: Floats) -> Floats:
     """The gain that a table (NODES, m) gives pulses with these `terms` (n, m)."""
     return 1 + np.vecdot(interpolation(size) @ table, terms)
 
 
-def term_modes(terms: Array) -> dict[str, Array]:
+def term_modes(terms: Floats) -> dict[str, Floats]:
     """The sums of `correction_terms` that are fitted, as (CORRECTION_TERMS, modes) for each family.
 
     Those of arrival are Legendre polynomials over the times seen, each with a mean of zero.
@@ -100,19 +100,19 @@ def term_modes(terms: Array) -> dict[str, Array]:
     return {"drift": np.eye(CORRECTION_TERMS)[:, [DRIFT]], "arrival": modes}
 
 
-def term_priors(modes: int) -> list[Array]:
+def term_priors(modes: int) -> list[Floats]:
     """The shapes of prior for some modes' coefficients, which are smooth in size."""
     decay = np.diag(_ARRIVAL_DECAY ** np.arange(modes))
     return [np.kron(decay, smooth_prior(length)) for length in _SIZE_LENGTHS]
 
 
-def _waves(through: Array) -> Array:
+def _waves(through: Floats) -> Floats:
     """(n, waves): a slope, then cosines, over a run that goes from 0 to 1. All are zero at its end."""
     number = np.arange(1, _HISTORY_WAVES)
     return np.column_stack([through - 1, np.cos(np.pi * number * through[:, None]) - (-1.0) ** number])
 
 
-def _wave_priors() -> list[Array]:
+def _wave_priors() -> list[Floats]:
     """Amplitudes of `_waves` for a steady slope, and for a gain that bends smoothly.
 
     Quicker wandering would make the end's gain a matter of its last few photons, and foretells nothing.
@@ -124,7 +124,7 @@ def _wave_priors() -> list[Array]:
 class _Design:
     """The families' columns for any pulses, as log gains."""
 
-    def __init__(self, pulses: LonePulses, energies: Array, watched: Array) -> None:
+    def __init__(self, pulses: LonePulses, energies: Floats, watched: Mask) -> None:
         """The history is held outside the span of the `watched` pulses, which lie on listed lines."""
         stretches = pulses.stretches
         self._places = pulses.place[watched]
@@ -144,12 +144,12 @@ class _Design:
             "changes": [np.eye(len(self._changes))],
         }
 
-    def in_time(self, place: Array, energies: Array | float) -> dict[str, Array]:
+    def in_time(self, place: Ints, energies: Floats | float) -> dict[str, Floats]:
         """The families that are functions of time, each zero at the run's end."""
         across = np.column_stack([np.ones(len(place)), np.log(energies / self._middle) + 0 * place])
         through = np.interp(place, self._places, np.linspace(0, 1, len(self._places)))
 
-        def with_slope(terms: Array) -> Array:
+        def with_slope(terms: Floats) -> Floats:
             return (terms[:, :, None] * across[:, None]).reshape(len(place), 2 * terms.shape[1])
 
         return {
@@ -158,24 +158,24 @@ class _Design:
             "changes": (place[:, None] < self._changes).astype(float),
         }
 
-    def in_bank(self, terms: Array, size: Array) -> dict[str, Array]:
+    def in_bank(self, terms: Floats, size: Floats) -> dict[str, Floats]:
         return {name: by_size(terms @ modes, size) for name, modes in self.modes.items()}
 
-    def table(self, coefficients: dict[str, Array]) -> Array:
+    def table(self, coefficients: dict[str, Floats]) -> Floats:
         table = np.zeros((len(NODES), CORRECTION_TERMS))
         for name in self.modes.keys() & coefficients.keys():
             table -= (self.modes[name] @ coefficients[name].reshape(-1, len(NODES))).T
         return table
 
 
-def _total(columns: dict[str, Array], coefficients: dict[str, Array]) -> Array:
+def _total(columns: dict[str, Floats], coefficients: dict[str, Floats]) -> Floats:
     rows = len(next(iter(columns.values())))
     return sum(
         (columns[name] @ coefficients[name] for name in columns if name in coefficients), np.zeros(rows)
     )
 
 
-def _line_folds(columns: Array, size: Array) -> Array:
+def _line_folds(columns: Floats, size: Floats) -> Ints:
     """Lines are dealt to the folds in order of energy.
 
     If one line alone bears on the whitened `columns`, it must do with its own other events.
@@ -191,10 +191,10 @@ def _regress(
     pulses: LonePulses,
     groups: LineGroups,
     scale: Scale,
-    sharpness: Array,
-    last: dict[str, Array],
+    sharpness: Floats,
+    last: dict[str, Floats],
     needed: float,
-) -> tuple[Fitted, list[Family], Array]:
+) -> tuple[Fitted, list[Family], Floats]:
     """`sharpness` is each pulse's energy over its standard deviation; `last` is the last round's fit."""
     pulses = pulses.some(groups.rows)
     # Every term is taken at its line's own size. A term that varied across a line could squeeze it.
@@ -259,7 +259,7 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
     )
 
 
-def _untied(families: list[Family], coefficients: dict[str, Array], target: Array, when: Array) -> Array:
+def _untied(families: list[Family], coefficients: dict[str, Floats], target: Floats, when: Floats) -> Floats:
     """For lines seen `when` (lines, changes): the error from steps that the changes of source may hide."""
     columns = {family.name: family.columns for family in families}
     steps = columns.pop("changes", np.zeros((len(target), when.shape[1])))
@@ -267,7 +267,7 @@ def _untied(families: list[Family], coefficients: dict[str, Array], target: Arra
     return np.sqrt(variance_over_amplitudes(steps, left, _UNSEEN_STEPS, when))
 
 
-def _when_seen(before: Array, groups: LineGroups, line: int) -> Array:
+def _when_seen(before: Floats, groups: LineGroups, line: int) -> Floats:
     """The share of a listed line's events that came `before` (n, changes) each change of source."""
     rows = groups.rows[groups.line == line]
     return before[rows].mean(axis=0) if len(rows) else before.mean(axis=0)

@@ -8,20 +8,67 @@ Here p is a kernel density of the events themselves, without the one that is bei
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from tangentd.records import Array
+from tangentd.arrays import Floats, Ints
+from tangentd.signals import convolve
 
 _CELLS_PER_WIDTH = 3
+_KERNEL_WIDTHS = 6
 _MARGIN_WIDTHS = 8
+_ROUNDING = 1e-9  # of an event: the transform leaves less where there are none
+_NEARLY_BEST = 0.08
+_FINE_CELLS = 100  # to a peak's width
+_MODE_ERROR = 1.2  # over a mean's
+_OWN_CURVATURE = 0.9  # over width squared: that of an event's own kernel, once it is shared between two cells
 _STRAY_EVENTS = 0.5  # added to the density everywhere, so that one chance neighbour pulls no event far
 _BANDWIDTHS = 0.5 * 1.6 ** np.arange(6)  # in the detector's standard deviations
+
+
+def kernel_sum(counts: Floats | Ints, cells: float, derivative: int = 0) -> Floats:
+    """A histogram smoothed by a Gaussian of height 1 and standard deviation `cells`, or a derivative."""
+    reach = int(_KERNEL_WIDTHS * cells) + 1
+    x = np.arange(-reach, reach + 1) / cells
+    hermite = (1, -x, x**2 - 1)[derivative]
+    smooth = convolve(counts.astype(float), hermite * np.exp(-0.5 * x**2) / cells**derivative)
+    return smooth if derivative else np.where(smooth > _ROUNDING, smooth, 0)
+
+
+def matched_width(counts: Floats | Ints, candidates: Floats) -> float:
+    """The width, in cells, at which a histogram's peaks stand out most above their counting noise.
+
+    Its merit is the pairs of events within it, less those that a flat spectrum would give, over its root. The
+    narrowest that does nearly as well as the best is taken, so that neighbouring lines stay apart.
+    """
+
+    def pairs(cells: float) -> float:
+        return float(counts @ kernel_sum(counts, cells) - counts.sum())
+
+    merits = np.array([(pairs(cells) - pairs(4 * cells) / 4) / np.sqrt(cells) for cells in candidates])
+    return float(candidates[np.argmax(merits >= merits.max() - _NEARLY_BEST * abs(merits.max()))])
+
+
+def peak_position(values: Floats, guess: float, width: float, sigma: float) -> tuple[float, float]:
+    """The centre of a peak of unknown shape within 2 `width` of `guess`, and its standard error.
+
+    It is the mode under a kernel matched to the peak, which neighbours and tails hardly pull. No feature is
+    sharper than the detector's `sigma`.
+    """
+    cell = width / _FINE_CELLS
+    edges = guess + cell * np.arange(-6 * _FINE_CELLS, 6 * _FINE_CELLS + 1)
+    counts = np.histogram(values, edges)[0]
+    cells = matched_width(counts, np.geomspace(min(sigma / cell, _FINE_CELLS / 2), _FINE_CELLS, 12))
+    nearby = slice(4 * _FINE_CELLS, 8 * _FINE_CELLS)
+    centre = float(edges[nearby][kernel_sum(counts, cells)[nearby].argmax()])
+    for _ in range(20):  # mean shift
+        weights = np.exp(-0.5 * ((values - centre) / (cells * cell)) ** 2) + 1e-300
+        centre = float(weights @ values / weights.sum())
+    return centre, float(_MODE_ERROR * cells * cell / np.sqrt(max(weights.sum(), 1)))
 
 
 class Density:
     """Values smoothed by a Gaussian of standard deviation `width`, to which each adds a height of 1."""
 
-    def __init__(self, values: Array, width: float) -> None:
+    def __init__(self, values: Floats, width: float) -> None:
         self.width = width
         self._cell = width / _CELLS_PER_WIDTH
         margin = _MARGIN_WIDTHS * width
@@ -29,17 +76,16 @@ class Density:
         place = (values - self.grid[0]) / self._cell
         below = place.astype(np.intp)
         # Each value is shared between the two nearest cells.
-        self._counts = np.bincount(below, below + 1 - place, len(self.grid))
-        self._counts += np.bincount(below + 1, place - below, len(self.grid))
+        self.counts = np.bincount(below, below + 1 - place, len(self.grid))
+        self.counts += np.bincount(below + 1, place - below, len(self.grid))
 
-    def on_grid(self, derivative: int = 0) -> Array:
-        smooth = ndimage.gaussian_filter1d(self._counts, _CELLS_PER_WIDTH, order=derivative, truncate=6)
-        return smooth * _CELLS_PER_WIDTH * np.sqrt(2 * np.pi) / self._cell**derivative
+    def on_grid(self, derivative: int = 0) -> Floats:
+        return kernel_sum(self.counts, _CELLS_PER_WIDTH, derivative) / self._cell**derivative
 
-    def at(self, values: Array, derivative: int = 0) -> Array:
+    def at(self, values: Floats, derivative: int = 0) -> Floats:
         return np.interp(values, self.grid, self.on_grid(derivative), left=0, right=0)
 
-    def peaks(self, values: Array) -> Array:
+    def peaks(self, values: Floats) -> Ints:
         """A number for the peak that each value lies in. Peaks end at the valleys between them."""
         rising = np.diff(self.on_grid()) > 0
         valleys = self.grid[1:-1][rising[1:] & ~rising[:-1]]
@@ -47,11 +93,11 @@ class Density:
 
 
 class Offsets(NamedTuple):
-    offset: Array  # (n,): how far too high each event seems to lie
-    weight: Array  # (n,): the inverse of that estimate's variance; 0 where the spectrum is flat
+    offset: Floats  # (n,): how far too high each event seems to lie
+    weight: Floats  # (n,): the inverse of that estimate's variance; 0 where the spectrum is flat
 
 
-def offsets_in_peaks(spectrum: Array, values: Array, peak: Array, sigma: float = 1.0) -> Offsets:
+def offsets_in_peaks(spectrum: Floats, values: Floats, peak: Ints, sigma: float = 1.0) -> Offsets:
     """For `values` (n,), which are among the `spectrum`'s, each in the numbered `peak` (n,).
 
     `sigma` is the detector's standard deviation. Each peak gets the bandwidth that best predicts its events.
@@ -63,14 +109,14 @@ def offsets_in_peaks(spectrum: Array, values: Array, peak: Array, sigma: float =
     slopes = []
     for width in sigma * _BANDWIDTHS:
         density = Density(spectrum, width)
-        # An event's own kernel has a height of 1, no slope, and a curvature of -1 / width^2.
+        # An event's own kernel has a height of 1, no slope, and its own curvature.
         others = np.maximum(density.at(values) - 1, 0)
         floor = _STRAY_EVENTS * width / (sigma * _BANDWIDTHS[-1])
         likelihoods.append(np.bincount(peak, np.log((others + floor) / width)))
         others += _STRAY_EVENTS
         score = -density.at(values, 1) / others
         scores.append(score)
-        slopes.append(score**2 - (density.at(values, 2) + 0.9 / width**2) / others)
+        slopes.append(score**2 - (density.at(values, 2) + _OWN_CURVATURE / width**2) / others)
     best = np.argmax(likelihoods, axis=0)[peak], np.arange(len(values))
     score = np.array(scores)[best]
     variance = np.bincount(peak, score**2) / counts + 1e-12

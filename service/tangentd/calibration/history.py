@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from tangentd.arrays import Floats, Ints
 from tangentd.calibration.density import Density
-from tangentd.records import Array
 
 WIDEST_CHANGE = 0.03
 _LEAST_EVENTS = 40
@@ -32,22 +32,29 @@ _ALIKE = 0.8  # the correlation of two spectra's peaks, from which they are one 
 _LEAST_STEP = 2.5  # line widths: less does not double a line, and is left to `corrections`
 _UNEVENNESS = 0.15  # of a step: a change in the detector moves the lines by this much more or less
 _STAYED_SIGMAS = 4.0
+_ON_A_LINE = 10.0  # times the density where a step would put the event, plus this many events:
+_STRAY_EVENTS = 0.3
+
+# The lines' width.
+_GAP_EDGES = np.append(0, 1e-5 * 1.1 ** np.arange(100))  # between two events' logarithms
+_NEARLY_BEST = 0.2
+_OWN_PEAKINESS = 0.75  # an event's own kernel, less its share of the continuum's
 
 
 @dataclass(frozen=True)
 class Stretches:
     """A run, in stretches of one spectrum and one gain."""
 
-    starts: Array  # (m,): the place in the run at which each begins
-    source: Array  # (m,): a number for its kind of spectrum
-    log_gain: Array  # (m,): against the last stretch's
+    starts: Ints  # (m,): the place in the run at which each begins
+    source: Ints  # (m,): a number for its kind of spectrum
+    log_gain: Floats  # (m,): against the last stretch's
     baseline_slope: float = 0.0  # of the log gain, if that explains what would otherwise be steps
 
-    def of(self, places: Array) -> Array:
+    def of(self, places: Ints) -> Ints:
         """The stretch that each place lies in."""
         return np.searchsorted(self.starts[1:], places, side="right")
 
-    def log_gain_at(self, places: Array) -> Array:
+    def log_gain_at(self, places: Ints) -> Floats:
         return self.log_gain[self.of(places)]
 
     @property
@@ -55,10 +62,10 @@ class Stretches:
         return int(np.count_nonzero(np.diff(self.log_gain)))
 
 
-STEADY = Stretches(np.zeros(1), np.zeros(1, np.intp), np.zeros(1))
+STEADY = Stretches(np.zeros(1, np.intp), np.zeros(1, np.intp), np.zeros(1))
 
 
-def find_stretches(places: Array, values: Array, reach: float, baseline: Array | None = None) -> Stretches:
+def find_stretches(places: Ints, values: Floats, reach: float, baseline: Floats | None = None) -> Stretches:
     """From `values`, the logarithms of pulse size at rising `places` in the run.
 
     No step beyond `reach` is looked for. If the `baseline` explains the steps, they are left to the bank's
@@ -85,28 +92,28 @@ def find_stretches(places: Array, values: Array, reach: float, baseline: Array |
     return Stretches(other.starts, other.source, other.log_gain, slope)
 
 
-def _slope_within_sources(baseline: Array, log_gain: Array, source: Array) -> float:
+def _slope_within_sources(baseline: Floats, log_gain: Floats, source: Ints) -> float:
     apart = baseline - (np.bincount(source, baseline) / np.bincount(source))[source]
     return float(apart @ log_gain / (apart @ apart + 1e-9))
 
 
-def _line_width(values: Array) -> float:
+def _line_width(values: Floats) -> float:
     """About the sharpest lines' standard deviation, from pairs too close in time for drift to part."""
     lags = range(1, int(np.clip(40_000 // len(values), 10, len(values) // 4)))
     apart = np.concatenate([np.abs(values[lag:] - values[:-lag]) for lag in lags])
-    edges = np.append(0, 1e-5 * 1.1 ** np.arange(100))
+    edges = _GAP_EDGES
     pairs = np.histogram(apart, edges)[0]
     widths = edges[20:75]
     scaled = (edges[1:] + edges[:-1]) / 2 / widths[:, None]
     # Pairs within a width, less those that a flat spectrum would give, over their counting error.
     merit = (np.exp(-0.5 * scaled**2) - np.exp(-0.5 * (scaled / 4) ** 2) / 4) @ pairs / np.sqrt(widths)
-    return float(widths[np.argmax(merit >= merit.max() - 0.2 * abs(merit.max()))])
+    return float(widths[np.argmax(merit >= merit.max() - _NEARLY_BEST * abs(merit.max()))])
 
 
-def _stretches(places: Array, values: Array, width: float, reach: float) -> Stretches:
+def _stretches(places: Ints, values: Floats, width: float, reach: float) -> Stretches:
     """Going back from the end, each stretch is a known source at some gain, or else a new one."""
     starts = _divide(values)
-    spectra: list[Array] = []  # of each source, at the final gain
+    spectra: list[Floats] = []  # of each source, at the final gain
     source = np.zeros(len(starts), np.intp)
     log_gain = np.zeros(len(starts))
     shift = 0.0
@@ -125,10 +132,15 @@ def _stretches(places: Array, values: Array, width: float, reach: float) -> Stre
     return Stretches(places[starts], source, log_gain)
 
 
-def _divide(values: Array) -> Array:
+def _divide(values: Floats) -> Ints:
     """The first event of each stretch, in the division of greatest evidence (Scargle's Bayesian blocks).
 
-    Within a stretch, events fall in bins with fixed but unknown shares.
+    Within a stretch, events fall in bins with fixed but unknown shares. With counts n_b in B bins, n in all,
+    and a prior a for each, its log evidence is
+
+        sum over b of log[Gamma(n_b + a) / Gamma(a)] - log[Gamma(n + B a) / Gamma(B a)].
+
+    The best division up to any event is the best one up to an earlier event, plus one stretch, less its cost.
     """
     count = len(values)
     bins = int(np.clip(count // _BIN_EVENTS, 4, _MOST_BINS))
@@ -155,7 +167,7 @@ def _divide(values: Array) -> Array:
     return starts[:-1]
 
 
-def _exact_cut(bin_of: Array, first: int, cut: int, stop: int) -> int:
+def _exact_cut(bin_of: Ints, first: int, cut: int, stop: int) -> int:
     """The likeliest event for the change between two stretches, given their spectra."""
     before, after = (
         np.log((np.bincount(bin_of[part], minlength=_MOST_BINS) + _BIN_PRIOR) / (part.stop - part.start))
@@ -165,18 +177,17 @@ def _exact_cut(bin_of: Array, first: int, cut: int, stop: int) -> int:
     return first + 2 + int(odds[1:-2].argmax()) if stop - first > 4 else cut
 
 
-def _peakiness(spectrum: Array, at: Array, width: float) -> Array:
+def _peakiness(spectrum: Floats, at: Floats, width: float) -> Floats:
     """The density of a spectrum's events at some values, less its continuum's."""
     return Density(spectrum, width).at(at) - Density(spectrum, 4 * width).at(at) / 4
 
 
-def _peak_power(values: Array, width: float) -> float:
+def _peak_power(values: Floats, width: float) -> float:
     """The mean `_peakiness` that one event has at another. None is paired with itself."""
-    own_kernel = 0.75
-    return float(_peakiness(values, values, width).mean() - own_kernel) / max(len(values) - 1, 1)
+    return float(_peakiness(values, values, width).mean() - _OWN_PEAKINESS) / max(len(values) - 1, 1)
 
 
-def _correlation(one: Array, other: Array, width: float) -> float:
+def _correlation(one: Floats, other: Floats, width: float) -> float:
     """Of two spectra's peaks. Few counts do not bias it."""
     one_power = _peak_power(one, width)
     other_power = _peak_power(other, width)
@@ -185,7 +196,7 @@ def _correlation(one: Array, other: Array, width: float) -> float:
     return float(_peakiness(other, one, width).mean() / len(other) / np.sqrt(one_power * other_power))
 
 
-def _match(stretch: Array, spectrum: Array, width: float, reach: float) -> tuple[float, float]:
+def _match(stretch: Floats, spectrum: Floats, width: float, reach: float) -> tuple[float, float]:
     """How like the `spectrum` a stretch is, and the step of gain that makes it so."""
     probe = stretch[:: -(-len(stretch) // _COMPARED_EVENTS)]
     shifts = width / 3 * np.arange(-(most := int(3 * reach / width)), most + 1)
@@ -195,7 +206,7 @@ def _match(stretch: Array, spectrum: Array, width: float, reach: float) -> tuple
     return _correlation(probe - step, spectrum, np.hypot(_LEAST_STEP * width, _UNEVENNESS * step)), step
 
 
-def _a_line_stayed(stretch: Array, spectrum: Array, step: float, width: float) -> bool:
+def _a_line_stayed(stretch: Floats, spectrum: Floats, step: float, width: float) -> bool:
     """One line that has not moved refutes a step.
 
     It shows as events that lie on a line only without the step. Chance would put as many at twice the step.
@@ -203,6 +214,7 @@ def _a_line_stayed(stretch: Array, spectrum: Array, step: float, width: float) -
     density = Density(spectrum, np.hypot(width, _UNEVENNESS * step))
     moved = density.at(stretch - step)
     stayed, by_chance = (
-        np.count_nonzero(density.at(stretch - shift) > 10 * (moved + 0.3)) for shift in (0, 2 * step)
+        np.count_nonzero(density.at(stretch - shift) > _ON_A_LINE * (moved + _STRAY_EVENTS))
+        for shift in (0, 2 * step)
     )
     return bool(stayed - by_chance > _STAYED_SIGMAS * np.sqrt(stayed + by_chance))

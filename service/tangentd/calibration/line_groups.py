@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.density import Density, offsets_in_peaks
-from tangentd.records import Array
 
 _LEAST_EVENTS = 8
 _MODE_EVENTS = 50  # with fewer, a doublet's weaker part may pass for its top
@@ -24,17 +24,17 @@ _PRESENT_CONTRAST = 2.0  # of the density there, over that either side
 class LineGroups(NamedTuple):
     """For the events that lie in lines. Offsets are in the detector's standard deviations."""
 
-    rows: Array  # which events these are
-    line: Array  # a number for each one's line: first the listed ones, in order
-    cell: Array  # and for its line and source together
-    offset: Array
-    weight: Array  # the inverse of the offset's variance
-    chemistry: Array  # the standard deviation of its line's true position from one source to another
+    rows: Ints  # which events these are
+    line: Ints  # a number for each one's line: first the listed ones, in order
+    cell: Ints  # and for its line and source together
+    offset: Floats
+    weight: Floats  # the inverse of the offset's variance
+    chemistry: Floats  # the standard deviation of its line's true position from one source to another
 
-    def mean_in_line(self, values: Array) -> Array:
+    def mean_in_line(self, values: Floats) -> Floats:
         return _means(values, self.line)
 
-    def whiten(self, values: Array) -> Array:
+    def whiten(self, values: Floats) -> Floats:
         """`values` (n, m), as terms or targets of a regression whose errors are independent with variance 1.
 
         Each line's own position is unknown, and is projected out. Each cell's offset from that has a
@@ -48,7 +48,7 @@ class LineGroups(NamedTuple):
         return white - position * _means(position * white, self.line) / _means(position**2, self.line)
 
 
-def _means(values: Array, group: Array) -> Array:
+def _means(values: Floats, group: Ints) -> Floats:
     """For each row of `values`, the mean of its group's rows."""
     if not len(group):
         return values
@@ -56,7 +56,7 @@ def _means(values: Array, group: Array) -> Array:
     return (member @ values)[group]
 
 
-def _sources_with(line: Sighting, energies: Array, source: Array) -> Array:
+def _sources_with(line: Sighting, energies: Floats, source: Ints) -> Mask:
     """(sources,): which of them show the line."""
     if not source.any():
         return np.ones(1, bool)
@@ -66,13 +66,13 @@ def _sources_with(line: Sighting, energies: Array, source: Array) -> Array:
     return (core >= _LEAST_EVENTS) & (core > _PRESENT_CONTRAST * sides)
 
 
-def with_listed_lines(energies: Array, source: Array, listed: Sequence[Sighting]) -> Array:
+def with_listed_lines(energies: Floats, source: Ints, listed: Sequence[Sighting]) -> Mask:
     """Which events are of a source that shows any listed line; or all, if none does."""
     shown = np.any([_sources_with(line, energies, source) for line in listed], axis=0)
     return shown[source] | ~shown.any()
 
 
-def _jumps(position: Array, source: Array, sources: int) -> Array:
+def _jumps(position: Floats, source: Ints, sources: int) -> Floats:
     """(sources,): how far each one's peak lies from the strongest's, if that would split the line in two."""
     counts = np.bincount(source, minlength=sources)
     modes = np.full(sources, np.nan)
@@ -84,7 +84,7 @@ def _jumps(position: Array, source: Array, sources: int) -> Array:
 
 
 def group_events(
-    energies: Array, position: Array, source: Array, stretch: Array, listed: Sequence[Sighting]
+    energies: Floats, position: Floats, source: Ints, stretch: Ints, listed: Sequence[Sighting]
 ) -> LineGroups:
     """`position` is each energy in units of the detector's standard deviation there."""
     line = np.full(len(energies), -1)

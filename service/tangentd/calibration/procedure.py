@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tangentd.calibration.anchors import Anchor, Sighting, refine, scale_through, sightings
+from tangentd.arrays import Floats
+from tangentd.calibration.anchors import CHEMICAL_SHIFT_EV, Anchor, Sighting, refine, scale_through, sightings
 from tangentd.calibration.corrections import GainModel, LonePulses, fit_gain, table_gain
 from tangentd.calibration.scale import Measures, Scale
 from tangentd.errors import BuildError
-from tangentd.records import Array
 from tangentd.spectra.catalogue import Catalogue
 
 _STRAY_SIGMAS = 4.0
 _MOST_PLACINGS = 4
+_SETTLED_SLOPE = 0.01  # a greater change in the scale's slope would stretch a line's shape
+_MISSED_SIGMAS = 5.0
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Calibration:
     seen: list[Sighting]  # of the same lines
     scale: Scale
     gain: GainModel
-    energies: Array  # (n,), with every correction
+    energies: Floats  # (n,), with every correction
 
 
 def calibrate(
@@ -49,11 +51,13 @@ def calibrate(
         anchors = _without_stray_companions(anchors, measures)
         before = scale
         scale = scale_through(anchors, measures)
-        if near and all(abs(before.slope_at(a.size) / scale.slope_at(a.size) - 1) < 0.01 for a in anchors):
+        if near and all(
+            abs(before.slope_at(a.size) / scale.slope_at(a.size) - 1) < _SETTLED_SLOPE for a in anchors
+        ):
             break
     for anchor in anchors:  # refuse a scale that could reach its lines only by bending as no detector does
         miss = float(scale.energy_at(np.array(anchor.size))) - anchor.shape.energy
-        if abs(miss) > max(5 * anchor.error, anchor.width):
+        if abs(miss) > max(_MISSED_SIGMAS * anchor.error, anchor.width):
             raise BuildError(
                 f"the lines fit no set of peaks: the smoothest scale misses {anchor.line.name} by "
                 f"{miss:.1f} eV"
@@ -61,10 +65,12 @@ def calibrate(
     end = model.end_error * scale.energy
     scale = dataclasses.replace(scale, error=np.hypot(scale.error, end))
     seen = sightings(anchors, catalogue, scale, measures)
-    return Calibration(list(anchors), seen, scale, model, scale.energy_at(size) * gain)
+    return Calibration(
+        anchors=list(anchors), seen=seen, scale=scale, gain=model, energies=scale.energy_at(size) * gain
+    )
 
 
-def _moved(line: Sighting, scale: Scale, size: Array, gain: Array) -> Anchor:
+def _moved(line: Sighting, scale: Scale, size: Floats, gain: Floats) -> Anchor:
     """A line, where the `gain` of each pulse takes the events that made its peak."""
     in_peak = np.abs(scale.energy_at(size) - line.centre) < line.slack
     factor = float(np.median(gain[in_peak])) if in_peak.any() else 1.0
@@ -80,7 +86,9 @@ def _without_stray_companions(anchors: list[Anchor], measures: Measures) -> list
         except BuildError:
             return 0.0
         miss = float(scale.energy_at(np.array(anchor.size))) - anchor.shape.energy
-        return abs(miss) / float(np.hypot(anchor.error + 0.3, scale.error_at(anchor.shape.energy)))
+        return abs(miss) / float(
+            np.hypot(anchor.error + CHEMICAL_SHIFT_EV, scale.error_at(anchor.shape.energy))
+        )
 
     while (
         max(surprises := [0.0 if anchor.listed else surprise(anchor) for anchor in anchors]) > _STRAY_SIGMAS

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft
 
-from tangentd.records import Array
+from tangentd.arrays import Floats
 from tangentd.spectra.linefit import transform
 from tangentd.spectra.lines import Line
 
@@ -17,6 +17,10 @@ WIDTH_RATIOS = 0.75 * 1.17 ** np.arange(16)  # to the predicted width
 TAILS = np.array([0.0, 0.2])  # shares of the counts
 _TAIL_LENGTH = 0.002  # of the energy
 _CELLS = 512
+_STRONG_PART = 0.1  # of the strongest
+_LOW_MARGIN = 1.3  # times the margin above, for a detector's low tail
+_BACKGROUND_SHARES = (0.02, 0.9)
+_MOST_EVENTS = 3000
 _UNSTRETCHED = np.ones(1)
 
 
@@ -24,12 +28,17 @@ def extent(line: Line, sigma: float) -> tuple[float, float]:
     """From the line's nominal energy: a range that holds its parts, their wings and some background."""
     energy, fwhm, share = np.array(line.parts).T
     margin = 6 * float(np.hypot(sigma, line.sigma)) + 2 * float(fwhm @ share)
-    strong = energy[share > 0.1 * share.max()] - line.energy
-    return float(strong.min()) - 1.3 * margin, float(strong.max()) + margin
+    strong = energy[share > _STRONG_PART * share.max()] - line.energy
+    return float(strong.min()) - _LOW_MARGIN * margin, float(strong.max()) + margin
 
 
-def density(line: Line, first: float, cell: float, count: int, sigmas: Array, tails: Array = TAILS) -> Array:
-    """(tails, sigmas, count): share of counts per eV, in cells from `first` eV past the nominal energy."""
+def density(
+    line: Line, first: float, cell: float, count: int, sigmas: Floats, tails: Floats = TAILS
+) -> Floats:
+    """(tails, sigmas, count): share of counts per eV, in cells from `first` eV past the nominal energy.
+
+    It is the line, convolved with a Gaussian and with an exponential tail, as a product of their transforms.
+    """
     length = fft.next_fast_len(2 * count, real=True)
     omega = 2 * np.pi * fft.rfftfreq(length, cell)
     cores = transform(line, omega, line.energy + first) * np.exp(
@@ -54,24 +63,31 @@ def blended(line: Line, others: Iterable[tuple[Line, float]], reach: tuple[float
 class Window:
     """The events near a line, as `offsets` in eV from where it is expected to within `slack`."""
 
-    def __init__(self, line: Line, offsets: Array, sigma: float, slack: float, most: int = 100_000) -> None:
+    def __init__(self, line: Line, offsets: Floats, sigma: float, slack: float, most: int = 100_000) -> None:
         low, high = extent(line, max(sigma, slack / 3))
         self._low = low - slack
         self._high = high + slack
         self._slack = slack
         self.sigma = sigma
         inside = offsets[(offsets > self._low) & (offsets < self._high)]
-        self._offsets = inside[:: max(1, len(inside) // 3000)]
+        self._offsets = inside[:: max(1, len(inside) // _MOST_EVENTS)]
         self.count = len(inside)
         # No real line has exactly its tabulated shape, so many counts must not make it seem to matter more.
         self._weight = min(len(inside), most) / max(len(self._offsets), 1)
         tenths = np.histogram(inside, 10, (self._low, self._high))[0]
-        self._background = float(np.clip(8 * np.sort(tenths)[:3].mean() / max(len(inside), 1), 0.02, 0.9))
+        # The three emptiest tenths of the window show the background, but are a little low by chance.
+        self._background = float(
+            np.clip(8 * np.sort(tenths)[:3].mean() / max(len(inside), 1), *_BACKGROUND_SHARES)
+        )
 
     def scan(
-        self, line: Line, ratios: Array = WIDTH_RATIOS, stretches: Array = _UNSTRETCHED
-    ) -> tuple[Array, Array]:
-        """Log likelihoods (stretches, TAILS, ratios, shifts) against a flat spectrum, and shifts in eV."""
+        self, line: Line, ratios: Floats = WIDTH_RATIOS, stretches: Floats = _UNSTRETCHED
+    ) -> tuple[Floats, Floats]:
+        """Log likelihoods (stretches, TAILS, ratios, shifts) against a flat spectrum, and shifts in eV.
+
+        Each is the sum over events of log(b + (1 - b) p(offset - shift) / flat), for the background's share b
+        and the line's density p. All shifts are done at once, as a correlation.
+        """
         span = self._high - self._low
         most = float(stretches.max())
         first = most * (self._low - self._slack)
@@ -104,7 +120,7 @@ class Window:
         return self._weight * likelihoods, steps * cell
 
 
-def position(likelihoods: Array, shifts: Array) -> tuple[float, float]:
+def position(likelihoods: Floats, shifts: Floats) -> tuple[float, float]:
     """The mean and standard deviation of the shift, from `Window.scan`."""
     weights = np.exp(likelihoods - likelihoods.max()).reshape(-1, len(shifts)).sum(axis=0)
     mean = float(weights @ shifts / weights.sum())

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from tangentd.records import Array
+from tangentd.arrays import Floats, Ints
 
 # The fall in held-out chi-squared that a family must bring. Chance gives this much about once in a hundred.
 NEEDED_GAIN = 4.0
@@ -26,18 +26,18 @@ class Family:
     """Terms that stand or fall together."""
 
     name: str
-    columns: Array  # (n, m)
-    shapes: Sequence[Array]  # each (m, k): b = amplitude * shape @ z, with z of unit normals
-    folds: Array | None  # (n,): which events are held out together. With None, the family is always kept.
+    columns: Floats  # (n, m)
+    shapes: Sequence[Floats]  # each (m, k): b = amplitude * shape @ z, with z of unit normals
+    folds: Ints | None  # (n,): which events are held out together. With None, the family is always kept.
     needed: float = NEEDED_GAIN
 
 
 class Fitted(NamedTuple):
-    coefficients: dict[str, Array]  # (m,), for the families that were kept
-    roots: dict[str, Array]  # (m, k): their priors, as amplitude * shape
-    covariance: Array  # the posterior's, of all the kept families' z together
+    coefficients: dict[str, Floats]  # (m,), for the families that were kept
+    roots: dict[str, Floats]  # (m, k): their priors, as amplitude * shape
+    covariance: Floats  # the posterior's, of all the kept families' z together
 
-    def error_of(self, weights: dict[str, Array]) -> float:
+    def error_of(self, weights: dict[str, Floats]) -> float:
         """The standard error of the sum of some families' coefficients, each times its `weights` (m,)."""
         parts = [
             weights[name] @ root if name in weights else np.zeros(root.shape[1])
@@ -47,18 +47,18 @@ class Fitted(NamedTuple):
         return float(np.sqrt(row @ self.covariance @ row))
 
 
-def _evidence(gram: Array, moment: Array) -> float:
+def _evidence(gram: Floats, moment: Floats) -> float:
     """Twice the log marginal likelihood, against no terms, from Z^T Z and Z^T y with a unit prior on z."""
     root = linalg.cholesky(gram + np.eye(len(gram)), lower=True, check_finite=False)
     explained = linalg.solve_triangular(root, moment, lower=True, check_finite=False)
     return float(explained @ explained - 2 * np.log(np.diag(root)).sum())
 
 
-def _posterior_mean(gram: Array, moment: Array) -> Array:
+def _posterior_mean(gram: Floats, moment: Floats) -> Floats:
     return np.linalg.solve(gram + np.eye(len(gram)), moment)
 
 
-def _best_prior(family: Family, kept: Array, target: Array) -> Array:
+def _best_prior(family: Family, kept: Floats, target: Floats) -> Floats:
     """The root of the family's prior covariance, beside the `kept` (n, k) terms."""
     options = []
     for shape in family.shapes:
@@ -72,7 +72,7 @@ def _best_prior(family: Family, kept: Array, target: Array) -> Array:
     return max(options, key=lambda option: option[0])[1]
 
 
-def _held_out_gain(terms: Array, fewer: int, target: Array, folds: Array) -> float:
+def _held_out_gain(terms: Floats, fewer: int, target: Floats, folds: Ints) -> float:
     """How much lower the held-out chi-squared is with all `terms` (n, k) than with the first `fewer`."""
     gram = terms.T @ terms
     moment = terms.T @ target
@@ -88,13 +88,13 @@ def _held_out_gain(terms: Array, fewer: int, target: Array, folds: Array) -> flo
     return gain
 
 
-def fit_families(families: Sequence[Family], target: Array) -> Fitted:
+def fit_families(families: Sequence[Family], target: Floats) -> Fitted:
     """Try the families in order on `target` (n,), and then fit those that were kept, together.
 
     A family that is listed again is judged afresh, beside those that have been kept since.
     """
-    terms: dict[str, Array] = {}
-    roots: dict[str, Array] = {}
+    terms: dict[str, Floats] = {}
+    roots: dict[str, Floats] = {}
     margins: dict[str, float] = {}  # each family's held-out gain, less what it needs, over that
     none = np.empty((len(target), 0))
     for family in families:
@@ -115,14 +115,14 @@ def fit_families(families: Sequence[Family], target: Array) -> Fitted:
     covariance = np.linalg.inv(kept.T @ kept + np.eye(kept.shape[1]))
     fitted = covariance @ (kept.T @ target)
     parts = np.split(fitted, np.cumsum([root.shape[1] for root in roots.values()]))
-    coefficients = {
+    coefficients: dict[str, Floats] = {
         name: min(margins[name], 1) * (root @ part)
         for (name, root), part in zip(roots.items(), parts, strict=False)
     }
     return Fitted(coefficients, roots, covariance)
 
 
-def variance_over_amplitudes(columns: Array, target: Array, amplitudes: Array, weights: Array) -> Array:
+def variance_over_amplitudes(columns: Floats, target: Floats, amplitudes: Floats, weights: Floats) -> Floats:
     """The posterior variance of `weights` (j, m) @ b, when b's prior rms may be any of the `amplitudes`.
 
     Where the events say nothing, the larger amplitudes stay possible, and the variance stays large.

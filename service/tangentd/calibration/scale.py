@@ -9,27 +9,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats
 from tangentd.errors import BuildError
-from tangentd.records import Array
 
 # Every pairing of a length, in units of the top line's measure, with a curvature.
 _LENGTHS, _CURVATURES = (
     axis.reshape(-1, 1, 1) for axis in np.meshgrid((0.25, 0.5, 1.0, 2.0), (0.003, 0.01, 0.03, 0.1, 0.3))
 )
-_AREA_SLOPE = 0.15
+_AREA_SLOPE = 0.15  # prior sigmas of dy/dx: a TES keeps its area nearly in proportion with energy
 _OTHER_SLOPE = 0.6
 _LEVEL_VARIANCE = 0.1
+_GROWING_FROM = 0.8  # of the lowest line's size: a measure must grow from here on
+_RISING_SPAN = (0.95, 1.02)  # of the outer lines' sizes, within which the scale must rise
+_LEAST_RISE = 1e-5  # of the top energy, from one size to the next
 
 
 @dataclass(frozen=True)
 class Measures:
     """Properties of the model pulse on a grid of size, which starts at zero."""
 
-    size: Array
-    area: Array
-    rms: Array
-    length: Array  # along the whitened curve
-    sigma: Array  # the predicted scatter of size
+    size: Floats
+    area: Floats
+    rms: Floats
+    length: Floats  # along the whitened curve
+    sigma: Floats  # the predicted scatter of size
 
     def every(self, step: int) -> "Measures":
         return Measures(*(values[::step] for values in vars(self).values()))
@@ -42,31 +45,36 @@ class Scale:
     `evidence` is the log density of the lines' log gains, given any one of them.
     """
 
-    size: Array
-    energy: Array
-    error: Array
+    size: Floats
+    energy: Floats
+    error: Floats
     evidence: float = 0.0
 
-    def energy_at(self, size: Array) -> Array:
+    def energy_at(self, size: Floats) -> Floats:
         """It goes on straight past the grid's end."""
-        return np.interp(size, self.size, self.energy) + np.maximum(size - self.size[-1], 0) * self.slope_at(
-            size
-        )
+        beyond = np.maximum(size - self.size[-1], 0)
+        return np.interp(size, self.size, self.energy) + beyond * self.slope_at(size)
 
-    def size_at(self, energy: Array | float) -> Array:
+    def size_at(self, energy: Floats | float) -> Floats:
         return np.asarray(np.interp(energy, self.energy, self.size))
 
-    def slope_at(self, size: Array | float) -> Array:
+    def slope_at(self, size: Floats | float) -> Floats:
         return np.asarray(np.interp(size, self.size, np.gradient(self.energy, self.size)))
 
-    def error_at(self, energy: Array | float) -> Array:
+    def error_at(self, energy: Floats | float) -> Floats:
         return np.asarray(np.interp(energy, self.energy, self.error))
 
 
-def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, doubts: Array) -> Scale:
+def fit_scale(
+    measures: Measures, sizes: Floats, energies: Floats, errors: Floats, tabulated: Floats
+) -> Scale:
     """A scale through lines of `energies` that were seen at `sizes`, to within `errors` in eV.
 
-    `doubts` are those of the energies themselves. They add to the scale's error, and do not bend it.
+    `tabulated` are the errors of the energies themselves. They add to the scale's error, and do not bend it.
+
+    For a measure m, y = log(E / m) is a Gaussian process in x = m / m_top - 1. With its covariance K among
+    the lines (with their errors), and k between them and any size, the curve is k K^-1 y, its variance is k_0
+    - k K^-1 k^T, and the log evidence is -(y K^-1 y + log det K) / 2.
     """
     if (np.diff(sizes) <= 0).any():
         raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
@@ -78,7 +86,7 @@ def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, 
         (measures.area, measures.rms, measures.length)[: 3 if len(sizes) > 1 else 1]
     ):
         at_lines = np.interp(sizes, grid, measure)
-        if not (measure[1:] > 0).all() or not (np.diff(measure[grid >= 0.8 * sizes[0]]) > 0).all():
+        if not (measure[1:] > 0).all() or not (np.diff(measure[grid >= _GROWING_FROM * sizes[0]]) > 0).all():
             continue
         x = at_lines / at_lines[-1] - 1
         everywhere = measure[1:] / at_lines[-1] - 1
@@ -91,7 +99,7 @@ def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, 
         weights = cross @ inverse
         curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
         unexplained = _kernel(everywhere, everywhere, slope)[:, 0] - np.sum(weights * cross, axis=2)
-        variances.append(np.abs(unexplained) + weights**2 @ (doubts / energies) ** 2)
+        variances.append(np.abs(unexplained) + weights**2 @ (tabulated / energies) ** 2)
         volume = np.linalg.slogdet(2 * np.pi * covariance)[1] - np.log(2 * np.pi * _LEVEL_VARIANCE)
         evidence.append(-0.5 * (inverse @ offset @ offset + volume))
     if not curves:
@@ -102,19 +110,22 @@ def fit_scale(measures: Measures, sizes: Array, energies: Array, errors: Array, 
     mean = share @ curve
     error = np.sqrt(share @ (np.concatenate(variances) + (curve - mean) ** 2))
     energy = np.append(0, np.exp(mean))
-    falling = np.flatnonzero(np.diff(energy) <= 1e-5 * energy.max())
-    if ((grid[falling + 1] >= 0.95 * sizes[0]) & (grid[falling] <= 1.02 * sizes[-1])).any():
+    falling = np.flatnonzero(np.diff(energy) <= _LEAST_RISE * energy.max())
+    if (
+        (grid[falling + 1] >= _RISING_SPAN[0] * sizes[0]) & (grid[falling] <= _RISING_SPAN[1] * sizes[-1])
+    ).any():
         raise BuildError("the calibration is not monotonic between the lines; check which peak is which")
     rising = _rising(energy, int(np.searchsorted(grid, sizes[0])))
     return Scale(grid, rising, energy * np.append(0, error), float(total - np.log(len(each))))
 
 
-def _kernel(a: Array, b: Array, slope: float) -> Array:
+def _kernel(a: Floats, b: Floats, slope: float) -> Floats:
+    """The prior covariance of y: a level, a straight line, and a smooth bend of each length and size."""
     return _LEVEL_VARIANCE + slope**2 * a * b + _CURVATURES**2 * np.exp(-0.5 * ((a - b) / _LENGTHS) ** 2)
 
 
-def _rising(energy: Array, anchor: int) -> Array:
+def _rising(energy: Floats, anchor: int) -> Floats:
     """Far from every line the model may fold back. Events there are flagged, but keep their order."""
-    steps = np.maximum(np.diff(energy), 1e-5 * energy.max())
+    steps = np.maximum(np.diff(energy), _LEAST_RISE * energy.max())
     rising = np.append(0, np.cumsum(steps))
     return rising + energy[min(anchor, len(energy) - 1)] - rising[min(anchor, len(energy) - 1)]

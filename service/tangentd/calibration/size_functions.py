@@ -4,24 +4,24 @@ import functools
 
 import numpy as np
 
-from tangentd.records import Array
+from tangentd.arrays import Floats
 
 NODES = np.linspace(0, 1, 17)
 _NEGLIGIBLE = 1e-4  # of the prior's largest eigenvalue
 
 
-def interpolation(size: Array) -> Array:
+def interpolation(size: Floats) -> Floats:
     """(n, NODES): the weights that interpolate between the nodes, and hold the ends' values past them."""
     return np.maximum(1 - np.abs(np.clip(size, 0, 1)[:, None] - NODES) * (len(NODES) - 1), 0)
 
 
-def by_size(terms: Array, size: Array) -> Array:
+def by_size(terms: Floats, size: Floats) -> Floats:
     """(n, m * NODES): columns that give each of `terms` (n, m) a coefficient that depends on size."""
     return (terms[:, :, None] * interpolation(size)[:, None]).reshape(len(size), -1)
 
 
 @functools.cache
-def smooth_prior(length: float) -> Array:
+def smooth_prior(length: float) -> Floats:
     """(NODES, k): a root of the covariance exp(-(s - s')^2 / 2 length^2).
 
     A function with this prior fades to zero within about `length` of the sizes that constrain it.

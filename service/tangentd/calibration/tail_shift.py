@@ -1,77 +1,79 @@
 """What a tail does to a pulse's apparent size, from lines that must stay where lone pulses put them."""
 
-import numpy as np
-from scipy import ndimage
+from typing import NamedTuple
 
-from tangentd.records import Array
+import numpy as np
+
+from tangentd.arrays import Floats
+from tangentd.calibration.density import Density
 
 _WIDTHS = 1.2 * 2.0 ** np.arange(5)  # of the templates, in the detector's sigmas
+_FLOOR_EVENTS = 2.0  # added to the density, with this share of its mean, so that only lines pull
+_FLOOR_SHARE = 0.1
 _STEPS = 20
-_CAUTION = 3.0
-_COOLING = 0.7
-_CELLS = 3  # to the narrowest width
+_CAUTION = 3.0  # a template is this many times as wide as an event's error from the fit so far
+_COOLING = 0.7  # and narrows by no more than this at each step
+
+
+class Scores(NamedTuple):
+    gradient: Floats  # how far too high an event seems to lie, times its weight
+    weight: Floats  # the inverse of that estimate's variance, in 1 / eV^2
+
+
+def _scores_on_grid(density: Density) -> Scores:
+    """From the score -p' / (p + floor) of the density p, as in `density`, with one slope for all lines."""
+    counts = density.counts
+    height = density.on_grid()
+    floored = height + _FLOOR_EVENTS + _FLOOR_SHARE * float(height @ counts / counts.sum())
+    on_line = height / floored
+    score = -density.on_grid(1) / floored
+    score -= on_line * (score @ counts) / (on_line @ counts)  # lopsided lines pull their own events
+    variance = max(float(score**2 @ counts), 1e-12)
+    # Each of these events is part of the density, so its own curvature is taken out.
+    slope = max(float((score**2 - (density.on_grid(2) + 1 / density.width**2) / floored) @ counts), variance)
+    return Scores(score * slope / variance, on_line * slope**2 / variance / (on_line @ counts))
 
 
 class LoneSpectrum:
     """The lone pulses' energies, smoothed to several widths."""
 
-    def __init__(self, energies: Array, sigma: float) -> None:
+    def __init__(self, energies: Floats, sigma: float) -> None:
         self.widths = sigma * _WIDTHS
-        cell = max(self.widths[0] / _CELLS, float(np.ptp(energies)) / 200_000)
-        edges = np.arange(energies.min() - 6 * self.widths[-1], energies.max() + 6 * self.widths[-1], cell)
-        counts = np.histogram(energies, edges)[0].astype(float)
-        self._grid = edges[:-1] + cell / 2
-        self._templates = [self._template(counts, width / cell, cell) for width in self.widths]
+        densities = [Density(energies, width) for width in self.widths]
+        self._templates = [(density.grid, _scores_on_grid(density)) for density in densities]
 
-    @staticmethod
-    def _template(counts: Array, cells: float, cell: float) -> tuple[Array, Array]:
-        """On the grid: how far too high an event there seems to lie, times its weight; and that weight."""
-        density, slope, bend = (
-            ndimage.gaussian_filter1d(counts, cells, order=order) * cells * np.sqrt(2 * np.pi) / cell**order
-            for order in range(3)
-        )
-        floor = 2 + 0.1 * float(density @ counts / counts.sum())
-        on_line = density / (density + floor)
-        pull = -slope / (density + floor)
-        pull -= on_line * (pull @ counts) / (on_line @ counts)  # lopsided lines pull their own events
-        own_bend = 1 / (cells * cell) ** 2  # each of these events is part of the density
-        scatter = pull**2 @ counts
-        stiffness = max((pull**2 - (bend + own_bend) / (density + floor)) @ counts, scatter, 1e-12)
-        return pull * stiffness / max(scatter, 1e-12), on_line * stiffness**2 / max(scatter, 1e-12) / (
-            on_line @ counts
-        )
+    def scores(self, energies: Floats, errors: Floats) -> Scores:
+        """For events that are calibrated only to within `errors`.
 
-    def pulls(self, energies: Array, doubts: Array) -> tuple[Array, Array]:
-        """For events whose calibration is in doubt by `doubts`.
-
-        Those that could be on any line get no weight.
+        Those that could be on any line get none.
         """
-        level = np.searchsorted(self.widths, doubts)
-        found = np.zeros((2, len(energies)))
-        for number, template in enumerate(self._templates):
-            found[:, level == number] = [
-                np.interp(energies[level == number], self._grid, one, 0, 0) for one in template
-            ]
-        return found[0], found[1]
+        level = np.searchsorted(self.widths, errors)
+        found = Scores(*np.zeros((2, len(energies))))
+        for number, (grid, template) in enumerate(self._templates):
+            rows = level == number
+            for column, values in zip(found, template, strict=True):
+                column[rows] = np.interp(energies[rows], grid, values, 0, 0)
+        return found
 
 
 def fit_shift(
-    lone: LoneSpectrum, energies: Array, terms: Array, prior: Array, start: Array
-) -> tuple[Array, Array]:
-    """Coefficients (m,) and their covariance, so that `energies` + `terms` (n, m) @ them lie on the lines.
+    lone: LoneSpectrum, energies: Floats, terms: Floats, prior: Floats, start: Floats
+) -> tuple[Floats, Floats]:
+    """Coefficients b (m,) and their covariance, so that `energies` + `terms` (n, m) @ b lie on the lines.
 
-    `prior` is their standard deviation. Events on taller tails join in as the lower ones make them
+    `prior` is their standard deviation. In those units each Newton step is b -= (X^T W X + 1)^-1 (X^T g + b),
+    with the scores' gradients g and weights W. Events on taller tails join in as the lower ones make them
     predictable.
     """
     terms = terms * prior
     fitted = start / prior
-    covariance = np.eye(len(prior))
-    doubts = np.zeros(len(energies))
+    covariance: Floats = np.eye(len(prior))
+    errors = np.zeros(len(energies))
     for _ in range(_STEPS):
         # Templates narrow slowly, so that the fit has reached the lines before it must be exact.
-        predicted = _CAUTION * np.sqrt(np.abs(np.einsum("ij,ij->i", terms @ covariance, terms)))
-        doubts = np.maximum(predicted, _COOLING * np.minimum(doubts, 2 * lone.widths[-1]))
-        pull, weight = lone.pulls(energies + terms @ fitted, doubts)
+        predicted = _CAUTION * np.sqrt(np.abs(np.vecdot(terms @ covariance, terms)))
+        errors = np.maximum(predicted, _COOLING * np.minimum(errors, 2 * lone.widths[-1]))
+        gradient, weight = lone.scores(energies + terms @ fitted, errors)
         covariance = np.linalg.inv((terms.T * weight) @ terms + np.eye(len(prior)))
-        fitted = fitted - covariance @ (terms.T @ pull + fitted)
+        fitted = fitted - covariance @ (terms.T @ gradient + fitted)
     return fitted * prior, covariance * np.outer(prior, prior)

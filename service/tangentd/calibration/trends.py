@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from tangentd.arrays import Floats
 from tangentd.bank import CORRECTION_TERMS
 from tangentd.calibration.corrections import CONSTANT, FOLDS, table_gain, term_modes, term_priors
 from tangentd.calibration.density import Density
 from tangentd.calibration.regression import Family, fit_families
 from tangentd.calibration.size_functions import NODES, by_size
-from tangentd.records import Array
 from tangentd.robust import robust_sigma
 
 _OUTLIER_SIGMAS = 5.0
@@ -15,7 +15,7 @@ _LINE_WIDTH = 0.003  # in size
 _ROUNDS = 3  # until a strong trend is known, the pulses that show it most pass for outliers
 
 
-def fit_trends(values: Array, size: Array, terms: Array) -> Array:
+def fit_trends(values: Floats, size: Floats, terms: Floats) -> Floats:
     """(m, NODES, CORRECTION_TERMS): for each column of `values` (n, m), the table that predicts it.
 
     The pulses are in order of time, and each family of terms must predict stretches that it did not see.
@@ -32,7 +32,7 @@ def fit_trends(values: Array, size: Array, terms: Array) -> Array:
     ]
     tables = np.zeros((values.shape[1], len(NODES), CORRECTION_TERMS))
     for table, column in zip(tables, values.T, strict=True):
-        fitted = np.zeros(len(size))
+        fitted: Floats = np.zeros(len(size))
         for _ in range(_ROUNDS):
             sigma = robust_sigma(column - fitted, centre=0) + 1e-30
             target = fitted / sigma + np.clip((column - fitted) / sigma, -_OUTLIER_SIGMAS, _OUTLIER_SIGMAS)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints
 from tangentd.calibration.anchors import Anchor
-from tangentd.calibration.evidence import ABSENCE, Reading, Spectrum
-from tangentd.calibration.matching import ABSENT, Pattern, propose
-from tangentd.calibration.peaks import Peaks, find_peaks
 from tangentd.calibration.scale import Measures
 from tangentd.errors import BuildError
-from tangentd.records import Array
+from tangentd.naming.evidence import ABSENCE, Reading, Spectrum
+from tangentd.naming.matching import ABSENT, Pattern, propose
+from tangentd.naming.peaks import Peaks, find_peaks
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.lines import Line
 
@@ -23,7 +23,15 @@ _LEAST_ODDS = -18.0
 # Below the first a rival is reported, and below the second it is refused.
 _AGREEMENT = 0.98
 _LEAST_AGREEMENT = 0.8
-_PLAIN_EVIDENCE = 9.0
+_PLAIN_EVIDENCE = 9.0  # in log odds, as are the next five
+_PAIR_EVIDENCE = 5.0  # for two lines out of a longer list
+_LEAST_PAIR_EVIDENCE = -6.0
+_NEAR_VARIATION = 5.0  # of the best of like assignments
+_CLIPPED_ABSENCE = -1.5
+_SAME_SCALE_SHARE = 0.6
+_DISPUTED = 0.1  # the chance that a line is on another peak
+_DOMINANT = 1.5  # one or two lines must be this much stronger than any other peak
+_MOST_STRAY_SHARE = 0.75
 
 
 class UnsureMatch(BuildError):
@@ -34,8 +42,8 @@ class UnsureMatch(BuildError):
 class Identity:
     anchors: list[Anchor]  # roughly placed, in order of energy
     peaks: Peaks  # in pulse rms
-    strays: Array  # the peaks that no line explains
-    rival: list[Anchor] | None  # another reading, if one is nearly as likely
+    strays: Ints  # the peaks that no line explains
+    alternative: list[Anchor] | None  # another reading, if one is nearly as likely
     certainty: float
 
 
@@ -50,20 +58,20 @@ def _nearest_peak(peaks: Peaks, line: Line, rms: float) -> int:
     return int(np.argmax(np.log(peaks.counts) - 0.5 * (distance / (_HAND_TOLERANCE / 4)) ** 2))
 
 
-def _differ(one: Array, other: Array) -> bool:
+def _differ(one: Ints, other: Ints) -> bool:
     """Whether two assignments share no line's peak, or disagree on most that both place."""
     both = (one != ABSENT) & (other != ABSENT)
     return bool(2 * np.count_nonzero(both & (one == other)) <= np.count_nonzero(both))
 
 
-def _shortlist(assignments: Array, odds: Array) -> list[int]:
+def _shortlist(assignments: Ints, odds: Floats) -> list[int]:
     """The best few, but only a few variations on any one, so that wholly different ones get their turn."""
     rows: list[int] = []
     for row in np.flatnonzero((odds > odds[0] + _LEAST_ODDS) & (assignments != ABSENT).any(axis=1))[
         :400
     ].tolist():
         alike = [other for other in rows if not _differ(assignments[row], assignments[other])]
-        if not alike or (len(alike) < 4 and odds[row] > odds[alike[0]] - 5):
+        if not alike or (len(alike) < 4 and odds[row] > odds[alike[0]] - _NEAR_VARIATION):
             rows.append(row)
         if len(rows) == _MOST_READINGS:
             break
@@ -72,7 +80,7 @@ def _shortlist(assignments: Array, odds: Array) -> list[int]:
 
 def identify(
     lines: Sequence[Line],
-    size: Array,
+    size: Floats,
     measures: Measures,
     catalogue: Catalogue,
     *,
@@ -100,7 +108,7 @@ def identify(
 
     mates = catalogue.source_mates(lines)
     sought = sorted([*lines, *mates], key=lambda line: line.energy)
-    absence = np.array([0 if line in mates else -1.5 if clipped else ABSENCE for line in sought])
+    absence = np.array([0 if line in mates else _CLIPPED_ABSENCE if clipped else ABSENCE for line in sought])
     spectrum = Spectrum(size, peaks, measures, catalogue, clipped, mates)
     totals = []
     readings: list[Reading] = []
@@ -119,14 +127,18 @@ def identify(
     plain = bool(given) or best.evidence > _PLAIN_EVIDENCE + 2 * (len(lines) - found)
     if not found or (not plain and not _convincing(best, found, len(lines), peaks, clipped)):
         raise no_match if len(lines) > 2 else ambiguous
-    if not plain and found <= 2 and found < len(lines) and not pattern and best.evidence < 5:
+    if not plain and found <= 2 and found < len(lines) and not pattern and best.evidence < _PAIR_EVIDENCE:
         raise ambiguous
     agree = np.array([_same_scale(best, reading, peaks) for reading in readings])
     if (certainty := float(weights @ agree)) < _LEAST_AGREEMENT:
         raise ambiguous
-    rival = readings[int((weights * ~agree).argmax())].anchors if certainty < _AGREEMENT else None
+    alternative = readings[int((weights * ~agree).argmax())].anchors if certainty < _AGREEMENT else None
     return Identity(
-        _agreed(best, readings, weights * agree / certainty, peaks), peaks, best.strays, rival, certainty
+        anchors=_agreed(best, readings, weights * agree / certainty, peaks),
+        peaks=peaks,
+        strays=best.strays,
+        alternative=alternative,
+        certainty=certainty,
     )
 
 
@@ -139,11 +151,11 @@ def _same_scale(best: Reading, other: Reading, peaks: Peaks) -> bool:
     )
     return bool(
         np.sqrt(counts) @ (np.abs(other.scale.energy_at(sizes) - energy) < allowed)
-        > 0.6 * np.sqrt(counts).sum()
+        > _SAME_SCALE_SHARE * np.sqrt(counts).sum()
     )
 
 
-def _agreed(best: Reading, readings: list[Reading], weights: Array, peaks: Peaks) -> list[Anchor]:
+def _agreed(best: Reading, readings: list[Reading], weights: Floats, peaks: Peaks) -> list[Anchor]:
     """Without any line that might as well be on another peak."""
 
     def disputed(anchor: Anchor) -> bool:
@@ -154,7 +166,7 @@ def _agreed(best: Reading, readings: list[Reading], weights: Array, peaks: Peaks
             )
             for reading in readings
         ]
-        return bool(weights @ elsewhere > 0.1)
+        return bool(weights @ elsewhere > _DISPUTED)
 
     kept = [anchor for anchor in best.anchors if not disputed(anchor)]
     return kept if any(anchor.listed for anchor in kept) else best.anchors
@@ -168,10 +180,12 @@ def _convincing(best: Reading, found: int, listed: int, peaks: Peaks, clipped: b
     if found <= 2:
         strongest = max(anchor.counts for anchor in best.anchors)
         return bool(
-            strongest > 1.5 * stray.max(initial=0)
+            strongest > _DOMINANT * stray.max(initial=0)
             and stray.sum() < peaks.counts.sum() / 2
-            and best.evidence > -6
+            and best.evidence > _LEAST_PAIR_EVIDENCE
         )
     # Any few of many peaks can be made to fit.
     ways = 0.5 * np.log(float(math.comb(found + len(stray), found)))
-    return bool(stray.sum() < 0.75 * peaks.counts.sum() and best.evidence > ways + listed - found)
+    return bool(
+        stray.sum() < _MOST_STRAY_SHARE * peaks.counts.sum() and best.evidence > ways + listed - found
+    )

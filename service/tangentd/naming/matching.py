@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tangentd.calibration.peaks import Peaks
-from tangentd.records import Array
+from tangentd.arrays import Floats, Ints
+from tangentd.naming.peaks import Peaks
 from tangentd.spectra.lines import Line
 
 ABSENT = -1
@@ -18,6 +18,14 @@ _BEAM = 1500
 _GAIN_MEAN = np.array([0.0, 0.1, 0.0, 0.0])
 _GAIN_SIGMA = np.array([10.0, 0.2, 0.1, 0.05])
 _SCATTER = 1.5e-3  # of real lines about such a curve
+_WEAK_PEAK = 0.1  # of the median's counts
+_LEAST_SPAN = 0.5
+_LEAST_LISTABLE = -1.5
+# Floors on log odds, so that no one surprise decides.
+_ODD_BETA = -7.0
+_ODD_STRENGTH = -5.0
+_ODD_GIVEN = -12.0
+_BETA_ALONE = -3.0  # with no K-alpha
 _WORST_MISS = 4.5  # standard deviations
 _BETA_TO_ALPHA = (np.log(0.14), 0.6)  # mean and standard deviation of the log of the ratio of counts
 
@@ -26,12 +34,14 @@ _BETA_TO_ALPHA = (np.log(0.14), 0.6)  # mean and standard deviation of the log o
 Pattern = dict[float, tuple[float, float]]
 
 
-def log_span(peaks: Peaks, area: Array) -> float:
+def log_span(peaks: Peaks, area: Floats) -> float:
     """The log of the range, in log area, over which a peak of no known line could have lain."""
-    return float(np.log(max(np.ptp(np.log(area[peaks.counts > 0.1 * np.median(peaks.counts)])), 0.5)))
+    return float(
+        np.log(max(np.ptp(np.log(area[peaks.counts > _WEAK_PEAK * np.median(peaks.counts)])), _LEAST_SPAN))
+    )
 
 
-def _log_gaussian(offset: Array, variance: Array | float) -> Array:
+def _log_gaussian(offset: Floats, variance: Floats | float) -> Floats:
     return -0.5 * (offset**2 / variance + np.log(2 * np.pi * variance))
 
 
@@ -42,8 +52,13 @@ def _alpha_of(line: Line, lines: Sequence[Line]) -> int | None:
 
 
 def propose(
-    lines: Sequence[Line], peaks: Peaks, area: Array, given: dict[Line, int], pattern: Pattern, absence: Array
-) -> tuple[Array, Array, Array]:
+    lines: Sequence[Line],
+    peaks: Peaks,
+    area: Floats,
+    given: dict[Line, int],
+    pattern: Pattern,
+    absence: Floats,
+) -> tuple[Ints, Floats, Floats]:
     """Assignments (m, lines), the best first; their log odds; and the strengths' part in those.
 
     It is a beam search along the lines, with a Kalman filter for each assignment's gain curve. `given` fixes
@@ -52,7 +67,7 @@ def propose(
     log_share = np.log(peaks.counts / peaks.counts.sum())
     log_area = np.log(area)
     # People list strong lines, but one very strong line must not make the others seem unlikely.
-    listable = np.maximum(0.5 * (log_share - log_share.max()), -1.5)
+    listable = np.maximum(0.5 * (log_share - log_share.max()), _LEAST_LISTABLE)
     scatter = _SCATTER**2 + 2 * peaks.width**2 / peaks.counts
     span = log_span(peaks, area)
     chosen = np.zeros((1, 0), int)
@@ -62,36 +77,36 @@ def propose(
     covariance = np.diag(_GAIN_SIGMA**2)[None]
     for line, missing in zip(lines, absence, strict=True):
         powers = (line.energy / lines[-1].energy - 1) ** np.arange(4)
-        pull = covariance @ powers
-        variance = (pull @ powers)[:, None] + scatter
+        with_line = covariance @ powers  # the curve's covariance with its value at this line
+        variance = (with_line @ powers)[:, None] + scatter
         miss = np.log(line.energy) - log_area - (mean @ powers)[:, None]
         last = chosen.max(axis=1, initial=ABSENT)[:, None]
         gain = np.where(last == ABSENT, 0, _log_gaussian(miss, variance) + span)
         strength = np.broadcast_to(listable, gain.shape)
         if (alpha := _alpha_of(line, lines)) is not None:
             ratio = log_share - log_share[chosen[:, alpha], None] - _BETA_TO_ALPHA[0]
-            likely = np.logaddexp(_log_gaussian(ratio, _BETA_TO_ALPHA[1] ** 2), -7) + 1
-            strength = np.where(chosen[:, alpha, None] == ABSENT, strength - 3, likely)
+            likely = np.logaddexp(_log_gaussian(ratio, _BETA_TO_ALPHA[1] ** 2), _ODD_BETA) + 1
+            strength = np.where(chosen[:, alpha, None] == ABSENT, strength + _BETA_ALONE, likely)
         if line.energy in pattern:
             usual, sigma = pattern[line.energy]
             strength = strength + np.logaddexp(
-                _log_gaussian(log_share - usual, sigma**2 + 1 / peaks.counts), -5
+                _log_gaussian(log_share - usual, sigma**2 + 1 / peaks.counts), _ODD_STRENGTH
             )
         allowed = (np.arange(len(area)) > last) & (miss**2 < _WORST_MISS**2 * variance)
         options = np.column_stack([np.where(allowed, gain + strength, -np.inf), np.full(len(odds), missing)])
         if line in given:  # the user's word outweighs any prior
             options[:] = -np.inf
             options[:, given[line]] = np.where(
-                last[:, 0] < given[line], np.maximum(gain[:, given[line]], -12), -np.inf
+                last[:, 0] < given[line], np.maximum(gain[:, given[line]], _ODD_GIVEN), -np.inf
             )
         total = (odds[:, None] + options).ravel()
         best = np.argsort(-total, kind="stable")[: min(_BEAM, np.count_nonzero(np.isfinite(total)))]
         parent, peak = np.divmod(best, len(area) + 1)
         present = peak < len(area)
         peak = np.where(present, peak, ABSENT)
-        step = pull[parent] * (present / variance[parent, peak])[:, None]
+        step = with_line[parent] * (present / variance[parent, peak])[:, None]
         mean = mean[parent] + step * miss[parent, peak][:, None]
-        covariance = covariance[parent] - step[:, :, None] * pull[parent][:, None, :]
+        covariance = covariance[parent] - step[:, :, None] * with_line[parent][:, None, :]
         strengths = strengths[parent] + present * strength[parent, peak]
         chosen = np.column_stack([chosen[parent], peak])
         odds = total[best]

@@ -1,0 +1,1 @@
+"""Which peak of an uncalibrated spectrum is which line."""
