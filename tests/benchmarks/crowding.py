@@ -17,7 +17,7 @@ from tables import DOCS, markdown, met, publish
 from tangentd import Flag, apply_bank, build_bank
 from tangentd.events import FWHM_PER_SIGMA, GRADES
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.photons import PhotonCounter
+from tangentd.monitoring.photons import PhotonCounter
 from tangentd.records import Records
 from tangentd.robust import robust_sigma
 from tangentd.simulation.runs import Simulation

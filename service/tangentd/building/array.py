@@ -13,11 +13,11 @@ from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
 from tangentd.building.neighbours import common_pattern, with_warnings
 from tangentd.building.settings import Settings
-from tangentd.calibration.identify import UnsureMatch
-from tangentd.calibration.matching import Pattern
 from tangentd.errors import BuildError, FormatError, TangentdError
 from tangentd.formats.linefile import entry_of, read_catalogue
 from tangentd.formats.runs import Run, States, find_runs, only_run, open_records, states_beside
+from tangentd.naming.identify import UnsureMatch
+from tangentd.naming.matching import Pattern
 from tangentd.version import __version__
 from tangentd.workers import cluster_workers, local_workers
 
@@ -149,10 +149,10 @@ def _files_of(runs: Sequence[Run], number: int) -> dict[int, Path]:
 def _states_of(runs: Sequence[Run], chosen: Sequence[str]) -> list[States]:
     states = []
     for run in runs if chosen else ():
-        if (own := states_beside(next(iter(run.files.values())))) is None:
+        if (beside := states_beside(next(iter(run.files.values())))) is None:
             raise TangentdError(f"states were chosen, but there is no {run.stem}_experiment_state.txt")
-        states.append(own)
-    States((), tuple(label for own in states for label in own.labels)).check(chosen)
+        states.append(beside)
+    States((), tuple(label for of_run in states for label in of_run.labels)).check(chosen)
     return states
 
 
@@ -165,15 +165,15 @@ def _plan(
     for number in sorted(
         {n for run in (*pulses, *noise) for n in run.files} if channels is None else set(channels)
     ):
-        own = _files_of(pulses, number)
+        files = _files_of(pulses, number)
         quiet = tuple(_files_of(noise, number).values())
-        if not own:
+        if not files:
             failed[number] = "the pulse run has no file for this channel"
         elif noise and not quiet:
             failed[number] = "the noise run has no file for this channel"
         else:
             work.append(
-                ChannelFiles(number, tuple(own.values()), quiet, tuple(states[n] for n in own if states))
+                ChannelFiles(number, tuple(files.values()), quiet, tuple(states[n] for n in files if states))
             )
     for channel, name in settings.peaks:
         if channel is not None and not _files_of(pulses, channel):

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
+from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter
 from tangentd.building.findings import Findings, ScaleFindings
 from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.density import offsets_in_peaks
 from tangentd.calibration.profiles import WIDTH_RATIOS
 from tangentd.events import FWHM_PER_SIGMA
-from tangentd.records import Array
 from tangentd.spectra.linefit import LineFit, deviances
 
 WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
@@ -25,6 +25,15 @@ _LEAST_ARRIVAL_SPAN = 0.6  # samples: photons that come at random cover about on
 _UNLIKE_SHARE = 0.25
 _DISTURBED_SHARE = 0.05  # real detectors without cross-talk have up to 2%
 _CHANCE = 1e-3
+_SHAPE_CHANCE = 1e-4  # there are several lines to try
+_ENDING_CHANCE = 1e-5  # and a dozen endings
+_MISSING_SHARE = 0.3  # of the usual events on lines
+_MOST_USUAL_SHARE = 0.9
+_HIDDEN_EV = {"measured": 0.0, "empirical": 3.5}  # the width that a poorly known shape may hide
+_HIDDEN_SHARE = 0.6  # or else this share of its own
+_MOVING_FWHM = 0.6
+_MOVING_SIGMAS = 5.0
+_SHAPE_SCATTER = 0.002  # of the pulse rms
 # The scale's error that is allowed between the lines, and past them.
 _BETWEEN_FWHM = 0.42
 _BEYOND_FWHM = 3.0
@@ -52,10 +61,10 @@ def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit 
 
 def _identity(found: ScaleFindings) -> Iterator[str]:
     identity = found.identity
-    if identity.rival:
-        rms = np.interp([a.size for a in identity.rival], found.measures.size, found.measures.rms)
+    if identity.alternative:
+        rms = np.interp([a.size for a in identity.alternative], found.measures.size, found.measures.rms)
         other = ", ".join(
-            f"{a.line.name}={at:.0f}" for a, at in zip(identity.rival, rms, strict=True) if a.listed
+            f"{a.line.name}={at:.0f}" for a, at in zip(identity.alternative, rms, strict=True) if a.listed
         )
         yield (
             f"the lines fit another set of peaks nearly as well ({other} in pulse rms, with a chance of "
@@ -74,11 +83,12 @@ def _allowed_ratio(seen: Sighting) -> float:
     shape = seen.anchor.shape
     fwhm = FWHM_PER_SIGMA * seen.sigma
     natural = sum(width * share for _, width, share in shape.parts)
-    hidden = {"measured": 0.0, "empirical": 3.5, "": fwhm}.get(shape.kind, 0.6 * natural)
+    hidden = _HIDDEN_EV.get(shape.kind, _HIDDEN_SHARE * natural if shape.kind else fwhm)
     return float(np.hypot(WIDTH_RATIO, hidden / fwhm))
 
 
 def _widths(found: ScaleFindings) -> Iterator[str]:
+    """By the likelihood ratio of widths above the allowed one to those below, for each line and for all."""
     lines = found.calibration.seen
     steps = np.arange(-6, 8)
     by_width = [line.scan(found.unseen, most=3000)[0].max(axis=(0, 1, 3)) for line in lines]
@@ -114,7 +124,7 @@ def _shapes(found: ScaleFindings, fits: Sequence[LineFit | None]) -> Iterator[st
             observed = np.bincount(group, fit.observed)
             expected = np.bincount(group, fit.expected) + 1e-9
             misfit = _SHAPE_MISFIT.get(line.shape.kind, _UNKNOWN_SHAPE_MISFIT) * observed.sum()
-            if np.sum(deviances(observed, expected) ** 2) > special.chdtri(count, 1e-4) + misfit:
+            if np.sum(deviances(observed, expected) ** 2) > special.chdtri(count, _SHAPE_CHANCE) + misfit:
                 misshapen.append(line.anchor.line.name)
     if misshapen:
         yield (
@@ -127,11 +137,15 @@ def _shapes(found: ScaleFindings, fits: Sequence[LineFit | None]) -> Iterator[st
 def _positions(found: ScaleFindings) -> Iterator[str]:
     moving = []
     for line in found.calibration.seen:
-        own = found.unseen[line.near(found.unseen)]
-        if (parts := min(len(own) // _PART_COUNTS, _MOST_PARTS)) >= 2:
-            offsets, weight = offsets_in_peaks(own, own, np.zeros(len(own), np.intp), line.sigma)
+        energies = found.unseen[line.near(found.unseen)]
+        if (parts := min(len(energies) // _PART_COUNTS, _MOST_PARTS)) >= 2:
+            offsets, weight = offsets_in_peaks(
+                energies, energies, np.zeros(len(energies), np.intp), line.sigma
+            )
             worst = max(abs(part.mean()) for part in np.array_split(offsets, parts))
-            if worst > max(5 * np.sqrt(parts / weight.sum()), 0.6 * FWHM_PER_SIGMA * line.sigma):
+            if worst > max(
+                _MOVING_SIGMAS * np.sqrt(parts / weight.sum()), _MOVING_FWHM * FWHM_PER_SIGMA * line.sigma
+            ):
                 moving.append(line.anchor.line.name)
     if moving:
         yield (
@@ -164,8 +178,8 @@ def _ending(found: ScaleFindings) -> Iterator[str]:
     on_lines[found.followed] = np.any([line.near(found.unseen) for line in found.calibration.seen], axis=0)
     last = np.unique(np.geomspace(8, max(8, len(on_lines) // 3), 12).astype(int))
     seen = np.cumsum(on_lines[::-1])[last - 1]
-    usual = min(on_lines.mean(), 0.9)
-    if ((seen < 0.3 * usual * last) & (special.bdtr(seen, last, usual) < 1e-5)).any():
+    usual = min(on_lines.mean(), _MOST_USUAL_SHARE)
+    if ((seen < _MISSING_SHARE * usual * last) & (special.bdtr(seen, last, usual) < _ENDING_CHANCE)).any():
         yield (
             "the lines are missing from the end of the run, so the gain may have jumped there: "
             "calibrate again, or if the source was taken away, choose its stretch with --states"
@@ -187,7 +201,9 @@ def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
     sizes = [anchor.size for anchor in found.calibration.anchors]
     typical = np.interp(sizes, found.measures.size, channel.by_size.residual_typical)
     # A tall pulse's shape varies a little from one photon to the next, in any real detector.
-    expected = np.hypot(found.noise.rms, 0.002 * np.interp(sizes, found.measures.size, found.measures.rms))
+    expected = np.hypot(
+        found.noise.rms, _SHAPE_SCATTER * np.interp(sizes, found.measures.size, found.measures.rms)
+    )
     if (typical > _RESIDUAL_RATIO * expected).any():
         yield (
             f"clean pulses miss the model by {typical.max() / found.noise.rms:.1f} times the noise, so "
@@ -241,6 +257,6 @@ def _scale(channel: ChannelFilter, found: ScaleFindings) -> Iterator[str]:
         )
 
 
-def _span(energy: Array, chosen: Array) -> str:
+def _span(energy: Floats, chosen: Mask) -> str:
     some = energy[chosen] if chosen.any() else energy
     return f"{some[0]:.0f},{some[-1]:.0f}"

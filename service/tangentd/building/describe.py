@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints
 from tangentd.bank import ChannelFilter, Diagnostics
 from tangentd.building.checks import doubts
 from tangentd.building.findings import Findings, ScaleFindings
@@ -13,12 +14,13 @@ from tangentd.calibration.corrections import DRIFT
 from tangentd.calibration.size_functions import NODES
 from tangentd.pulse_model.assembly import GRID
 from tangentd.pulse_model.screening import Fault
-from tangentd.records import Array
 from tangentd.spectra.linefit import LineFit
 from tangentd.summary import ChannelSummary, LineSummary
 
 _FEW_COUNTS = 10
 _MOSTLY = 0.5
+_USUAL_CLEAN_SHARE = 0.7
+_NOTED_CLIPPED_SHARE = 0.01
 _WIDTH_COUNTS = 60  # fewer cannot measure a width
 _PLOTTED_PULSES = 400
 _SPECTRUM_BINS = 2000
@@ -27,10 +29,10 @@ _SPECTRUM_BINS = 2000
 class Predictions(NamedTuple):
     """Along `GRID`."""
 
-    fwhm_optimal: Array
-    fwhm_tangent: Array
-    geometric_factor: Array
-    tangent_share: Array
+    fwhm_optimal: Floats
+    fwhm_tangent: Floats
+    geometric_factor: Floats
+    tangent_share: Floats
 
 
 def describe(
@@ -91,7 +93,7 @@ def describe(
     return summary, Diagnostics(**{name: array.astype(np.float32) for name, array in diagnostics.items()})
 
 
-def spectrum(found: ScaleFindings) -> Array:
+def spectrum(found: ScaleFindings) -> Ints:
     return np.histogram(found.unseen, _SPECTRUM_BINS, (0, found.calibration.scale.energy[-1]))[0]
 
 
@@ -100,7 +102,7 @@ def worst_error(channel: ChannelFilter, found: ScaleFindings) -> float:
     return float(found.calibration.scale.error_at(trusted).max())
 
 
-def line_fits(found: ScaleFindings, energies: Array) -> list[LineFit | None]:
+def line_fits(found: ScaleFindings, energies: Floats) -> list[LineFit | None]:
     return [
         line.fit(energies) if line.anchor.listed and line.near(energies).sum() >= _WIDTH_COUNTS else None
         for line in found.calibration.seen
@@ -112,13 +114,13 @@ def line_summaries(
 ) -> list[LineSummary]:
     """`fits` are to the unseen energies."""
     each = zip(found.calibration.anchors, fits, line_fits(found, found.optimal), strict=True)
-    return [_line(anchor, fit, rival, found, predicted) for anchor, fit, rival in each if anchor.listed]
+    return [_line(anchor, fit, optimal, found, predicted) for anchor, fit, optimal in each if anchor.listed]
 
 
 def _line(
-    anchor: Anchor, fit: LineFit | None, rival: LineFit | None, found: ScaleFindings, predicted: Predictions
+    anchor: Anchor, fit: LineFit | None, optimal: LineFit | None, found: ScaleFindings, predicted: Predictions
 ) -> LineSummary:
-    def at_line(table: Array) -> float:
+    def at_line(table: Floats) -> float:
         return float(np.interp(anchor.size, GRID, table))
 
     def telling(fit: LineFit | None) -> LineFit | None:
@@ -126,7 +128,7 @@ def _line(
         return fit if fit and fit.fwhm_error < 0.5 * max(fit.fwhm, at_line(predicted.fwhm_tangent)) else None
 
     fit = telling(fit)
-    rival = telling(rival)
+    optimal = telling(optimal)
     return {
         "name": anchor.line.name,
         "energy": anchor.line.energy,
@@ -134,8 +136,8 @@ def _line(
         "fwhm_tangent": at_line(predicted.fwhm_tangent),
         "fwhm_observed": fit.fwhm if fit else None,
         "fwhm_observed_error": fit.fwhm_error if fit else None,
-        "fwhm_observed_optimal": rival.fwhm if rival else None,
-        "fwhm_observed_optimal_error": rival.fwhm_error if rival else None,
+        "fwhm_observed_optimal": optimal.fwhm if optimal else None,
+        "fwhm_observed_optimal_error": optimal.fwhm_error if optimal else None,
         "tangent_share": at_line(predicted.tangent_share),
         "geometric_factor": at_line(predicted.geometric_factor),
         "pulse_rms": at_line(found.measures.rms),
@@ -182,8 +184,8 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
             f"strong peaks that were not listed lie near {', '.join(f'{e:.0f}' for e, _ in strays)} eV"
         )
     if (
-        prepared.faults[Fault.NONE] < 0.7 * prepared.faults.total()
-        or prepared.faults[Fault.CLIPPED] > 0.01 * prepared.faults.total()
+        prepared.faults[Fault.NONE] < _USUAL_CLEAN_SHARE * prepared.faults.total()
+        or prepared.faults[Fault.CLIPPED] > _NOTED_CLIPPED_SHARE * prepared.faults.total()
     ):
         notes.append(f"{prepared.spoilt()}; those are left out")
     notes += _estimator_notes(found, anchors)

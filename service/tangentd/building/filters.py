@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tangentd.arrays import Floats
 from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
 from tangentd.building.settings import Settings
@@ -13,18 +14,17 @@ from tangentd.pulse_model.filters import Metric
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulse_noise import learn_pulse_noise
-from tangentd.records import Array
 
 
 @dataclass(frozen=True)
 class Filters:
     response: Response
     assumed: Noise  # the noise that they are made for
-    covariance: Array  # (NODES, K + 1, K + 1): of the optimal output and the coefficients, by pulse size
+    covariance: Floats  # (NODES, K + 1, K + 1): of the optimal output and the coefficients, by pulse size
     scatter: float  # of a filter for stationary noise on the usual pulse, over what that noise predicts
 
 
-def _outputs(response: Response) -> Array:
+def _outputs(response: Response) -> Floats:
     return np.vstack([response.weights.optimal, response.subspace.projectors])
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tangentd.arrays import Floats, Ints, Mask, Samples
 from tangentd.errors import BuildError
-from tangentd.filtering.stitching import Stitcher
+from tangentd.filtering.pileup.stitching import Stitcher
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import States, open_records
 from tangentd.pulse_model.pulses import MIN_PULSES, pulse_share
-from tangentd.records import Array
 
 MAX_BUILD_SAMPLES = 16384  # the covariance is this squared
 # Past this the model no longer improves; the scale and corrections use many more pulses.
@@ -32,16 +32,16 @@ class ChannelFiles:
 
 
 class Piece(NamedTuple):
-    places: Array  # (n,): the records' numbers in the whole series
-    samples: Array  # (n, N)
-    gaps: Array  # (n, 2): frames from the trigger before and to the next; infinite where unknown
-    real: Array  # (n, 2): the samples that a short record really has, with those of the record before
+    places: Ints  # (n,): the records' numbers in the whole series
+    samples: Samples  # (n, N)
+    gaps: Floats  # (n, 2): frames from the trigger before and to the next; infinite where unknown
+    real: Ints  # (n, 2): the samples that a short record really has, with those of the record before
 
-    def of(self, rows: Array | slice) -> "Piece":
-        return Piece(*(part[rows] for part in self))
+    def of(self, rows: Mask | slice) -> "Piece":
+        return Piece._make(part[rows] for part in self)
 
     @property
-    def whole(self) -> Array:
+    def whole(self) -> Mask:
         return np.ptp(self.real, axis=1) == self.samples.shape[1]
 
 
@@ -113,11 +113,11 @@ class Series:
     def model_sample(self) -> Piece:
         return self.sample(max(2000, MODEL_SAMPLES // self.geometry.samples))
 
-    def others(self, sampled: Array) -> Iterator[Piece]:
+    def others(self, sampled: Ints) -> Iterator[Piece]:
         """More records, for the calibration."""
         return self._read(_spread(np.setdiff1d(self._places, sampled), CALIBRATION_RECORDS - len(sampled)))
 
-    def _read(self, places: Array) -> Iterator[Piece]:
+    def _read(self, places: Ints) -> Iterator[Piece]:
         start = 0
         length = self.geometry.samples
         for file in self.files if len(places) else ():
@@ -126,9 +126,9 @@ class Series:
                 rows = np.arange(len(samples))
                 records = stitch(0 * rows, headers, samples, rows, length)
                 some = places[slice(*np.searchsorted(places, [start, start + len(rows)]))]
-                if len(own := some - start):
-                    real = np.column_stack([records.first[own], records.last[own]])
-                    yield Piece(some, records.samples[own], self._gaps[some], real)
+                if len(chosen := some - start):
+                    real = np.column_stack([records.first[chosen], records.last[chosen]])
+                    yield Piece(some, records.samples[chosen], self._gaps[some], real)
                 start += len(rows)
 
 
@@ -138,7 +138,7 @@ def _alike(one: RecordFile, other: RecordFile) -> bool:
     return isinstance(one, OffFile) == isinstance(other, OffFile)
 
 
-def _spread(rows: Array, most: int) -> Array:
+def _spread(rows: Ints, most: int) -> Ints:
     """At most `most` rows, in order. They are drawn at random, since even steps can beat with a scan."""
     return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
@@ -151,7 +151,7 @@ def holds_pulses(file: RecordFile) -> bool:
     )
 
 
-def check_pulses(run: Series, raw: Array, noise: Sequence[Path]) -> None:
+def check_pulses(run: Series, raw: Samples, noise: Sequence[Path]) -> None:
     """Refuse a pulse run that is short, dead or all noise."""
     name = run.name
     if len(raw) and not np.ptp(raw, axis=1).any():

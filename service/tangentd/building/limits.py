@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from tangentd.arrays import Floats, Mask
 from tangentd.bank import NEAR_MISS, SIZE_CELLS, Limits
 from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import Anchor
@@ -15,7 +16,7 @@ from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Envelope
 from tangentd.pulse_model.screening import Screen
-from tangentd.records import Array, fold
+from tangentd.records import fold
 from tangentd.robust import circular_level
 
 # How far past the outer lines the scale is trusted.
@@ -29,6 +30,15 @@ _PAPER_ARRIVAL_ERROR = 0.2  # samples
 _MODEL_ALLOWANCE = 0.001  # of the pulse rms: the model's own error, at energies where it saw few pulses
 _GAP_ALLOWANCE = 0.5  # and where it saw none: times the product of the distances in size to those either side
 TAIL_SIGMAS = 4.5
+_SMALL_QUANTILE = 0.1  # of the pulses' sizes. No pulse is:
+_NO_PULSE_SHARES = (0.02, 0.4)  # from this share of that, or this many times the noise, up to this share
+_NO_PULSE_SIGMAS = 3.0
+_CLEAN_POWER = 0.7  # of the limit's ratio: pulses within this set the next limit
+_RANGE_QUANTILES = (0.01, 0.99)
+_SIZE_FOR_EACH_POWER = 0.2  # that the pulses must span, to show how their arrivals move
+_BELOW_SEEN = 0.9  # how far past the pulses seen the scale is trusted, if that is nearer
+_ABOVE_SEEN = 1.03
+_UNKNOWN_SHARE = 0.002  # of the energy
 _DRIFTING = 0.25  # of the baseline's variance
 _UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives no good events there
 
@@ -36,10 +46,12 @@ _UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives n
 def first_limits(
     model: PulseModel, screen: Screen, noise: Noise, response: Response, settings: Settings
 ) -> Limits[float]:
-    """Limits that need no energy scale. Until there is one, "energy" is size."""
+    """Limits that need no energy scale."""
     slope_sigma = float(np.sqrt(noise.filter_covariance(response.weights.slope.astype(float))))
-    low_pulses = float(np.quantile(model.size, 0.1)) * model.rms_at_size_one
-    no_pulse_rms = min(max(0.02 * low_pulses, 3 * screen.outline.noise), 0.4 * low_pulses)
+    low_pulses = float(np.quantile(model.size, _SMALL_QUANTILE)) * model.rms_at_size_one
+    no_pulse_rms = float(
+        np.clip(_NO_PULSE_SIGMAS * screen.outline.noise, *np.multiply(_NO_PULSE_SHARES, low_pulses))
+    )
     return Limits(
         energy_low=0.0,
         energy_high=1.0,
@@ -59,22 +71,22 @@ def first_limits(
 class ResidualLevels(NamedTuple):
     """Of lone pulses' rms residuals, in raw units."""
 
-    typical: Array  # along `GRID`
-    limit: Array  # likewise: the most that a good event may have
+    typical: Floats  # along `GRID`
+    limit: Floats  # likewise: the most that a good event may have
     disturbed: int  # pulses within the limit whose residuals are more than noise alone would give
 
 
-def residual_levels(size: Array, residual: Array, model: PulseModel, response: Response) -> ResidualLevels:
+def residual_levels(size: Floats, residual: Floats, model: PulseModel, response: Response) -> ResidualLevels:
     """The limit is set by the residuals below the median, so it holds even if a third are spoilt."""
     clean = np.ones(len(size), bool)
     for _ in range(4):  # spoilt pulses inflate the first estimates
         envelope = Envelope.of(size[clean], residual[clean])
         ratio = max(_LEAST_RESIDUAL_RATIO, np.exp(_RESIDUAL_SIGMAS * envelope.lower_spread))
-        clean = residual < envelope.typical(size) * ratio**0.7
+        clean = residual < envelope.typical(size) * ratio**_CLEAN_POWER
     unseen = 1 + model.design.freedom.terms / len(model.size)  # the model fits its own pulses a little better
-    taught = (np.flatnonzero(np.histogram(model.size, SIZE_CELLS, (0, 1))[0] >= 2) + 0.5) / SIZE_CELLS
-    above = np.searchsorted(taught, GRID).clip(1, len(taught) - 1)
-    gap = np.maximum((GRID - taught[above - 1]) * (taught[above] - GRID), 0)
+    seen = (np.flatnonzero(np.histogram(model.size, SIZE_CELLS, (0, 1))[0] >= 2) + 0.5) / SIZE_CELLS
+    above = np.searchsorted(seen, GRID).clip(1, len(seen) - 1)
+    gap = np.maximum((GRID - seen[above - 1]) * (seen[above] - GRID), 0)
     allowance = np.maximum(_MODEL_ALLOWANCE, _GAP_ALLOWANCE * gap) * response.measures.rms
     limit = np.hypot(envelope.typical(GRID) * ratio * unseen, allowance)
     raised = residual > envelope.typical(size) * np.exp(_DISTURBED_SIGMAS * envelope.lower_spread)
@@ -82,28 +94,28 @@ def residual_levels(size: Array, residual: Array, model: PulseModel, response: R
     return ResidualLevels(envelope.typical(GRID), limit, int(disturbed))
 
 
-def arrival_bounds(model: PulseModel) -> tuple[Array, Array]:
+def arrival_bounds(model: PulseModel) -> tuple[Floats, Floats]:
     """Along `GRID`: the earliest and latest arrivals that the model saw, which move with a pulse's size."""
     if model.first_order:  # its arrivals are only roughly the surface's
         first, last = model.design.arrival_range
         return np.full(len(GRID), first - _PAPER_ARRIVAL_ERROR), np.full(
             len(GRID), last + _PAPER_ARRIVAL_ERROR
         )
-    low, high = np.quantile(model.size, [0.01, 0.99])
-    degree = int(np.clip((high - low) / 0.2, 0, 3))  # one line cannot show how they move
+    low, high = np.quantile(model.size, _RANGE_QUANTILES)
+    degree = int(np.clip((high - low) / _SIZE_FOR_EACH_POWER, 0, 3))  # one line cannot show how they move
     middle = Polynomial.fit(model.size, model.arrival, degree)
     earliest, latest = np.quantile(model.arrival - middle(model.size), _ARRIVAL_QUANTILES)
     along = middle(GRID.clip(low, high))
-    return np.maximum(along + earliest, model.design.arrival_range[0]), np.minimum(
-        along + latest, model.design.arrival_range[1]
-    )
+    first, last = model.design.arrival_range
+    return np.maximum(along + earliest, first), np.minimum(along + latest, last)
 
 
-def with_baselines(limits: Limits[float], baselines: Array) -> Limits[float]:
+def with_baselines(limits: Limits[float], baselines: Floats) -> Limits[float]:
+    """With the drift correction's zero at the usual baseline, and its range three times the one seen."""
     quantum = limits.flux_quantum
     level = circular_level(baselines.astype(float), quantum)
     level += quantum * float(np.median(np.rint((baselines - level) / quantum)).round())
-    low, high = np.quantile(fold(baselines - level, quantum), [0.01, 0.99]).tolist()
+    low, high = np.quantile(fold(baselines - level, quantum), _RANGE_QUANTILES).tolist()
     return dataclasses.replace(
         limits, baseline=level, drift_low=low - (high - low), drift_high=high + (high - low)
     )
@@ -117,14 +129,14 @@ def with_energy_range(
     highest = listed[-1]
     seen_low, seen_high = scale.energy_at(np.array([least_size, 1])).tolist()
     trusted = (
-        max(_BELOW_LINES * lowest, min(0.9 * seen_low, 0.9 * lowest)),
-        min(_ABOVE_LINES * highest, max(1.03 * seen_high, 1.03 * highest)),
+        max(_BELOW_LINES * lowest, _BELOW_SEEN * min(seen_low, lowest)),
+        min(_ABOVE_LINES * highest, _ABOVE_SEEN * max(seen_high, highest)),
     )
     energy_low, energy_high = settings.energy_range or trusted
     return dataclasses.replace(limits, energy_low=float(energy_low), energy_high=float(energy_high))
 
 
-def baseline_drifts(drift: Array) -> bool:
+def baseline_drifts(drift: Floats) -> bool:
     """Whether successive pulses' baselines move together, by enough to stand out from their own noise.
 
     That noise is correlated with the energy's, and a slope learnt from it would be wrong for a real drift.
@@ -134,7 +146,7 @@ def baseline_drifts(drift: Array) -> bool:
     return bool(np.ptp(drift) and together > max(_DRIFTING, 3 / np.sqrt(len(drift))))
 
 
-def unknown_sizes(scale: Scale, anchors: list[Anchor], fwhm: Array) -> Array:
+def unknown_sizes(scale: Scale, anchors: list[Anchor], fwhm: Floats) -> Mask:
     """Along `GRID`: where the lines are too far apart to give a scale."""
     between = (anchors[0].size < GRID) & (anchors[-1].size > GRID)
-    return between & (scale.error > np.maximum(_UNKNOWN_FWHM * fwhm, 0.002 * scale.energy))
+    return between & (scale.error > np.maximum(_UNKNOWN_FWHM * fwhm, _UNKNOWN_SHARE * scale.energy))

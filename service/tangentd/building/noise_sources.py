@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tangentd.arrays import Floats
 from tangentd.building.inputs import Series
 from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
@@ -16,7 +17,8 @@ from tangentd.pulse_model.covariances import ProjectedNoise
 from tangentd.pulse_model.noise import Noise, quiet_records
 from tangentd.pulse_model.projector_noise import noise_of_projectors
 from tangentd.pulse_model.pulses import Pulses, pulse_share, unwrap
-from tangentd.records import PERIOD_TOLERANCE, Array
+from tangentd.pulse_model.screening import LEAST_NOISE
+from tangentd.records import PERIOD_TOLERANCE
 from tangentd.robust import robust_sigma
 
 NOISE_SAMPLES = 4 << 20  # past this the estimate no longer improves
@@ -32,7 +34,7 @@ class NoiseEstimate:
     left_out: int
     rms: float  # of a record about its mean
     notes: tuple[str, ...]
-    optimal: Array | None = None  # an optimal filter that came with the records
+    optimal: Floats | None = None  # an optimal filter that came with the records
     measured: bool = True  # on noise itself; if not, its level must be checked
 
 
@@ -113,7 +115,15 @@ def noise_from_runs(run: Series, pulse_file: RecordFile, settings: Settings) -> 
         notes.append(f"the noise run is short ({quiet.sum()} records): predicted resolutions are rough")
     noise = Noise.from_records(levels[quiet] + raw[quiet, :1], flux_quantum=settings.flux_quantum)
     rms = float(np.median(levels[quiet].std(axis=1)))
-    return NoiseEstimate(noise, noise, "noise run", int(quiet.sum()), int((~quiet).sum()), rms, tuple(notes))
+    return NoiseEstimate(
+        noise=noise,
+        assumed=noise,
+        source="noise run",
+        used=int(quiet.sum()),
+        left_out=int((~quiet).sum()),
+        rms=rms,
+        notes=tuple(notes),
+    )
 
 
 def noise_before_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
@@ -122,7 +132,7 @@ def noise_before_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
     rows = slice(max(200, NOISE_SAMPLES // pulses.quiet))
     stretches = pulses.samples[rows, : pulses.quiet]
     quiet = quiet_records(stretches)
-    rms = max(float(stretches[quiet].std()), 0.3)
+    rms = max(float(stretches[quiet].std()), LEAST_NOISE)
     noise = assumed = Noise.white(rms, samples)
     if pulses.quiet >= _MIN_QUIET_SAMPLES:
         levels = (stretches + pulses.baseline[rows, None])[quiet]
@@ -136,4 +146,12 @@ def noise_before_pulses(pulses: Pulses, settings: Settings) -> NoiseEstimate:
         note = (
             f"no noise run: the noise is estimated from the {pulses.quiet} pretrigger samples of each pulse"
         )
-    return NoiseEstimate(noise, assumed, source, int(quiet.sum()), int((~quiet).sum()), rms, (note,))
+    return NoiseEstimate(
+        noise=noise,
+        assumed=assumed,
+        source=source,
+        used=int(quiet.sum()),
+        left_out=int((~quiet).sum()),
+        rms=rms,
+        notes=(note,),
+    )

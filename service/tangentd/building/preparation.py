@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tangentd.arrays import Ints, Samples
 from tangentd.building import inputs
 from tangentd.building.settings import Settings
 from tangentd.calibration.history import WIDEST_CHANGE, find_stretches
@@ -15,9 +16,10 @@ from tangentd.formats.off import OffFile
 from tangentd.pulse_model.alignment import choose_alignment
 from tangentd.pulse_model.pulses import MIN_PULSES, Pulses, unwrap
 from tangentd.pulse_model.screening import Fault, learn_screen
-from tangentd.records import Array, fold
+from tangentd.records import fold
 from tangentd.robust import circular_level
 
+_BEAM_STEP_SHARE = 0.3  # of the least step between listed energies
 _CAUSES = {
     Fault.CLIPPED: "are clipped or wrapped",
     Fault.NO_PULSE: "hold no pulse",
@@ -32,7 +34,7 @@ def gain_reach(settings: Settings) -> float:
     bare = [
         line.energy for line in settings.lines if not (line.components or settings.catalogue.lookalike(line))
     ]
-    return min(WIDEST_CHANGE, 0.3 * float(np.diff(np.log(bare)).min(initial=1)))
+    return min(WIDEST_CHANGE, _BEAM_STEP_SHARE * float(np.diff(np.log(bare)).min(initial=1)))
 
 
 class Prepared:
@@ -70,14 +72,14 @@ class Prepared:
         )
         levels *= np.exp(-self.stretches.log_gain_at(self.places), dtype=np.float32)[:, None]
 
-    def _judge(self, piece: inputs.Piece) -> Array:
+    def _judge(self, piece: inputs.Piece) -> Ints:
         faults = np.where(piece.real[:, 0] > 0, Fault.TAIL, Fault.SECOND_PULSE)
         whole = piece.whole
         faults[whole] = self.screen.faults(piece.samples[whole], piece.gaps[whole])
         self.faults.update(map(Fault, faults.tolist()))
         return faults
 
-    def _lone(self, piece: inputs.Piece) -> tuple[Array, Array]:
+    def _lone(self, piece: inputs.Piece) -> tuple[Ints, Samples]:
         lone = self._judge(piece) == Fault.NONE
         return piece.places[lone], piece.samples[lone]
 
@@ -86,7 +88,7 @@ class Prepared:
         causes = [f"{count} {_CAUSES[fault]}" for fault, count in self.faults.most_common() if fault]
         return f"of {self.faults.total()} records, {', '.join(causes) or 'none is spoilt'}"
 
-    def lone_records(self) -> Iterator[tuple[Array, Array]]:
+    def lone_records(self) -> Iterator[tuple[Ints, Samples]]:
         """Places and uint16 samples, at the final gain. Those of `pulses` come first, as one piece."""
         for places, raw in itertools.chain(
             [(self.places, self._raw)], map(self._lone, self.run.others(self._sampled))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from tangentd.arrays import Floats, Mask
 from tangentd.bank import Bank, ChannelFilter, Corrections, Limits
 from tangentd.building import limits as bounds
 from tangentd.building.array import NothingBuilt, assemble
@@ -17,14 +18,14 @@ from tangentd.building.settings import Settings
 from tangentd.calibration.anchors import scale_through
 from tangentd.calibration.corrections import CONSTANT, DRIFT, LonePulses
 from tangentd.calibration.history import find_stretches
-from tangentd.calibration.identify import identify
 from tangentd.calibration.procedure import calibrate
 from tangentd.calibration.scale import Measures
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA, Flag
+from tangentd.filtering.size_tables import correction_terms
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.filtering.tables import correction_terms
 from tangentd.formats.linefile import entry_of
+from tangentd.naming.identify import identify
 from tangentd.pulse_model.assembly import GRID, height_table
 from tangentd.pulse_model.pulses import MIN_PULSES, Envelope
 from tangentd.records import Array
@@ -71,13 +72,13 @@ def _measures(channel: ChannelFilter) -> Measures:
     )
 
 
-def _drift_gain(table: Array, size: Array, baseline: Array, limits: Limits[float]) -> Array:
+def _drift_gain(table: Floats, size: Floats, baseline: Floats, limits: Limits[float]) -> Floats:
     """The gain that one of a bank's tables of corrections gives for the baseline alone."""
     drift = correction_terms(np.zeros(len(size)), baseline, limits)[:, DRIFT]
     return 1 + drift * np.interp(size, np.linspace(0, 1, len(table)), table[:, DRIFT])
 
 
-def _sizes(channel: ChannelFilter, events: _Events) -> Array:
+def _sizes(channel: ChannelFilter, events: _Events) -> Floats:
     """With no tracking, and with no correction for the baseline."""
     energy = (events["energy"] / events["gain"]).astype(float)
     size = np.interp(energy, channel.by_size.energy, GRID)
@@ -98,7 +99,7 @@ def _from_baseline(channel: ChannelFilter, limits: Limits[float]) -> Corrections
     return Corrections(tangent, optimal, residual)
 
 
-def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Array) -> tuple[ChannelFilter, Array]:
+def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Floats) -> tuple[ChannelFilter, Mask]:
     """The filter with residual limits that suit these events, and which of them it would accept.
 
     A changed gain makes every clean pulse of one size miss the model by the same amount. Pile-up misses it by
@@ -167,7 +168,7 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
         not settings.energy_range
     )
     energy, sigma, unknown = np.array([energy, sigma, unknown], np.float32)
-    rival = np.interp(channel.by_size.height, GRID, channel.by_height)  # its old energy, at each size
+    old_optimal = np.interp(channel.by_size.height, GRID, channel.by_height)  # its old energy, at each size
     # A change in the amplifier's gain moves the two filters' energies by different amounts.
     ratio = (events["energy_optimal"] / events["energy"])[inside]
     apart = Envelope.of(size, np.abs(ratio)).typical
@@ -177,7 +178,7 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
         channel,
         limits=limits,
         by_size=channel.by_size._replace(energy=energy, sigma=sigma, unknown=unknown),
-        by_height=height_table(channel.by_size.height, np.interp(rival, old_energy, energy)),
+        by_height=height_table(channel.by_size.height, np.interp(old_optimal, old_energy, energy)),
         corrections=corrections,
     )
     followed = np.ones(len(size), bool)
@@ -270,10 +271,10 @@ def rescale_bank(
     numbers = events["channel"][rows]
     work = []
     for number, channel in bank.channels.items():
-        own = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")][
+        latest = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")][
             -_MOST_EVENTS:
         ]
-        work.append((channel, {name: events[name][own] for name in COLUMNS}, settings))
+        work.append((channel, {name: events[name][latest] for name in COLUMNS}, settings))
     built = {}
     failed = {}
     with local_workers(min(jobs, len(work) // 4 + 1)) as run:

@@ -7,10 +7,10 @@ import numpy as np
 
 from tangentd.errors import TangentdError
 from tangentd.events import is_photon
-from tangentd.filtering.photons import GAP_BINS, factors_from_gaps, gap_bins
 from tangentd.formats.event_reading import Columns, EventSource, changes, good_events
 from tangentd.formats.spectrum_files import Stack
 from tangentd.formats.text import format_channels
+from tangentd.monitoring.photons import GAP_BINS, factors_from_gaps, gap_bins
 from tangentd.records import Array
 from tangentd.reports.exposure import Exposure, FrameGaps, covered_s
 
