@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tangentd.errors import FitError as FitError
     from tangentd.errors import FormatError as FormatError
     from tangentd.errors import TangentdError as TangentdError
+    from tangentd.errors import TangentdWarning as TangentdWarning
     from tangentd.events import EVENT_DTYPE as EVENT_DTYPE
     from tangentd.events import Flag as Flag
     from tangentd.formats.bankfile import load_bank as load_bank
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "reports.summary": ("describe_bank",),
     "bank": ("Bank",),
-    "errors": ("BuildError", "ControlError", "FitError", "FormatError", "TangentdError"),
+    "errors": ("BuildError", "ControlError", "FitError", "FormatError", "TangentdError", "TangentdWarning"),
     "events": ("EVENT_DTYPE", "Flag"),
     "applying.files": ("apply_bank",),
     "formats.bankfile": ("load_bank", "save_bank"),

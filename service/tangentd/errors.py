@@ -25,6 +25,10 @@ class ControlError(TangentdError):
     """The service refused a control request, or did not answer it."""
 
 
+class TangentdWarning(UserWarning):
+    """A doubt about a bank, or a condition in a run."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return " (did you mean X?)" for the choice nearest to `word`, or nothing if none is near."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -9,7 +9,8 @@ import numpy as np
 from tangentd.bank import Bank
 from tangentd.events import EVENT_DTYPE, Flag
 from tangentd.formats.linefile import catalogue_of
-from tangentd.monitoring.advice import drift_warnings
+from tangentd.monitoring.judging import scale_signs
+from tangentd.monitoring.timeline import RunHistory
 from tangentd.records import Array
 from tangentd.spectra.lines import Line
 from tangentd.tracking.drift import Drift, check_tracked
@@ -20,7 +21,7 @@ _WATCHED_BLOCK = 256
 
 
 class RunDrift:
-    """Pass a run's events through `follow`; then ask for the `warnings`."""
+    """Pass a run's events through `follow`."""
 
     def __init__(self, bank: Bank, tracked: Sequence[Line], scratch: Path | None = None) -> None:
         check_tracked(tracked, list(bank.channels.values()))
@@ -28,25 +29,14 @@ class RunDrift:
         self._tracked = tracked
         self._scratch = scratch
         self._catalogue = catalogue_of(bank.provenance)
-        self._shifts: dict[int, float] = {}
-        self._outside: set[int] = set()
-        self._holding: set[int] = set()
 
-    def warnings(self) -> list[str]:
-        """Of anything that was so at any time in the run."""
-        return drift_warnings(bool(self._tracked), self._shifts, self._outside, self._holding)
-
-    def follow(self, pieces: Iterator[Array]) -> Iterator[Array]:
+    def follow(self, pieces: Iterator[Array], history: RunHistory) -> Iterator[Array]:
         """Each piece must be of one channel."""
+        self._history = history
         return self._track(pieces) if self._tracked else self._watch(pieces)
 
-    def _note(self, numbers: Array, drift: Drift) -> None:
-        report = drift.report()
-        for slot in np.flatnonzero(report.line_shift):
-            number = int(numbers[slot])
-            self._shifts[number] = max(self._shifts.get(number, 0), float(report.line_shift[slot]), key=abs)
-        self._outside.update(numbers[report.baseline_outside].tolist())
-        self._holding.update(numbers[report.holding].tolist())
+    def _note(self, numbers: Array, drift: Drift, times: Array) -> None:
+        self._history.note(scale_signs(numbers, drift.report(), drift.tracks), int(times[0]), int(times[-1]))
 
     def _watch(self, pieces: Iterator[Array]) -> Iterator[Array]:
         number = None
@@ -59,7 +49,7 @@ class RunDrift:
                 for some in np.array_split(good, -(-len(good) // _WATCHED_BLOCK)):
                     some["time_ns"] = some["time_ns"][-1]  # nothing is corrected, so coarse times will do
                     drift.correct(np.zeros(len(some), np.intp), some)
-                    self._note(some["channel"][:1], drift)
+                    self._note(some["channel"][:1], drift, some["time_ns"])
             yield events
 
     def _track(self, pieces: Iterator[Array]) -> Iterator[Array]:
@@ -77,6 +67,6 @@ class RunDrift:
                 events = np.array(everything[some])
                 drift.correct(np.searchsorted(numbers, events["channel"]), events)
                 everything[some] = events
-                self._note(numbers, drift)
+                self._note(numbers, drift, events["time_ns"])
             for start in range(0, len(everything), _BLOCK):
                 yield np.array(everything[start : start + _BLOCK])

@@ -2,15 +2,17 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tangentd.applying.drift import RunDrift
+from tangentd.applying.states import time_span
+from tangentd.arrays import Events, Ints, Mask, Rows
 from tangentd.bank import Bank
-from tangentd.errors import TangentdError
+from tangentd.errors import TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
@@ -19,12 +21,15 @@ from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run
-from tangentd.monitoring.advice import misfit_warnings
+from tangentd.monitoring.judging import bank_signs, doubts_of, not_recalibrated, pulse_signs
 from tangentd.monitoring.photons import PhotonCounter
-from tangentd.monitoring.symptoms import Symptoms, Verdicts
+from tangentd.monitoring.symptoms import Symptoms
+from tangentd.monitoring.timeline import RunHistory
+from tangentd.monitoring.wording import Sign
 from tangentd.records import Array
 
 _BLOCK = 1 << 18
+_JUDGED_TOGETHER = 128  # records: well under what a verdict remembers
 
 
 def obstacle(bank: Bank, file: RecordFile) -> str | None:
@@ -49,42 +54,53 @@ def obstacle(bank: Bank, file: RecordFile) -> str | None:
     return None
 
 
-def check_files(bank: Bank, files: Sequence[RecordFile]) -> list[str]:
-    """Warnings for the files that cannot be filtered; an error if none can."""
-    obstacles = [reason for file in files if (reason := obstacle(bank, file))]
+def check_files(bank: Bank, files: Sequence[RecordFile]) -> list[Sign]:
+    """What is the matter with the bank and these files; an error if none of them can be filtered."""
+    obstacles = [(file.channel, reason) for file in files if (reason := obstacle(bank, file))]
     if len(obstacles) == len(files):
-        raise TangentdError("no record can be filtered: " + "; ".join(obstacles[:3]))
+        raise TangentdError("no record can be filtered: " + "; ".join(reason for _, reason in obstacles[:3]))
+    used = [bank.channels[number] for number in sorted({file.channel for file in files} & set(bank.channels))]
+    short = {file.channel for file in files if isinstance(file, Ljh3File)}
     obstacles += [
-        f"channel {file.channel}'s filter takes no short records"
-        for file in files
-        if isinstance(file, Ljh3File)
-        and file.channel in bank.channels
-        and not bank.channels[file.channel].recovery
+        (channel.channel, f"channel {channel.channel}'s filter takes no short records")
+        for channel in used
+        if channel.channel in short and not channel.recovery
     ]
-    return [f"{reason}: its rows are flagged as unfiltered" for reason in obstacles]
+    unfiltered = [Sign("unfiltered", [number], reason) for number, reason in obstacles]
+    return unfiltered + bank_signs(doubts_of(used), not_recalibrated(bank, used))
 
 
 class Findings:
-    """What filtering showed at any time in a run, besides the events."""
+    """What a run showed besides its events. Only the times that are `chosen` are judged."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: Sequence[RecordFile], chosen: Callable[[Ints], Mask] | None = None) -> None:
         self.photons = 0.0
-        self._seen: dict[str, dict[int, Any]] = {name: {} for name in Verdicts._fields[1:]}
+        self.history = RunHistory()
+        self.chosen = chosen or (lambda times: np.ones(len(times), bool))
+        self._span_ns = time_span(files)
 
-    def note(self, channel: int, verdicts: Verdicts) -> None:
-        for name, by_channel in self._seen.items():
-            if value := getattr(verdicts, name)[0].item():
-                by_channel[channel] = value
+    def throughout(self, signs: Iterable[Sign]) -> None:
+        self.history.note(signs, *self._span_ns)
 
-    def warnings(self) -> list[str]:
-        return misfit_warnings(*self._seen.values())
+    def faults(self, texts: Iterable[str]) -> None:
+        self.throughout(Sign("faulty_file", detail=text) for text in texts)
+
+    def judge_pulses(self, symptoms: Symptoms, events: Events, remarks: Rows) -> None:
+        """Take one channel's next events, and judge them a few at a time, as the service would."""
+        rows = np.flatnonzero(self.chosen(events["time_ns"]))
+        for start in range(0, len(rows), _JUDGED_TOGETHER):
+            some = events[rows[start : start + _JUDGED_TOGETHER]]
+            slots = np.zeros(len(some), np.intp)
+            symptoms.add(slots, some["flags"], some["grade"], remarks[rows[start : start + _JUDGED_TOGETHER]])
+            signs = pulse_signs(some["channel"][:1], symptoms.verdicts())
+            self.history.note(signs, int(some["time_ns"][0]), int(some["time_ns"][-1]))
 
 
 def filter_files(
     bank: Bank, files: Sequence[RecordFile], findings: Findings | None = None
-) -> Iterator[Array]:
+) -> Iterator[Events]:
     """A row for each record, in file order and in pieces of bounded size."""
-    findings = findings or Findings()
+    findings = findings or Findings(files)
     for file in files:
         if obstacle(bank, file):
             yield from (_unfiltered(file, records.headers) for records in file.batches())
@@ -101,8 +117,7 @@ def filter_files(
                 events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
                 counter.add(slots[fits], remarks)
                 counter.photons()
-                symptoms.add(slots[fits], events["flags"][fits], events["grade"][fits], remarks)
-                findings.note(file.channel, symptoms.verdicts())
+                findings.judge_pulses(symptoms, events[fits], remarks)
             missed += int(np.count_nonzero(~fits))
             yield events
         findings.photons += float(counter.photons()[0] + missed * counter.factors[0])
@@ -157,12 +172,19 @@ def apply_bank(
     crosstalk_groups: Sequence[Sequence[int]] = (),
     track: Iterable[str | float] | str = (),
 ) -> Array:
-    """Events (`EVENT_DTYPE`) for a file or a run's folder. The window is in frames; `track` names lines."""
-    files, _ = open_run(Path(path))
-    check_files(bank, files)
-    pieces = filter_files(bank, files)
-    if tracked := catalogue_of(bank.provenance).parse_list(track):
-        pieces = RunDrift(bank, tracked).follow(pieces)
+    """Events (`EVENT_DTYPE`) for a file or a run's folder. The window is in frames; `track` names lines.
+
+    Each condition in the run is raised as a `TangentdWarning`.
+    """
+    files, faults = open_run(Path(path))
+    findings = Findings(files)
+    findings.faults(faults)
+    findings.throughout(check_files(bank, files))
+    drift = RunDrift(bank, catalogue_of(bank.provenance).parse_list(track))
+    pieces = drift.follow(filter_files(bank, files, findings), findings.history)
     if crosstalk_window is not None:
         pieces = cut_crosstalk(pieces, CrosstalkCut(crosstalk_window, crosstalk_groups))
-    return np.concatenate(list(pieces))
+    events = np.concatenate(list(pieces))
+    for condition in findings.history.conditions():
+        warnings.warn(condition.text, TangentdWarning, stacklevel=2)
+    return events

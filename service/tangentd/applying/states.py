@@ -28,9 +28,15 @@ def states_of(files: Sequence[RecordFile], warn: Callable[[str], object], requir
     return states
 
 
-def _check_times(states: States, files: Sequence[RecordFile]) -> None:
+def time_span(files: Sequence[RecordFile]) -> tuple[int, int]:
+    """The times of a run's first and last records, in ns."""
     first = min(int(file.read(0, 1)[0]["time_ns"][0]) for file in files)
     last = max(int(file.read(file.count - 1, file.count)[0]["time_ns"][0]) for file in files)
+    return first, last
+
+
+def _check_times(states: States, files: Sequence[RecordFile]) -> None:
+    first, last = time_span(files)
     if (len(states.time_ns) > 1 and states.time_ns[-1] < first - _LONGEST_WAIT_NS) or min(
         states.time_ns, default=0
     ) > last:

@@ -2,6 +2,7 @@
 
 import collections
 import os
+import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,10 @@ from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
 from tangentd.building.neighbours import common_pattern, with_warnings
 from tangentd.building.settings import Settings
-from tangentd.errors import BuildError, FormatError, TangentdError
+from tangentd.errors import BuildError, FormatError, TangentdError, TangentdWarning
 from tangentd.formats.linefile import entry_of, read_catalogue
 from tangentd.formats.runs import Run, States, find_runs, only_run, open_records, states_beside
+from tangentd.formats.text import format_channels
 from tangentd.naming.identify import UnsureMatch
 from tangentd.naming.matching import Pattern
 from tangentd.version import __version__
@@ -49,7 +51,8 @@ def build_bank(
 
     With `into`, the result keeps that bank's other channels. `options` are `method`, `low_pass_hz`,
     `knots`, `drift`, `flux_quantum`, `white_noise`, `energy_range`, `states` and `peaks`.
-    Raises `BuildError` if no channel can be built.
+    Raises `BuildError` if no channel can be built. Each doubt, and each channel that failed, is a
+    `TangentdWarning`.
     """
     catalogue = read_catalogue(map(Path, line_files))
     peaks = {(n, catalogue.parse(name).name): rms for (n, name), rms in options.pop("peaks", {}).items()}
@@ -97,7 +100,21 @@ def build_bank(
         "own_lines": {line.name: entry_of(line) for line in settings.lines if line in catalogue.extra},
         "settings": settings.as_json(),
     }
-    return assemble(built, failed, provenance, into)
+    bank = assemble(built, failed, provenance, into)
+    for text in _misgivings(built, failed):
+        warnings.warn(text, TangentdWarning, stacklevel=2)
+    return bank
+
+
+def _misgivings(built: dict[int, ChannelFilter], failed: dict[int, str]) -> list[str]:
+    """Each doubt and failure once, with the channels that share it."""
+    by_text = collections.defaultdict(list)
+    for number, channel in built.items():
+        for doubt in channel.summary["doubts"]:
+            by_text[doubt].append(number)
+    for number, reason in failed.items():
+        by_text[f"no new filter: {reason}"].append(number)
+    return [f"channel {format_channels(numbers)}: {text}" for text, numbers in by_text.items()]
 
 
 def _attempt(

@@ -5,10 +5,11 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 
 from tangentd.cli import display
-from tangentd.errors import TangentdError
+from tangentd.errors import TangentdError, TangentdWarning
 from tangentd.version import __version__
 
 
@@ -51,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     handler.setFormatter(display.LogFormat("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("tangentd").setLevel(logging.INFO)
+    warnings.simplefilter("ignore", TangentdWarning)  # the commands print these in their own way
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind, so that no partial file is left
     try:
         options = _parser().parse_args(arguments)

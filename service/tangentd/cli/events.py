@@ -12,6 +12,7 @@ from tangentd.applying.states import in_states, states_of
 from tangentd.applying.triggers import TIMED_DTYPE, TriggerClock
 from tangentd.cli import arguments, display
 from tangentd.cli.arguments import Commands, Options, add_command
+from tangentd.conditions import format_span
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
@@ -95,17 +96,19 @@ def _apply(options: Options) -> None:
     bank = load_bank(options.bank)
     catalogue = read_catalogue(options.line_file) if options.line_file else catalogue_of(bank.provenance)
     drift = RunDrift(bank, catalogue.parse_list(options.track), options.output.parent)
-    files, warnings = open_run(options.path)
-    warnings += check_files(bank, files)
+    files, faults = open_run(options.path)
+    signs = check_files(bank, files)
     clock = TriggerClock(options.external_triggers, files) if options.external_triggers else None
-    states = states_of(files, warnings.append, required=bool(options.states))
-    for warning in warnings:
-        display.warn(warning)
+    states = states_of(files, faults.append, required=bool(options.states))
     total = sum(file.count for file in files)
     counts = collections.Counter[str]()
     within, written = in_states(files, states, options.states) if states and options.states else (None, total)
 
-    findings = Findings()
+    findings = Findings(files, within)
+    findings.faults(faults)
+    findings.throughout(signs)
+    known_early = findings.history.conditions()
+    display.warn(*(condition.text for condition in known_early))
     grades = np.zeros(len(GRADES), int)
 
     def tallied(pieces: Iterator[Array]) -> Iterator[Array]:
@@ -121,7 +124,7 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = drift.follow(watched(filter_files(bank, files, findings)))
+        pieces = drift.follow(watched(filter_files(bank, files, findings)), findings.history)
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         pieces = clock.follow(pieces) if clock else pieces
         if within:  # last, since the other records bear on these
@@ -129,9 +132,10 @@ def _apply(options: Options) -> None:
         eventfiles.write_events(
             options.output, tallied(pieces), written, bank.id, states, TIMED_DTYPE if clock else EVENT_DTYPE
         )
-    for warning in findings.warnings() + drift.warnings() + (clock.warnings() if clock else []):
-        display.warn(warning)
-        warnings.append(warning)
+    findings.faults(clock.warnings() if clock else [])
+    conditions = findings.history.conditions()
+    for condition in conditions[len(known_early) :]:
+        display.warn(f"{condition.text} ({format_span(condition)})")
     good = counts.pop("good")
     live = min(1.0, good / findings.photons) if findings.photons and not within else None
     if options.json:
@@ -143,7 +147,8 @@ def _apply(options: Options) -> None:
                 "flags": counts,
                 "grades": grades.tolist(),
                 "live_fraction": live,
-                "warnings": warnings,
+                "conditions": [condition.as_map() for condition in conditions],
+                "warnings": [condition.text for condition in conditions],
             }
         )
     else:
@@ -179,7 +184,9 @@ def _fit(options: Options) -> None:
     )
     figures = fit.figures()
     if options.json:
-        display.print_json(figures | {"warnings": warnings})
+        display.print_json(
+            figures | {"conditions": [each.as_map() for each in source.conditions], "warnings": warnings}
+        )
         return
     display.say(f"{fit.line} in {options.column}, from {fit.edges[0]:.1f} to {fit.edges[-1]:.1f} eV", "bold")
     labels = {

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from tangentd.conditions import Condition
 from tangentd.errors import FormatError, TangentdError, suggestion
 from tangentd.events import COLUMNS, EVENT_DTYPE, LATER_COLUMNS
-from tangentd.formats import gaps, journal
+from tangentd.formats import condition_files, gaps, journal
 from tangentd.formats.event_csv import read_csv
 from tangentd.formats.eventfiles import LABELS, RECORDED, suffix_of
 from tangentd.formats.text import format_channels
@@ -36,6 +37,7 @@ class EventSource:
         self.states: set[str] = set()
         self.channels: set[int] = set()
         self._gaps: dict[Path, gaps.Gap] = {}
+        self._conditions: dict[Path, list[Condition]] = {}
         self._journals: dict[Path, bytes] = {}
         # Journals come first: one that goes meanwhile has become a file that the listing then holds.
         for name in sorted(path.glob(journal.PATTERN)) if path.is_dir() else ():
@@ -49,8 +51,15 @@ class EventSource:
     def gaps(self) -> list[gaps.Gap]:
         return list(self._gaps.values())
 
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those that the service had while the events were recorded, in order of time."""
+        stored = (condition for conditions in self._conditions.values() for condition in conditions)
+        return sorted(stored, key=lambda condition: condition.since_ns)
+
     def warnings(self) -> list[str]:
-        return [gaps.describe(self.gaps, self.path)] if self._gaps else []
+        lost = [gaps.describe(self.gaps, self.path)] if self._gaps else []
+        return [*lost, *condition_files.describe(self.conditions)]
 
     def pieces(self, needed: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Columns]:
         """Some columns, a bounded number of rows at a time."""
@@ -127,6 +136,8 @@ class EventSource:
         metadata = file.schema_arrow.metadata or {}
         if gap := metadata.get(gaps.KEY.encode()):
             self._gaps[path] = gaps.Gap.decode(gap)
+        if conditions := metadata.get(condition_files.KEY.encode()):
+            self._conditions[path] = condition_files.decode(conditions)
         present = [name for name in wanted if name in names]
         bank = metadata.get(b"tangentd.bank")
         for table in (

@@ -4,12 +4,13 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, Self
 
+from tangentd.conditions import Condition
 from tangentd.errors import FormatError
 from tangentd.formats.messages import VERSION, envelope, field, pack
 
 HEALTH_TOPIC = b"health"
 PROGRESS_TOPIC = b"progress"
-CONDITIONS = ("failed", "disabled", "absent", "dead", "stale", "doubted")
+CHANNEL_LISTS = ("failed", "disabled", "absent", "dead", "stale", "doubted")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,15 @@ class _Notice:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         message = envelope(data, "notice")
-        return cls(**{own.name: _checked(message, own.name, own.type) for own in dataclasses.fields(cls)})
+        fields = (each for each in dataclasses.fields(cls) if each.default is dataclasses.MISSING)
+        return cls(
+            **{each.name: _checked(message, each.name, each.type) for each in fields}, **cls._added(message)
+        )
+
+    @staticmethod
+    def _added(message: dict[str, Any]) -> dict[str, Any]:
+        """The fields that earlier releases do not send."""
+        return {}
 
 
 def _checked(message: dict[str, Any], name: str, kind: Any) -> Any:
@@ -37,7 +46,7 @@ def _checked(message: dict[str, Any], name: str, kind: Any) -> Any:
 
 @dataclass(frozen=True)
 class Health(_Notice):
-    """Sent every second. The last six are channels, by condition."""
+    """Sent every second. `CHANNEL_LISTS` names the fields that list channels."""
 
     warnings: list[str]
     doubts: list[str]  # the first few of the bank's
@@ -49,6 +58,19 @@ class Health(_Notice):
     dead: list[int]  # silent, lately or always, while the others count
     stale: list[int]
     doubted: list[int]
+    conditions: tuple[Condition, ...] = ()
+
+    def encode(self) -> bytes:
+        return pack(
+            {"version": VERSION, **vars(self), "conditions": [each.as_map() for each in self.conditions]}
+        )
+
+    @staticmethod
+    def _added(message: dict[str, Any]) -> dict[str, Any]:
+        try:
+            return {"conditions": tuple(map(Condition.from_map, message.get("conditions", ())))}
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
+            raise FormatError("'conditions' holds something that is not a condition") from None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The `status` reply. Counts run from the service's start."""
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 
 class RecordCounts(TypedDict):
@@ -131,4 +131,5 @@ class Status(PathStatus):
     reloads: dict[str, int]  # succeeded and failed
     source: SourceStatus
     dastard: DastardStatus | None  # None unless one is followed
-    warnings: list[str]
+    conditions: list[dict[str, Any]]  # each a `Condition.as_map`
+    warnings: list[str]  # their texts

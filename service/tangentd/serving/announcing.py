@@ -2,6 +2,7 @@
 
 import time
 
+from tangentd.conditions import Condition
 from tangentd.formats.messages import HEARTBEAT_TOPIC, RUNNING, Heartbeat, LiveCounts
 from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
 from tangentd.formats.status import Status
@@ -50,6 +51,7 @@ class Announcer:
             ],
             stale=[row["channel"] for row in rows if row["stale"]],
             doubted=list(bank.doubts),
+            conditions=tuple(map(Condition.from_map, status["conditions"])),
         )
         self._publisher.tell(HEALTH_TOPIC, notice)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tangentd.errors import TangentdError
 from tangentd.formats.atomic import atomic_write
+from tangentd.monitoring.wording import Sign
 from tangentd.serving.config import Config
 from tangentd.serving.path.routing import LoadedBank, load
 
@@ -22,7 +23,7 @@ class LastBank:
         self._configured = config.bank.absolute()
         folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or self._configured.parent)
         self._note = folder / f".{self._configured.name}.{config.shard[0]}.last"
-        self.warning: str | None = None
+        self.signs: list[Sign] = []
 
     def first(self) -> LoadedBank:
         """The bank to start with."""
@@ -37,12 +38,11 @@ class LastBank:
                 return load(Path(last["path"]), self._config)
             except TangentdError as error:
                 problem = f"it cannot be resumed: {error}"
-        warning = (
-            f"bank {last['id']} ({last['path']}) was loaded after this one, before the restart; {problem}"
-        )
-        log.warning("%s", warning)
+        sign = Sign("older_bank", detail=(last["id"], last["path"], problem))
         # Another service may share the bank's file, and its reloads are no fault in this one.
-        self.warning = warning if self._config.resume or last["control"] == self._config.control else None
+        if self._config.resume or last["control"] == self._config.control:
+            self.signs = [sign]
+        log.warning("%s", sign.text)
         return bank
 
     def _read(self) -> dict[str, str] | None:
@@ -52,7 +52,7 @@ class LastBank:
         return None
 
     def loaded(self, bank: LoadedBank) -> None:
-        self.warning = None
+        self.signs = []
         if bank.path == self._configured:
             self._configured_id = bank.id
         note = {
@@ -68,7 +68,4 @@ class LastBank:
                 with atomic_write(self._note) as file:
                     file.write(json.dumps(note).encode())
         except (OSError, TangentdError) as error:
-            self.warning = (
-                f"a restart would go back to {self._configured}, since the reload was not noted: {error}"
-            )
-            log.warning("%s", self.warning)
+            self.signs = [Sign("reload_not_noted", detail=(self._configured, str(error)))]

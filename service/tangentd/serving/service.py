@@ -18,9 +18,10 @@ from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
 from tangentd.intake.follower import Follower
 from tangentd.intake.source import Source, affordable, socket_count
+from tangentd.monitoring.stream import StreamJudge
+from tangentd.monitoring.timeline import Timeline
 from tangentd.records import HEADER
 from tangentd.serving.accelerating import Accelerator
-from tangentd.serving.accounting.status import warnings_for
 from tangentd.serving.accounting.upstream import UpstreamLoss
 from tangentd.serving.announcing import Announcer
 from tangentd.serving.config import Config
@@ -68,6 +69,8 @@ class Service:
         self._pipeline = Pipeline(config, bank, self._publisher)
         self._reloader = Reloader(config)
         self._upstream = UpstreamLoss()
+        self._stream_judge = StreamJudge()
+        self._timeline = Timeline()
         self._announcer = Announcer(self._publisher, self._pipeline)
         self._drained_at = time.monotonic()
         self._reloads = {"succeeded": 0, "failed": 0}
@@ -114,7 +117,6 @@ class Service:
 
     async def run(self) -> None:
         log.info("bank %s: %d channels", self._pipeline.bank.id, len(self._pipeline.enabled))
-        self._log_doubts()
         log.info("reading %s on %d sockets", self._config.source, self._source.socket_count)
         log.info("ready: events on %s, control on %s", self._publisher.endpoint, self._control.endpoint)
         systemd.notify("READY=1")
@@ -138,10 +140,6 @@ class Service:
                 await self._readiness.wait(wait_s)
             self._reloader.loop_idle.clear()
         self._finish()
-
-    def _log_doubts(self) -> None:
-        if doubts := self._pipeline.bank.doubts:
-            log.warning("the bank's build had doubts about channels %s", format_channels(doubts))
 
     def stop(self) -> None:
         self._stopping = True
@@ -291,7 +289,6 @@ class Service:
             self._source.expect(bank.record_bytes)
             self._subscribe()
             self._reloads["succeeded"] += 1
-            self._log_doubts()
             log.info(
                 "bank %s from %s makes message %d onward", bank.id, bank.path, self._publisher.next_sequence
             )
@@ -381,10 +378,18 @@ class Service:
             },
             "dastard": self._follower.status(),
             **pipeline.status(self._follower.naming.names, self._upstream),
+            "conditions": [],
             "warnings": [],
         }
-        warnings = [*warnings_for(status, pipeline.ledger.last_trouble), self._last_bank.warning]
-        return status | {"warnings": list(filter(None, warnings))}
+        signs = [
+            *self._stream_judge.signs(status, pipeline.ledger.last_trouble, now),
+            *pipeline.signs(),
+            *self._last_bank.signs,
+        ]
+        conditions = self._timeline.update(signs, time.time_ns())
+        status["conditions"] = [condition.as_map() for condition in conditions]
+        status["warnings"] = [condition.text for condition in conditions]
+        return status
 
 
 async def serve(config: Config) -> None:

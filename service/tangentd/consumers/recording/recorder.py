@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from tangentd.consumers.recording.conditions import ConditionNotes
 from tangentd.consumers.recording.continuity import Continuity
 from tangentd.consumers.recording.fetching import Fetcher
 from tangentd.consumers.recording.journals import Converter, Journal, journalled_places
@@ -18,6 +19,7 @@ from tangentd.errors import TangentdError
 from tangentd.formats.atomic import check_writable
 from tangentd.formats.gaps import Gap, describe
 from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.formats.notices import HEALTH_TOPIC, Health
 from tangentd.transport import systemd
 from tangentd.transport.throttle import Throttle
 
@@ -45,7 +47,8 @@ class Recorder:
         places = Places(folder)
         for stream in subscriber.streams:
             places.claim(stream.address, stream.address)
-        self._subscriber = subscriber
+        self._subscriber = subscriber.also(HEALTH_TOPIC)
+        self._conditions = ConditionNotes(folder)
         self._folder = folder
         self._rotate_s = rotate_s
         self._throttle = Throttle(log)
@@ -104,6 +107,8 @@ class Recorder:
             stream, message = heard
             if isinstance(message, Heartbeat):
                 self._parting.hear(stream, message.phase, time.monotonic())
+            elif isinstance(message, Health) and self._journal.saved:  # before any event, none is affected
+                self._conditions.hear(stream.address, message, time.time_ns())
             if self._journal.full:
                 self._refused += (count := len(message.events) if isinstance(message, EventBatch) else 0)
                 self._throttle.warn(
@@ -128,7 +133,7 @@ class Recorder:
         self._unstored.append(gap)
         self._failures += [gap] * failure
 
-    def _save(self) -> None:
+    def _save(self, last: bool = False) -> None:
         """Gaps go first: once later events are on disk, nothing else would show them."""
         try:
             while self._unstored:
@@ -137,6 +142,7 @@ class Recorder:
             self._journal.save()
             if not self._journal.unsaved_events:
                 self._continuity.note_places()
+            self._conditions.save(at_once=last)
         except (TangentdError, OSError) as error:
             self._journal.save()
             self._throttle.warn("notes", 1, f"{error} (is the disk full?)")
@@ -152,7 +158,7 @@ class Recorder:
             raise TangentdError(
                 f"some events are still in journals in {self._folder}: make room, and run record there again"
             )
-        self._save()
+        self._save(last=True)
         log.info("stopped: %d events saved", self._journal.saved)
         if self._failures:
             raise TangentdError(describe(self._failures, self._folder))

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from tangentd.conditions import CRITICAL
 from tangentd.consumers.subscriber import Subscriber
-from tangentd.formats.notices import CONDITIONS, Health
+from tangentd.formats.notices import CHANNEL_LISTS, Health
 from tangentd.formats.text import format_channels
 
 STOPPED_S = 3.0
@@ -48,7 +49,8 @@ class Watch:
 
     def conditions(self) -> dict[str, list[int]]:
         return {
-            name: sorted(n for health in self._health for n in getattr(health, name)) for name in CONDITIONS
+            name: sorted(n for health in self._health for n in getattr(health, name))
+            for name in CHANNEL_LISTS
         }
 
     def summary(self, now: float) -> dict[str, Any]:
@@ -74,7 +76,8 @@ class Watch:
         if len({health.bank for health in self._health}) > 1:
             alerts.append(("warning", "The shards run different banks"))
         warnings = dict.fromkeys(warning for health in self._health for warning in health.warnings)
-        alerts += [("warning", f"Service: {warning}") for warning in warnings]
+        critical = {c.text for health in self._health for c in health.conditions if c.severity == CRITICAL}
+        alerts += [("danger" if text in critical else "warning", f"Service: {text}") for text in warnings]
         conditions = self.conditions()
         return alerts + [
             (level, text.format(format_channels(conditions[name])))

@@ -1,4 +1,4 @@
-"""The service's books: where every record went, and how each channel is doing."""
+"""The service's accounts: where every record went, and how each channel is doing."""
 
 import collections
 import logging
@@ -12,25 +12,12 @@ from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.engine import Engine
 from tangentd.monitoring.photons import PhotonCounter
 from tangentd.monitoring.symptoms import MEMORY_PULSES, Symptoms
+from tangentd.monitoring.wording import REASONS, Sign
 from tangentd.records import Array
 from tangentd.transport.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
-REASONS = {
-    "frame_count": "the message does not have two frames",
-    "header_size": "the header is not 36 bytes",
-    "header_version": "the header's version is not 0",
-    "sample_type": "the samples are not 16-bit",
-    "too_large": "the record is over the size limit",
-    "payload_size": "the samples are not as many as the header says",
-    "no_filter": "the bank has no filter for the channel",
-    "other_shard": "the channel belongs to another shard",
-    "disabled": "the channel is switched off",
-    "geometry": "the record length, presamples or sample period are not the filter's",
-    "internal_error": "filtering failed",
-}
-CUT = "a connection to the source was cut, as by an oversized frame, and lost records until it was restored"
 _UNWANTED = ("no_filter", "other_shard", "disabled")
 _WINDOW_S = 10.0
 _MISSED_EVENTS = 25
@@ -76,7 +63,7 @@ class Ledger:
     def cut(self, count: int) -> None:
         self.cuts += count
         self.last_trouble["cut"] = time.monotonic()
-        self._throttle.warn("cut", count, CUT)
+        self._throttle.warn("cut", count, Sign("connection_cut").text)
 
     def publish(self, count: int, arrived: float) -> None:
         now = time.monotonic()
@@ -119,7 +106,7 @@ class ChannelHealth:
         self._counts = np.zeros((5, count), np.int64)
         self.events, self.flagged, self.rejected, self.dropped, self.good = self._counts
         self._recent = np.zeros((3, count))  # decaying sums of: events, flagged ones, baselines
-        self._symptoms = Symptoms(engine.recovers)
+        self.symptoms = Symptoms(engine.recovers)
         self._pending: list[tuple[Array, Array, Array]] = []
         self._pending_events = 0
         if before:
@@ -165,7 +152,7 @@ class ChannelHealth:
         self._counts[:2] += new[:2].astype(np.int64)
         self.flags.update(count_flags(flags))
         self._recent = self._recent * np.exp(-new[0] / MEMORY_PULSES) + new
-        self._symptoms.add(slots, flags, grades, remarks)
+        self.symptoms.add(slots, flags, grades, remarks)
 
     def _count_good(self) -> None:
         flags, channel, grade = (
@@ -199,7 +186,7 @@ class ChannelHealth:
 
     def columns(self, now: float) -> dict[str, list[Any]]:
         self.fold()
-        verdicts = self._symptoms.verdicts()._asdict()
+        verdicts = self.symptoms.verdicts()._asdict()
         ratio = verdicts.pop("residual_ratio")
         then, events_then = self._history[0]
         lately = self.events - events_then

@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from tangentd.errors import TangentdError
 from tangentd.formats.status import Status
-from tangentd.serving.accounting.health import REASONS
+from tangentd.monitoring.wording import FILE_KINDS, KINDS, REASONS
 
 _Fate = Literal["received", "published", "rejected", "dropped"]
 _Figure = Literal[
@@ -44,6 +44,15 @@ def _family(kind: type[Counter | Gauge], name: str, about: str, label: str | Non
     for key, value in values.items() if label else [(None, values)]:
         if value is not None:
             family.add_metric([str(key)] if label else [], float(value))
+    return family
+
+
+def _conditions(status: Status) -> Metric:
+    family = Gauge("tangentd_condition", "Whether a kind of condition holds", labels=["kind", "severity"])
+    present = {condition["kind"] for condition in status["conditions"]}
+    for name, kind in KINDS.items():
+        if name not in FILE_KINDS:
+            family.add_metric([name, kind.severity], float(name in present))
     return family
 
 
@@ -109,6 +118,7 @@ class _StatusCollector(Collector):
                 sum(c["stale"] for c in channels),
             ),
         }
+        yield _conditions(status)
         for name, (about, value) in gauges.items():
             yield _family(Gauge, name, about, None, value)
         for kind, key, about in _BY_CHANNEL:

@@ -15,6 +15,8 @@ from tangentd.formats.status import PathStatus
 from tangentd.formats.text import format_channels
 from tangentd.intake.follower import Naming
 from tangentd.intake.source import BATCH, Drained
+from tangentd.monitoring.judging import bank_signs, pulse_signs, scale_signs
+from tangentd.monitoring.wording import Sign
 from tangentd.records import HEADER, Array, Geometry, Records
 from tangentd.serving.accounting.health import ChannelHealth, Ledger
 from tangentd.serving.accounting.status import channel_rows, live_counts, unfiltered_rows
@@ -214,6 +216,16 @@ class Pipeline:
 
     def live_counts(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> LiveCounts:
         return live_counts(self.health, self.routing(names).index_of, upstream)
+
+    def signs(self) -> list[Sign]:
+        """What is the matter with the channels and their bank."""
+        bank = self.bank
+        self.health.fold()
+        return [
+            *pulse_signs(bank.engine.numbers, self.health.symptoms.verdicts()),
+            *scale_signs(bank.engine.numbers, bank.drift.report(), bank.drift.tracks),
+            *bank_signs(bank.doubts, bank.kept),
+        ]
 
     def status(self, names: tuple[str, ...] | None, upstream: UpstreamLoss) -> PathStatus:
         ledger = self.ledger

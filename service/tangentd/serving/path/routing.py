@@ -12,6 +12,7 @@ from tangentd.formats import dastard
 from tangentd.formats.bankfile import open_bank
 from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.intake.source import WATCHED_INDICES
+from tangentd.monitoring.judging import doubts_of, not_recalibrated
 from tangentd.serving.config import Config
 from tangentd.tracking.drift import Drift, check_tracked
 
@@ -54,10 +55,10 @@ def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None)
         engine=Engine(own, pause),
         drift=Drift(own, tracked, catalogue),
         failed=[number for number in share if number not in bank.channels],
-        kept=[c.channel for c in own if str(c.channel) in bank.provenance.get("not_rebuilt", ())],
+        kept=not_recalibrated(bank, own),
         stored_indices={number: channel.index for number, channel in bank.channels.items()},
         no_pulse_rms={number: channel.limits.no_pulse_rms for number, channel in bank.channels.items()},
-        doubts={c.channel: [str(text) for text in texts] for c in own if (texts := c.summary.get("doubts"))},
+        doubts=doubts_of(own),
         record_bytes=2 * max(channel.geometry.samples for channel in own),
         frames_per_s=1 / min(channel.geometry.sample_period_s for channel in own),
     )

@@ -1,0 +1,62 @@
+"""What is the matter with some channels, from their latest pulses and from their bank."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tangentd.arrays import Floats, Ints, Mask
+from tangentd.bank import Bank, ChannelFilter
+from tangentd.monitoring.symptoms import Verdicts
+from tangentd.monitoring.wording import Sign
+from tangentd.tracking.drift import DriftReport
+
+
+def _where(kind: str, numbers: Ints, mask: Mask, detail: object = None) -> list[Sign]:
+    return [Sign(kind, numbers[mask].tolist(), detail)] if mask.any() else []
+
+
+def _worst(kind: str, numbers: Ints, figures: Floats) -> list[Sign]:
+    """For figures that are 0 where nothing is the matter."""
+    return _where(kind, numbers, figures != 0, float(figures[np.abs(figures).argmax()]))
+
+
+def pulse_signs(numbers: Ints, verdicts: Verdicts) -> list[Sign]:
+    """`numbers` are the channels of the verdicts' slots."""
+    direction = "later" if verdicts.trigger_moved.sum() > 0 else "earlier"
+    return [
+        *_where("bank_stale", numbers, verdicts.stale),
+        *_where("pile_up", numbers, verdicts.piled_up),
+        *_where("trigger_moved", numbers, verdicts.trigger_moved != 0, direction),
+        *_worst("gain_changed", numbers, verdicts.gain_error),
+    ]
+
+
+def scale_signs(numbers: Ints, report: DriftReport, tracking: bool) -> list[Sign]:
+    """A channel whose lines are followed needs no warning."""
+    if tracking:
+        return [
+            *_where("baseline_outside", numbers, report.baseline_outside & report.holding, "calibrate again"),
+            *_where("gain_held", numbers, report.holding),
+        ]
+    return [
+        *_worst("lines_moved", numbers, report.line_shift),
+        *_where("baseline_outside", numbers, report.baseline_outside, "use --track, or calibrate again"),
+    ]
+
+
+def doubts_of(channels: Sequence[ChannelFilter]) -> dict[int, list[str]]:
+    """The build's doubts, for the channels that have any."""
+    return {c.channel: list(map(str, texts)) for c in channels if (texts := c.summary.get("doubts"))}
+
+
+def not_recalibrated(bank: Bank, channels: Sequence[ChannelFilter]) -> list[int]:
+    """Those whose last calibration failed, and that have the filter from before it."""
+    return [c.channel for c in channels if str(c.channel) in bank.provenance.get("not_rebuilt", ())]
+
+
+def bank_signs(doubts: Mapping[int, Sequence[str]], kept: Sequence[int]) -> list[Sign]:
+    signs = [Sign("not_recalibrated", kept)] if kept else []
+    if doubts:
+        first = min(doubts)
+        signs.append(Sign("bank_doubted", list(doubts), (first, doubts[first][0])))
+    return signs

@@ -1,0 +1,136 @@
+"""Every kind of condition, how grave it is, and its words."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from tangentd.conditions import CRITICAL, WARNING, Condition
+from tangentd.formats.text import format_channels
+
+# Why a record can be rejected.
+REASONS = {
+    "frame_count": "the message does not have two frames",
+    "header_size": "the header is not 36 bytes",
+    "header_version": "the header's version is not 0",
+    "sample_type": "the samples are not 16-bit",
+    "too_large": "the record is over the size limit",
+    "payload_size": "the samples are not as many as the header says",
+    "no_filter": "the bank has no filter for the channel",
+    "other_shard": "the channel belongs to another shard",
+    "disabled": "the channel is switched off",
+    "geometry": "the record length, presamples or sample period are not the filter's",
+    "internal_error": "filtering failed",
+}
+
+
+class Kind(NamedTuple):
+    severity: str
+    words: str  # filled in with a sign's `channels` and `detail`
+
+
+KINDS = {
+    # The stream
+    "source_disconnected": Kind(CRITICAL, "the source {detail[0]} is not connected{detail[1]}"),
+    "no_records": Kind(WARNING, "no records for {detail:.0f} s"),
+    "sockets_disconnected": Kind(CRITICAL, "only {detail[0]} of {detail[1]} sockets reach the source"),
+    "connection_cut": Kind(
+        CRITICAL,
+        "a connection to the source was cut, as by an oversized frame, and lost records until it was "
+        "restored",
+    ),
+    "summaries_disconnected": Kind(
+        WARNING, "Dastard's summaries are not connected: the cross-talk cut does not see other shards"
+    ),
+    "overloaded": Kind(CRITICAL, "overloaded: {detail} records dropped so far; add shards"),
+    "records_rejected": Kind(WARNING, "records are being rejected: {detail}"),
+    "upstream_loss": Kind(CRITICAL, "records were lost before reaching the service on channels {channels}"),
+    "channels_silent": Kind(WARNING, "channels {channels} have fallen silent while the others count"),
+    "channels_absent": Kind(WARNING, "channels {channels} of the bank are not among the source's channels"),
+    # Dastard
+    "source_stopped": Kind(WARNING, "Dastard's source is stopped"),
+    "channels_unnamed": Kind(WARNING, "Dastard has not named its channels: filters are matched by {detail}"),
+    "state_uncertain": Kind(
+        WARNING,
+        "the state {detail!r} may be out of date, since the service joined during a run; set it again",
+    ),
+    "group_triggers": Kind(
+        WARNING, "with group triggers, it is unknown whether records are lost before they reach the service"
+    ),
+    "data_dropped": Kind(
+        WARNING, "Dastard's hardware has dropped data {detail} times, and filled in the samples"
+    ),
+    # The pulses
+    "bank_stale": Kind(
+        WARNING,
+        "the bank looks stale for channels {channels}: residuals are well above the build's; rebuild it",
+    ),
+    "pile_up": Kind(
+        WARNING,
+        "over half of the pulses on channels {channels} are lost to pile-up: lower the rate, or calibrate at "
+        "this rate",
+    ),
+    "trigger_moved": Kind(
+        WARNING,
+        "the trigger has moved on channels {channels}: pulses come {detail} in their records than the bank's "
+        "did. Lone ones are moved back, but restore the trigger's settings, or build again",
+    ),
+    "gain_changed": Kind(
+        CRITICAL,
+        "the gain has changed on channels {channels}, by about {detail:+.1%} as the pulses' shapes show, and "
+        "they are flagged: calibrate again",
+    ),
+    # The energy scale
+    "lines_moved": Kind(
+        WARNING,
+        "calibration lines have moved by up to {detail:+.1f} eV on channels {channels}: use --track, or "
+        "calibrate again",
+    ),
+    "baseline_outside": Kind(
+        WARNING,
+        "the baseline has left the range that the bank saw on channels {channels}, so their gain may be off: "
+        "{detail}",
+    ),
+    "gain_held": Kind(WARNING, "no tracked line is seen on channels {channels}: their gain is held"),
+    # The bank
+    "bank_doubted": Kind(
+        WARNING,
+        "the bank's build had doubts about channels {channels}, which 'tangentd inspect' lists; "
+        "in channel {detail[0]}, {detail[1]}",
+    ),
+    "not_recalibrated": Kind(
+        WARNING,
+        "channels {channels} keep an earlier filter, because their last calibration failed; "
+        "'tangentd inspect --json' says why",
+    ),
+    "older_bank": Kind(
+        WARNING, "bank {detail[0]} ({detail[1]}) was loaded after this one, before the restart; {detail[2]}"
+    ),
+    "reload_not_noted": Kind(
+        WARNING, "a restart would go back to {detail[0]}, since the reload was not noted: {detail[1]}"
+    ),
+    # Files, which only `apply` reads
+    "unfiltered": Kind(WARNING, "{detail}: its rows are flagged as unfiltered"),
+    "faulty_file": Kind(WARNING, "{detail}"),
+}
+FILE_KINDS = ("unfiltered", "faulty_file")
+
+
+class Sign(NamedTuple):
+    """What is seen at one moment, before it has words or a history."""
+
+    kind: str
+    channels: Collection[int] = ()
+    detail: Any = None  # of several channels' numbers, the one furthest from zero
+
+    @property
+    def text(self) -> str:
+        return KINDS[self.kind].words.format(channels=format_channels(self.channels), detail=self.detail)
+
+    def condition(self, since_ns: int, until_ns: int | None = None) -> Condition:
+        return Condition(
+            kind=self.kind,
+            severity=KINDS[self.kind].severity,
+            channels=tuple(sorted(self.channels)),
+            since_ns=since_ns,
+            text=self.text,
+            until_ns=until_ns,
+        )
