@@ -35,9 +35,10 @@ CONSTANT = 0
 DRIFT = 1
 ARRIVAL = slice(2, None)
 _MOST_EVENTS = 20_000
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 9
 _FIRST_NEEDED_GAIN = 1.0
 _SETTLED = 0.05  # of the detector's standard deviation: the rms change that ends the rounds
+_SHARP = 0.3  # likewise, the change at which the lines are taken to be sharp
 FOLDS = 5
 _SIZE_LENGTHS = (0.15, 0.5, 1.5)  # of the priors in size: one line's own, a few lines', and all of theirs
 _ARRIVAL_DECAY = 0.6  # of the prior, from each order of arrival time to the next
@@ -236,17 +237,21 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
     sharpness = raw * np.interp(raw, scale.energy, np.gradient(in_sigmas, scale.energy))
     columns = design.in_time(some.place, raw) | design.in_bank(some.terms, some.size)
     coefficients = {"drift": np.full(len(NODES), some.stretches.baseline_slope)}
+    # The drift is one factor until the lines are sharp, since a weak one that is smeared seems to have none.
+    one_factor = True
     for round_number in range(_MOST_ROUNDS):
         # An effect blurs the lines that are to show it, so the first round asks less of it.
         needed = NEEDED_GAIN if round_number else _FIRST_NEEDED_GAIN
+        design.shapes["drift"] = [np.ones((len(NODES), 1))] if one_factor else term_priors(1)
         log_gain = _total(columns, coefficients)
         position = np.interp(raw, scale.energy, in_sigmas) - sharpness * log_gain
         groups = group_events(raw * (1 - log_gain), position, source, stretch, lines)
         fitted, families, target = _regress(design, some, groups, scale, sharpness, coefficients, needed)
         coefficients = fitted.coefficients
         change = np.std(sharpness * (_total(columns, coefficients) - log_gain))
-        if change < _SETTLED and (round_number or not coefficients):
+        if change < _SETTLED and not one_factor:
             break
+        one_factor &= change > _SHARP and round_number < _MOST_ROUNDS // 2
     when = np.array([_when_seen(columns["changes"], groups, line) for line in range(len(lines))])
     in_middle = design.in_time(pulses.place, float(np.median(energies)))
     return GainModel(
