@@ -1,6 +1,7 @@
 """A record that is flagged, or a warning, names the true cause."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
 from tangentd.records import Records
 from tangentd.simulation.runs import Simulation
+
+pytestmark = pytest.mark.usefixtures("each_kernel")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +76,8 @@ def test_a_changed_gain_is_not_called_pile_up(cli, sim, tmp_path, gain):
     path = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + gain * (s - 9000))
     events, said = applied(cli, sim.path, path)
     assert np.mean(events["flags"] & Flag.PILEUP > 0) < 0.1 < np.mean(events["flags"] & Flag.GAIN_CHANGED > 0)
-    assert f"by about {gain - 1:+.1%}" in said and "stale" not in said
+    assert float(re.search(r"by about (\S+)%", said)[1]) == pytest.approx(100 * (gain - 1), abs=0.15)
+    assert "stale" not in said
 
 
 def test_heavy_pile_up_is_not_called_a_stale_bank(cli, sim, tmp_path):

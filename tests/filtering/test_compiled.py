@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import crowding
-from tangentd import Flag, load_bank
+from tangentd import Flag, build_bank, load_bank
 from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import open_ljh
 from tangentd.records import INT16, Records
+
+pytestmark = pytest.mark.slow
 
 SAMPLE = np.arange(1024)
 SPOILT = {
@@ -101,6 +103,11 @@ def test_real_channels_of_different_geometry_in_one_batch(kernel, nsls2, bessy, 
     channels = [dataclasses.replace(*run.bank.channels.values(), channel=n) for n, run in enumerate(runs)]
     records = Records(np.concatenate(headers), np.concatenate(padded))[order]
     assert len(assert_agree(kernel, channels, records, slots[order])) > 680
+
+
+def test_the_papers_method(kernel, sim):
+    bank = build_bank(sim.pulses, sim.noise, sim.lines, channels=[1], method="paper", low_pass_hz=12e3)
+    assert len(assert_agree(kernel, [bank.channels[1]], Records(*open_ljh(sim.file(1)).read()))) > 1200
 
 
 def test_a_bank_of_the_first_release(kernel):

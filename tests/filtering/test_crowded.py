@@ -12,6 +12,8 @@ from tangentd import Bank, Flag, save_bank
 from tangentd.filtering.engine import Engine
 from tangentd.records import Records
 
+pytestmark = pytest.mark.usefixtures("each_kernel")
+
 SAMPLE = np.arange(1024)
 
 
@@ -141,6 +143,7 @@ def test_a_baseline_that_jumps_is_not_believed(channel, whole, jump):
     assert kept > 0.65 and beyond < 0.01
 
 
+@pytest.mark.slow
 def test_drift_is_corrected_from_the_true_baseline(tmp_path):
     drifting = dataclasses.replace(crowding.stream(150, photons=8000), drift=1e-3)
     channel = built(drifting, tmp_path).channels[1]
@@ -158,6 +161,7 @@ def test_a_tail_that_rings_is_named_and_no_faster_run_is_advised(sim):
     assert any("swing below the baseline" in note for note in summary["notes"])
 
 
+@pytest.mark.slow
 def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whole):
     bank = built(crowding.stream(150, rate=1, photons=2000), tmp_path)
     tails, (truth, records) = bank.channels[1].summary["tails"], whole
@@ -175,6 +179,7 @@ def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whol
     ("mode", "rate"),
     [("edge", 200), ("single", 100), ("isolated", 30), ("contaminated", 200), ("short", 200)],
 )
+@pytest.mark.slow
 def test_photons_with_no_record_are_counted(channel, mode, rate):
     _, photons = crowding.filtered(
         channel, crowding.recorded(crowding.stream(150, mode, rate, 8000, seed=5))[1]

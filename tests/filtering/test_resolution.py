@@ -13,6 +13,8 @@ from tangentd.robust import robust_sigma
 from tangentd.simulation.runs import Simulation
 from tangentd.simulation.tes import Tes
 
+pytestmark = pytest.mark.usefixtures("each_kernel")
+
 QUIET = Simulation(1, 6000)
 
 
@@ -93,6 +95,7 @@ def test_short_or_dirty_runs_still_give_good_banks(tmp_path, bank, changes):
         assert other.channels[1].surface.patches.size < bank.channels[1].surface.patches.size
 
 
+@pytest.mark.slow
 def test_drift_is_corrected_only_where_it_is_seen_and_survives_flux_jumps(tmp_path, bank):
     assert not bank.channels[1].summary["drift_corrected"]
     drifting, rng = Simulation(1, 3000, drift=1.5e-3), np.random.default_rng(0)
@@ -188,6 +191,7 @@ def test_pulses_taller_than_half_the_range(tmp_path):
     assert np.mean(events["flags"] == 0) > 0.99 and robust_sigma(events["energy"] - truth["energy"]) < 1.7
 
 
+@pytest.mark.slow
 def test_tangents_narrow_real_copper_on_held_out_pulses(nsls2, tmp_path):
     energies = accuracy.held_out(nsls2.pulses, nsls2.noise, nsls2.lines, tmp_path, folds=4)
     assert energies.shape[1] > 0.95 * len(read_samples(nsls2.pulses))
@@ -195,6 +199,7 @@ def test_tangents_narrow_real_copper_on_held_out_pulses(nsls2, tmp_path):
     assert tangent < 0.75 * optimal
 
 
+@pytest.mark.slow
 def test_cross_talk_in_the_calibration_run_costs_clean_pulses_nothing(tmp_path):
     Simulation(4, 12_000, rate_hz=25, drift=1e-3, crosstalk=2e-3, tail=0.2).write(tmp_path)
     bank = build_bank(tmp_path / "pulses", tmp_path / "noise", accuracy.LINES, channels=[1])

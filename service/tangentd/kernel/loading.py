@@ -31,6 +31,7 @@ def cache_folder() -> Path:
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "tangentd"
     sources = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
     state = [sys.version, platform.node(), *map(importlib.metadata.version, ("numba", "numpy"))]
+    state += [os.environ.get("NUMBA_BOUNDSCHECK", "")]
     state += [f"{path} {path.stat().st_mtime_ns}" for path in sources]
     home = Path(os.environ.get("CACHE_DIRECTORY", "").split(":")[0] or usual)
     return home / f"kernel-{hashlib.sha256(str(state).encode()).hexdigest()[:16]}"
