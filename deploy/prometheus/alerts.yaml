@@ -1,4 +1,5 @@
 # Scrape the service's metrics address under the job name "tangentd".
+# After the first three rules, there is one for each kind of condition.
 groups:
   - name: tangentd
     rules:
@@ -7,50 +8,134 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "The service is not answering, and makes no energies"}
-      - alert: TangentdSourceDisconnected
-        expr: tangentd_source_connected == 0
-        for: 1m
-        labels: {severity: critical}
-        annotations: {summary: "Dastard's record port is not connected"}
-      - alert: TangentdDroppingRecords
-        expr: increase(tangentd_records_dropped_total[5m]) > 0
-        labels: {severity: critical}
-        annotations: {summary: "The queue overflowed and records were dropped; add shards"}
-      - alert: TangentdUpstreamLoss
-        expr: delta(tangentd_upstream_lost[5m]) > 0
-        for: 1m
-        labels: {severity: critical}
-        annotations: {summary: "Dastard counted triggers that never arrived; use more sockets"}
-      - alert: TangentdNoRecords
-        expr: rate(tangentd_records_received_total[5m]) == 0 and tangentd_source_connected == 1
-        for: 5m
-        labels: {severity: warning}
-        annotations: {summary: "The source is connected, but sends nothing"}
       - alert: TangentdQueueFilling
         expr: tangentd_queue_bytes / tangentd_queue_limit_bytes > 0.5
         for: 30s
         labels: {severity: warning}
         annotations: {summary: "The queue is over half full"}
-      - alert: TangentdRejectingRecords
-        expr: rate(tangentd_rejections_total{reason!~"disabled|no_filter"}[5m]) > 0
-        for: 1m
-        labels: {severity: warning}
-        annotations: {summary: "Records are being rejected ({{ $labels.reason }})"}
-      - alert: TangentdChannelsUnnamed
-        expr: tangentd_dastard_names_confirmed == 0
-        for: 2m
-        labels: {severity: warning}
-        annotations: {summary: "Dastard has not named its channels, so filters may be misplaced"}
-      - alert: TangentdStaleBank
-        expr: tangentd_stale_channels > 0
-        for: 10m
-        labels: {severity: warning}
-        annotations: {summary: "Residuals have outgrown the bank on {{ $value }} channels; rebuild it"}
-      - alert: TangentdDoubtedBank
-        expr: tangentd_doubted_channels > 0
-        labels: {severity: warning}
-        annotations: {summary: "The build had doubts about {{ $value }} channels; see tangentd inspect"}
       - alert: TangentdReloadRefused
         expr: increase(tangentd_reloads_total{outcome="failed"}[10m]) > 0
         labels: {severity: warning}
         annotations: {summary: "A reload was refused, and the old bank is still running"}
+      - alert: TangentdSourceDisconnected
+        expr: tangentd_condition{kind="source_disconnected"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Dastard's record port is not connected"}
+      - alert: TangentdNoRecords
+        expr: tangentd_condition{kind="no_records"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The source is connected, but sends nothing"}
+      - alert: TangentdSocketsDisconnected
+        expr: tangentd_condition{kind="sockets_disconnected"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Only some of the sockets reach the source"}
+      - alert: TangentdConnectionCut
+        expr: tangentd_condition{kind="connection_cut"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "A connection to the source was cut, and lost records"}
+      - alert: TangentdSummariesDisconnected
+        expr: tangentd_condition{kind="summaries_disconnected"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The cross-talk cut does not see other shards"}
+      - alert: TangentdDroppingRecords
+        expr: tangentd_condition{kind="overloaded"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "The queue overflowed and records were dropped; add shards"}
+      - alert: TangentdRejectingRecords
+        expr: tangentd_condition{kind="records_rejected"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Records are being rejected; tangentd ctl status says why"}
+      - alert: TangentdUpstreamLoss
+        expr: tangentd_condition{kind="upstream_loss"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "Dastard counted triggers that never arrived; use more sockets"}
+      - alert: TangentdChannelsSilent
+        expr: tangentd_condition{kind="channels_silent"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Some channels have fallen silent while the others count"}
+      - alert: TangentdChannelsAbsent
+        expr: tangentd_condition{kind="channels_absent"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Some of the bank's channels are not among the source's"}
+      - alert: TangentdSourceStopped
+        expr: tangentd_condition{kind="source_stopped"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Dastard's source is stopped"}
+      - alert: TangentdChannelsUnnamed
+        expr: tangentd_condition{kind="channels_unnamed"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Dastard has not named its channels, so filters may be misplaced"}
+      - alert: TangentdStateUncertain
+        expr: tangentd_condition{kind="state_uncertain"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The experiment state may be out of date; set it again"}
+      - alert: TangentdGroupTriggers
+        expr: tangentd_condition{kind="group_triggers"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "With group triggers, losses before the service cannot be seen"}
+      - alert: TangentdDataDropped
+        expr: tangentd_condition{kind="data_dropped"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Dastard's hardware has dropped data"}
+      - alert: TangentdStaleBank
+        expr: tangentd_condition{kind="bank_stale"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Residuals have outgrown the bank; rebuild it"}
+      - alert: TangentdPileUp
+        expr: tangentd_condition{kind="pile_up"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Over half of some channels' pulses are lost to pile-up"}
+      - alert: TangentdTriggerMoved
+        expr: tangentd_condition{kind="trigger_moved"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Pulses come earlier or later in their records than the bank's did"}
+      - alert: TangentdGainChanged
+        expr: tangentd_condition{kind="gain_changed"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The pulses' shapes show a change of gain; calibrate again"}
+      - alert: TangentdLinesMoved
+        expr: tangentd_condition{kind="lines_moved"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The calibration lines have moved"}
+      - alert: TangentdBaselineOutside
+        expr: tangentd_condition{kind="baseline_outside"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The baseline has left the range that the bank saw"}
+      - alert: TangentdGainHeld
+        expr: tangentd_condition{kind="gain_held"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "No line shows the gain, so tracking holds it"}
+      - alert: TangentdDoubtedBank
+        expr: tangentd_condition{kind="bank_doubted"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "The build had doubts; see tangentd inspect"}
+      - alert: TangentdNotRecalibrated
+        expr: tangentd_condition{kind="not_recalibrated"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Some channels' last calibration failed"}
+      - alert: TangentdOlderBank
+        expr: tangentd_condition{kind="older_bank"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "A restart went back to an older bank"}
+      - alert: TangentdReloadNotNoted
+        expr: tangentd_condition{kind="reload_not_noted"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "A restart would go back to an older bank"}
