@@ -7,6 +7,8 @@ import subprocess
 import sys
 import urllib.request
 
+import nbclient
+import nbformat
 import pytest
 import yaml
 
@@ -109,3 +111,13 @@ def test_the_recorder_is_stopped_last():
     assert services["serve"]["depends_on"] == ["record"] and "depends_on" not in services["record"]
     assert "Before=tangentd-serve.service" in (DEPLOY / "systemd/tangentd-record.service").read_text()
     assert "After=tangentd-record.service" in (DEPLOY / "systemd/tangentd-shard@.service").read_text()
+
+
+@pytest.mark.slow
+def test_the_notebook_goes_from_files_to_a_fitted_line(monkeypatch, tmp_path):
+    for name in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    notebook = nbclient.execute(nbformat.read(DOCS / "first-line.ipynb", 4), cwd=tmp_path)
+    printed = "".join(output.get("text", "") for output in notebook.cells[-1].outputs)
+    peak, fwhm = map(float, re.search(r"energy: peak (\S+) eV, FWHM (\S+)", printed).groups())
+    assert peak == pytest.approx(8047.8, abs=0.6) and fwhm == pytest.approx(3.7, abs=0.8)

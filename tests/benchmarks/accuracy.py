@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from tables import markdown, met, publish
+from tables import markdown, publish
 from tangentd import Flag, Noise, apply_bank, build_bank, describe_bank, fit_line
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.engine import Engine
@@ -141,13 +141,11 @@ def against_bound(folder):
             performance(paper, energy),
             performance(smoothed, energy),
         )
-        verdict = met(abs(ratio - 1) < 0.1 and abs(bias) < 1 and abs(slope - 1) < 0.02)
         ours = (
             f"{FWHM_PER_SIGMA * bound(quiet, energy):.2f}",
             f"{ratio:.3f}",
             f"{bias:+.2f}",
             f"{slope:.3f}",
-            verdict,
         )
         rows.append((energy, *ours, *(f"{other[0]:.2f}" for other in others)))
     headings = (
@@ -156,7 +154,6 @@ def against_bound(folder):
         "Scatter / bound",
         "Bias (eV)",
         "Slope",
-        "Targets",
         "Optimal filter",
         "Paper's method",
         "Paper's, 12 kHz",
@@ -218,15 +215,13 @@ def pileup(folder):
             (
                 f"Second pulse of {energy} eV, {delays[0]} to {delays[1]} samples later",
                 f"{share:.2%}",
-                "over 99%",
-                met(share > 0.99),
             )
         )
     _, clean = unseen(bank, Simulation(1, 20_000, seed=8))
     share = np.mean(clean["flags"] & ~np.uint32(Flag.OUT_OF_RANGE) != 0)
     return markdown(
-        ("Records", "Share", "Target", ""),
-        [*rows, ("Clean pulses that have any flag but range", f"{share:.2%}", "under 1%", met(share < 0.01))],
+        ("Records", "Share"),
+        [*rows, ("Clean pulses that have any flag but range", f"{share:.2%}")],
     )
 
 

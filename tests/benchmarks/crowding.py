@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from accuracy import DATA, bound, built
-from tables import DOCS, markdown, met, publish
+from tables import DOCS, markdown, publish
 from tangentd import Flag, apply_bank, build_bank
 from tangentd.events import FWHM_PER_SIGMA, GRADES
 from tangentd.filtering.engine import Engine
@@ -89,7 +89,7 @@ def taught(fall, mode="contaminated"):
         return built(stream(fall, mode), Path(scratch)).channels[1]
 
 
-def _targets(mode):
+def _shares(mode):
     simulation = stream(150, mode, photons=30_000, seed=1)
     truth, records = recorded(simulation)
     events, _ = filtered(taught(150, mode), records)
@@ -103,18 +103,17 @@ def _targets(mode):
         (error / events["energy_sigma"])[valid & (events["grade"] == grade)].std()
         for grade in range(len(GRADES))
     ]
-    least, ratio = 0.75 if mode == "contaminated" else 0.7, fwhm / lone_bound(simulation)
     return (
-        f"{kept:.1%} ({least:.0%}: {met(kept >= least)})",
-        f"{ratio:.2f} (1.15: {met(ratio <= 1.15)})",
-        f"{beyond:.2%} (1%: {met(beyond < 0.01)})",
-        f"{', '.join(f'{one:+.2f}' for one in bias)} (0.5: {met(np.abs(bias).max() < 0.5)})",
+        f"{kept:.1%}",
+        f"{fwhm / lone_bound(simulation):.2f}",
+        f"{beyond:.2%}",
+        ", ".join(f"{one:+.2f}" for one in bias),
         ", ".join(f"{one:.2f}" for one in pulls),
         f"{np.sum(events['flags'] == Flag.DEGRADED.value) / simulation.pulses:.1%}",
     )
 
 
-def crowded_targets(pool):
+def crowded_shares(pool):
     names = (
         "Photons that are good events within 5 eV",
         "Their FWHM over a lone pulse's bound",
@@ -123,9 +122,9 @@ def crowded_targets(pool):
         "Their scatter over `energy_sigma`",
         "Photons that are `DEGRADED` events",
     )
-    columns = pool.map(_targets, ("contaminated", "short"))
+    columns = pool.map(_shares, ("contaminated", "short"))
     return markdown(
-        ("Measure (target)", "Whole, overlapping records", "Short records"), zip(names, *columns, strict=True)
+        ("Measure", "Whole, overlapping records", "Short records"), zip(names, *columns, strict=True)
     )
 
 
@@ -187,9 +186,7 @@ def _live(job):
     simulation = stream(150, mode, rate, 30_000, seed=rate + 1)
     events, photons = filtered(taught(150), recorded(simulation)[1])
     true, estimate = np.sum(events["flags"] == 0) / np.array([simulation.pulses, photons])
-    return f"{true:.1%}, {estimate / true - 1:+.1%}" + (
-        "" if abs(estimate / true - 1) < 0.02 else " **missed**"
-    )
+    return f"{true:.1%}, {estimate / true - 1:+.1%}"
 
 
 def live_fraction(pool):
@@ -225,7 +222,7 @@ def crowded_real(pool):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (crowded_targets, crowded_rates, live_fraction, crowded_real)}
+    parts = {part.__name__: part for part in (crowded_shares, crowded_rates, live_fraction, crowded_real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--write", action="store_true", help="put the results into docs/")

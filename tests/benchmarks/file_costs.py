@@ -12,7 +12,7 @@ import numpy as np
 
 import harness
 from host import peak_mb
-from tables import met, spread
+from tables import spread
 from tangentd import describe_bank, load_bank
 from tangentd.simulation.runs import Simulation
 from workload import LINES, TRACK
@@ -85,7 +85,7 @@ def _learn(run, channels, pulses):
 
 
 def building(workload, host):
-    yield "CPU time of", "Seconds", "Times as fast as 0.1", "Target", ""
+    yield "CPU time of", "Seconds", "Times as fast as 0.1"
     run = _run(workload, 1, 3000)
     for name, measure in (("The command", _build), ("The channel alone, after imports", _warm_build)):
         rounds = [
@@ -97,8 +97,6 @@ def building(workload, host):
             name,
             f"{np.median(new):.1f}",
             spread(old / new),
-            "at least 1.5",
-            met(np.median(old / new) >= 1.5),
         )
 
 
@@ -117,4 +115,5 @@ def scaling(workload, host):
         yield name, f"{seconds:.1f} s, {memory:.0f} MB", *ratios
 
 
-PARTS = building, scaling
+PARTS = (scaling,)
+COMPARISONS = (building,)

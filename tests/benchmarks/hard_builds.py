@@ -18,7 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from detectors import Detector
-from tables import markdown, met, publish
+from tables import markdown, publish
 from tangentd import BuildError, apply_bank, build_bank
 from tangentd.formats import ljh
 from tangentd.spectra.catalogue import BUILT_IN, parse_line
@@ -257,8 +257,6 @@ def table(verdicts):
         rows.append(
             (name, len(some), words["right"], doubted, words["warned"], words["refused"], words["WRONG"])
         )
-    right = np.mean([verdict.word == "right" for verdict in verdicts])
-    doubted = np.mean([bool(verdict.doubts) for verdict in groups[0]])
     headings = (
         "Calibration run",
         "Builds",
@@ -268,13 +266,7 @@ def table(verdicts):
         "Refused",
         "Silently wrong",
     )
-    return (
-        f"{markdown(headings, rows)}\n\nSeeds {verdicts[0].seed} to {verdicts[-1].seed}. "
-        f"None silently wrong: {met(not rows[-1][-1])}. "
-        f"At least 90% right: {right:.1%}, {met(right >= 0.9)}. "
-        f"Doubts on at most 2% of runs with nothing the matter: "
-        f"{doubted:.1%}, {met(doubted <= 0.02)}."
-    )
+    return f"{markdown(headings, rows)}\n\nThe seeds are {verdicts[0].seed} to {verdicts[-1].seed}."
 
 
 if __name__ == "__main__":

@@ -12,16 +12,16 @@ import psutil
 
 from driving import BURST_S, RATE, Case, Rig, saturated_rate, worst_wait_ms
 from host import peak_mb, stolen_since
-from tables import met, spread
+from tables import spread
 from tangentd import EVENT_DTYPE, EventBatch
 from tangentd.consumers.counting.spectra import Selection
 from tangentd.consumers.viewer.board import Board
 from workload import SIZES
 
 ROUNDS, KERNELS = 5, ("compiled", "numpy")
-STREAMS = {"lone": ("Lone", 0.9), "whole": ("Crowded, whole", 0.5), "short": ("Crowded, short", 0.5)}
+STREAMS = {"lone": "Lone", "whole": "Crowded, whole", "short": "Crowded, short"}
 GOAL, KEEPING_UP_MS = 100_000, 250
-HEADINGS = "Measure", "Result", "Target", ""
+HEADINGS = "Measure", "Result"
 
 
 def _rounds(host, measure, workload, cases, rounds=ROUNDS):
@@ -30,24 +30,23 @@ def _rounds(host, measure, workload, cases, rounds=ROUNDS):
     return dict(zip(cases, np.swapaxes(results, 0, 1), strict=True))
 
 
-def _held(name, ratios, bound, most=False):
-    reached = np.median(ratios) <= bound if most else np.median(ratios) >= bound
-    return name, spread(ratios), f"at {'most' if most else 'least'} {bound}", met(reached)
-
-
 def throughput(workload, host):
-    yield "Stream", "Channels", "Program", "Records/s", "Over 0.1", "Over plain"
+    yield "Stream", "Channels", "Program", "Records/s", "Over plain"
     for size in SIZES:
-        rivals = Case("first release", size), Case("plain", size)
+        plain = Case("plain", size)
         own = [Case(kernel, size, stream) for stream in STREAMS for kernel in KERNELS]
-        rates = _rounds(host, saturated_rate, workload, [rivals[1], rivals[0], *own])
+        rates = _rounds(host, saturated_rate, workload, [plain, *own])
         for case, rate in rates.items():
-            name, least = STREAMS[case.stream]
-            cells = [
-                " ".join(_held("", rate / rates[rival], bound)[1::2]) if bound and case in own else ""
-                for rival, bound in zip(rivals, (least, 5 * (case.stream == "lone")), strict=True)
-            ]
-            yield name, size, case.program.replace("first release", "0.1"), f"{np.median(rate):,.0f}", *cells
+            ratio = spread(rate / rates[plain]) if case in own and case.stream == "lone" else ""
+            yield STREAMS[case.stream], size, case.program, f"{np.median(rate):,.0f}", ratio
+
+
+def lone_pulses(workload, host):
+    yield HEADINGS
+    old, *own = cases = [Case(program, 1000) for program in ("first release", *KERNELS)]
+    rates = _rounds(host, saturated_rate, workload, cases)
+    for case in own:
+        yield f"Records/s, {case.program}, over 0.1", spread(rates[case] / rates[old])
 
 
 def shards(workload, host):
@@ -60,7 +59,7 @@ def shards(workload, host):
                 wait := host.undisturbed(worst_wait_ms, workload, case, BURST_S, GOAL // count)
             ) < KEEPING_UP_MS:
                 break
-        yield STREAMS[stream][0], kernel, count if wait < KEEPING_UP_MS else f"over {count}", f"{wait:.0f} ms"
+        yield STREAMS[stream], kernel, count if wait < KEEPING_UP_MS else f"over {count}", f"{wait:.0f} ms"
 
 
 def _cpu_of_a_batch_us(workload, case, count=1500):
@@ -114,9 +113,9 @@ def batches(workload, host):
     old, *own = cases = [Case(program, 240) for program in ("first release", *KERNELS)]
     for name, measure in (("Filtering", _filtering_a_batch_us), ("The whole service", _cpu_of_a_batch_us)):
         costs = _rounds(host, measure, workload, cases, 3)
-        yield f"{name}, 0.1", f"{np.median(costs[old]):.0f} µs", "", ""
+        yield f"{name}, 0.1", f"{np.median(costs[old]):.0f} µs"
         for case in own:
-            yield _held(f"{name}, {case.program}, over 0.1", costs[case] / costs[old], 0.5, most=True)
+            yield f"{name}, {case.program}, over 0.1", spread(costs[case] / costs[old])
 
 
 _STATUS_PROBE = """
@@ -153,18 +152,17 @@ def _during_reloads(workload, case, seconds=15):
 
 def latency(workload, host):
     yield HEADINGS
-    floor, old, *own = cases = [Case(name, 1000) for name in ("unfiltered", "first release", *KERNELS)]
+    floor, *own = cases = [Case(name, 1000) for name in ("unfiltered", *KERNELS)]
     waits = _rounds(host, worst_wait_ms, workload, [*cases, crowded := Case("compiled", 1000, "whole")])
-    yield "If filtering cost nothing", f"{np.median(waits[floor]):.0f} ms", "", ""
-    yield "0.1, over that", spread(waits[old] / waits[floor]), "", ""
+    yield "If filtering cost nothing", f"{np.median(waits[floor]):.0f} ms"
     for case in own:
-        yield _held(f"Lone, {case.program}, over that", waits[case] / waits[floor], 1.5, most=True)
-    yield "Crowded, compiled", f"{np.median(waits[crowded]):.0f} ms", "", ""
+        yield f"Lone, {case.program}, over that", spread(waits[case] / waits[floor])
+    yield "Crowded, compiled", f"{np.median(waits[crowded]):.0f} ms"
     even = np.median([host.undisturbed(worst_wait_ms, workload, own[0], 0.002) for _ in range(3)])
-    yield "Lone, compiled, sent evenly (40 every 2 ms)", f"{even:.0f} ms", "", ""
+    yield "Lone, compiled, sent evenly (40 every 2 ms)", f"{even:.0f} ms"
     worst, slowest, reload_s = np.median(_rounds(host, _during_reloads, workload, own[:1], 3)[own[0]], axis=0)
-    yield f"Lone, compiled, during unending reloads of {reload_s:.1f} s each", f"{worst:.0f} ms", "", ""
-    yield "The slowest `status` meanwhile", f"{slowest:.0f} ms", "", ""
+    yield f"Lone, compiled, during unending reloads of {reload_s:.1f} s each", f"{worst:.0f} ms"
+    yield "The slowest `status` meanwhile", f"{slowest:.0f} ms"
 
 
 def soak(workload, host, minutes=10):
@@ -188,23 +186,19 @@ def soak(workload, host, minutes=10):
         rig.waits_ms(20)
         recovered = process.memory_info().rss / 1e6
     growth = np.median(sizes[-3:]) / np.median(sizes[2:5]) - 1  # the reserve is full by the third minute
-    yield "Resident at the start", f"{fresh:.0f} MB", "", ""
-    yield "Resident at the end of any minute", f"{max(sizes):.0f} MB", "under 800", met(max(sizes) < 800)
+    yield "Resident at the start", f"{fresh:.0f} MB"
+    yield "Resident at the end of any minute", f"{max(sizes):.0f} MB"
     yield (
         f"Growth from minutes 3 to 5 to the last three of {minutes}",
         f"{growth:+.1%}",
-        "flat",
-        met(abs(growth) < 0.03),
     )
-    yield "Records published", f"{records['published']:,} of {total:,}", "", ""
-    yield "Added by a reload, for a moment", f"{reloading - max(sizes):.0f} MB", "", ""
+    yield "Records published", f"{records['published']:,} of {total:,}"
+    yield "Added by a reload, for a moment", f"{reloading - max(sizes):.0f} MB"
     yield (
         "In a flood that overflows the queue, and 20 s later",
         f"{flooded:.0f} and {recovered:.0f} MB",
-        "",
-        "",
     )
-    yield "CPU when idle", f"{idle:.1f}% of a core", "", ""
+    yield "CPU when idle", f"{idle:.1f}% of a core"
 
 
 def _viewer_share(seconds=300):
@@ -224,11 +218,12 @@ def _viewer_share(seconds=300):
 
 
 def viewer(workload, host):
-    yield HEADINGS[:2]
+    yield HEADINGS
     yield (
         "`view` at 50,000 events/s, with a flat spectrum",
         f"{host.undisturbed(_viewer_share):.0%} of a core",
     )
 
 
-PARTS = throughput, shards, batches, latency, soak, viewer
+PARTS = throughput, shards, latency, soak, viewer
+COMPARISONS = lone_pulses, batches

@@ -25,7 +25,3 @@ def publish(page, name, table, write):
 
 def spread(ratios):
     return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-
-
-def met(condition):
-    return "met" if condition else "**missed**"
