@@ -24,7 +24,10 @@ from tangentd.formats.ljh import open_ljh
 PROGRAM = [sys.executable, "-m", "tangentd"]
 PATIENCE_S = 30
 # Below the ports that the system hands to outgoing connections, so that none is taken before it is bound.
-_PORTS = itertools.cycle(np.roll(np.arange(12000, 32000, 8), os.getpid() * 37).tolist())
+# Each of pytest's workers has its own, since a port is anyone's until its process has started.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_PORTS = itertools.cycle(np.roll(np.arange(12000, 32000, 8)[_WORKER::_WORKERS], os.getpid() * 37).tolist())
 
 
 def free_port():

@@ -186,6 +186,7 @@ def test_neighbours_settle_a_channel_that_is_unsure_alone(nsls2, tmp_path):
     assert together.channels[4].summary["lines"][-1]["pulse_rms"] == pytest.approx(3605, rel=0.01)
 
 
+@pytest.mark.slow
 def test_processes_and_a_dask_cluster_give_the_same_bank(sim, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

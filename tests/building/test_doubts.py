@@ -19,6 +19,7 @@ def test_an_imperfect_run_gives_a_right_bank(seed, condition):
 
 
 @pytest.mark.parametrize("seed", [9107, 9108, 9109, 9117, 9118, 9119])
+@pytest.mark.slow
 def test_two_faults_at_once_are_never_silent(seed):
     verdict = hard_builds.judge(seed, most_pulses=2000)
     assert len(verdict.conditions) == 2 and verdict.word != "WRONG", verdict

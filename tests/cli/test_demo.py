@@ -5,10 +5,12 @@ import re
 import urllib.request
 
 import numpy as np
+import pytest
 
 from harness import Process, free_port, wait_for
 
 
+@pytest.mark.slow
 def test_the_demo_runs_and_cleans_up(own, tmp_path):
     port = free_port()
     demo = own(

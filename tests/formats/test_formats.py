@@ -172,7 +172,7 @@ HEADER = struct.pack("<HBBIIffqQ", 0, 0, 3, 2, 40, 1e-5, 1, 0, 0)
 SOUND = [HEADER, bytes(range(80))]
 
 
-@pytest.fixture(scope="module", params=["python", "compiled"])
+@pytest.fixture(scope="module", params=["python", pytest.param("compiled", marks=pytest.mark.slow)])
 def wire(request):
     """A real socket, with the service's own receiving end on it."""
     context, readiness, feed = zmq.Context(), Readiness(), Feed(free_port())

@@ -72,6 +72,7 @@ def test_a_source_that_is_absent_restarts_and_changes_length(sim, own):
         wait_for(lambda: not service.status()["source"]["connected"])
 
 
+@pytest.mark.slow
 def test_a_stalled_or_dead_subscriber_harms_nobody_and_can_tell(kernel, sim, attach, own):
     feed, service, listener = attach(sim.path, "--kernel", "compiled")
     stalled, dead = (own(zmq.Context.instance().socket(zmq.SUB)) for _ in range(2))

@@ -80,6 +80,7 @@ def test_health_and_progress_are_published(attach, own, sim):
 
     health = harness.wait_for(lambda: (heard := next_of(Health)).dead and heard)
     assert (health.disabled, health.dead, health.bank) == ([2], [4], sim.bank.id)
-    assert health.warnings == service.status()["warnings"] != []
+    assert "the message does not have two frames" in health.warnings[-1]
+    assert health.warnings == [condition.text for condition in health.conditions]
     progress = next_of(Progress)
     assert (progress.next_offset, progress.lost_records, progress.source_running) == (60, 1, True)

@@ -14,6 +14,7 @@ from tangentd import save_bank
     ("channels", "choice", "taken"),
     [(4, "auto", "numpy"), (40, "auto", "compiled"), (4, "compiled", "compiled"), (40, "numpy", "numpy")],
 )
+@pytest.mark.slow
 def test_either_kernel_equals_apply_through_a_reload(kernel, sim, attach, tmp_path, channels, choice, taken):
     save_bank(harness.cloned(sim.bank, channels), tmp_path / "array.bank")
     feed, service, listener = attach(tmp_path / "array.bank", "--kernel", choice)
@@ -35,6 +36,7 @@ def test_numpy_goes_on_where_the_kernel_cannot_be_kept(sim, own, tmp_path):
     assert insisting.popen.wait(harness.PATIENCE_S) == 1 and "cannot be used" in insisting.log
 
 
+@pytest.mark.slow
 def test_a_small_array_takes_up_the_kernel_when_it_gets_busy(kernel, sim, attach):
     feed, service, listener = attach(sim.path)
     many, sent = messages(sim.file(1), 1500), []

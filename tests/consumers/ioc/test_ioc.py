@@ -118,6 +118,7 @@ def test_a_point_holds_the_photons_of_its_own_time(connect, progress):
         assert spectrum.sum() == 600 and before - 1 <= filled[0] and filled[-1] <= min(after, filled[0] + 301)
 
 
+@pytest.mark.slow
 def test_a_client_that_reads_by_monitors_gets_no_stale_spectrum(connect):
     client, seen = connect(Beam(late_s=0)).healthy(), []
     client.monitor("mca1.VAL", seen)
