@@ -113,6 +113,23 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "The calibration lines have moved"}
+      - alert: TangentdScaleWrong
+        expr: tangentd_condition{kind="scale_wrong"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "The energy scale is off by over a FWHM, and events are flagged; calibrate again"}
+      - alert: TangentdGainUnknown
+        expr: tangentd_condition{kind="gain_unknown"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "The gain has changed, no line shows to what, and events are flagged"}
+      - alert: TangentdGainJumped
+        expr: tangentd_condition{kind="gain_jumped"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Tracking has made a large correction"}
+      - alert: TangentdScaleUnsure
+        expr: tangentd_condition{kind="scale_unsure"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Lines have moved, and a change of gain cannot be told from a change of sample"}
       - alert: TangentdBaselineOutside
         expr: tangentd_condition{kind="baseline_outside"} == 1
         for: 5m
@@ -122,7 +139,7 @@ groups:
         expr: tangentd_condition{kind="gain_held"} == 1
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: "No line shows the gain, so tracking holds it"}
+        annotations: {summary: "No line shows the gain, so tracking cannot check it"}
       - alert: TangentdDoubtedBank
         expr: tangentd_condition{kind="bank_doubted"} == 1
         labels: {severity: warning}
@@ -139,3 +156,7 @@ groups:
         expr: tangentd_condition{kind="reload_not_noted"} == 1
         labels: {severity: warning}
         annotations: {summary: "A restart would go back to an older bank"}
+      - alert: TangentdStateNotSaved
+        expr: tangentd_condition{kind="state_not_saved"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "A restart would forget the gains and the switched channels"}

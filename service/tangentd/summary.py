@@ -23,6 +23,16 @@ class LineSummary(TypedDict):
     error: float  # of its position
 
 
+class WatchedLine(TypedDict):
+    """A line that shows the gain: a calibration line, or its K-beta."""
+
+    name: str
+    energy: float
+    residual: float  # where the tracker sees it on this scale, less its energy
+    error: float
+    fwhm_observed: float | None
+
+
 class NoiseSummary(TypedDict):
     source: str  # "noise run", "pretrigger", "projectors" or "white"
     records: int
@@ -59,6 +69,7 @@ class ChannelSummary(TypedDict):
     drift_corrected: bool
     scale_error: float  # the scale's largest standard error within the trusted range, in eV
     lines: list[LineSummary]
+    watched: list[WatchedLine]
     companions: list[str]  # K-beta lines that were not listed, but were found and used
     left_out: dict[str, int]  # records kept out of the model, by reason
     gain_change: float  # the range of the gain within the run, as a fraction
@@ -66,6 +77,20 @@ class ChannelSummary(TypedDict):
     doubts: list[str]  # checks that it failed, each with its cause and a remedy
     notes: list[str]  # what was assumed
     warnings: list[str]  # how it disagrees with the rest of the array
+
+
+def watched_lines(summary: ChannelSummary) -> list[WatchedLine]:
+    """Banks of releases 0.1 and 0.2 have only their calibration lines."""
+    return summary.get("watched") or [
+        {
+            "name": line["name"],
+            "energy": line["energy"],
+            "residual": line["residual"],
+            "error": line.get("error") or 0.0,
+            "fwhm_observed": line.get("fwhm_observed"),
+        }
+        for line in summary.get("lines", ())
+    ]
 
 
 def no_summary() -> ChannelSummary:

@@ -27,6 +27,7 @@ from tangentd.monitoring.symptoms import Symptoms
 from tangentd.monitoring.timeline import RunHistory
 from tangentd.monitoring.wording import Sign
 from tangentd.records import Array
+from tangentd.tracking.lines import parse_choice
 
 _BLOCK = 1 << 18
 _JUDGED_TOGETHER = 128  # records: well under what a verdict remembers
@@ -171,17 +172,20 @@ def apply_bank(
     crosstalk_window: int | None = None,
     crosstalk_groups: Sequence[Sequence[int]] = (),
     track: Iterable[str | float] | str = (),
+    causal: bool = False,
 ) -> Array:
-    """Events (`EVENT_DTYPE`) for a file or a run's folder. The window is in frames; `track` names lines.
+    """Events (`EVENT_DTYPE`) for a file or a run's folder.
 
-    Each condition in the run is raised as a `TangentdWarning`.
+    The window is in frames. `track` is "auto", or names lines. Each condition in the run is raised as a
+    `TangentdWarning`.
     """
     files, faults = open_run(Path(path))
     findings = Findings(files)
     findings.faults(faults)
     findings.throughout(check_files(bank, files))
-    drift = RunDrift(bank, catalogue_of(bank.provenance).parse_list(track))
-    pieces = drift.follow(filter_files(bank, files, findings), findings.history)
+    catalogue = catalogue_of(bank.provenance)
+    drift = RunDrift(bank, parse_choice(track, catalogue), catalogue, causal)
+    pieces = drift.follow(filter_files(bank, files, findings), findings.history, findings.chosen)
     if crosstalk_window is not None:
         pieces = cut_crosstalk(pieces, CrosstalkCut(crosstalk_window, crosstalk_groups))
     events = np.concatenate(list(pieces))

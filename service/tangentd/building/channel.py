@@ -16,6 +16,7 @@ from tangentd.building.preparation import Prepared
 from tangentd.building.residual_corrections import Estimator, choose_estimator, correction_tables
 from tangentd.building.settings import Settings
 from tangentd.building.sigma import calibrate_with_noise_level, sigma_factor
+from tangentd.building.watched import with_watched_lines
 from tangentd.calibration.anchors import scale_through
 from tangentd.calibration.corrections import DRIFT
 from tangentd.calibration.procedure import Calibration
@@ -69,7 +70,8 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
         disturbed=lone.residuals.disturbed,
     )
     summary, diagnostics = describe(channel, findings, settings)
-    return dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
+    channel = dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
+    return with_watched_lines(channel, findings.unseen, findings.calibration.scale, settings.catalogue)
 
 
 def _draft(

@@ -69,6 +69,7 @@ def describe(
         "lines": line_summaries(
             found, fits, Predictions(fwhm[0], fwhm[1], found.response.geometric_factor, share)
         ),
+        "watched": [],
         "companions": [anchor.line.name for anchor in calibration.anchors if not anchor.listed],
         "left_out": {
             fault.name.lower(): count for fault, count in sorted(found.prepared.faults.items()) if fault

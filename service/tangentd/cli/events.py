@@ -23,6 +23,7 @@ from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.formats.runs import open_run
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
+from tangentd.tracking.lines import parse_choice
 
 _TAILS = {"auto": None, "yes": True, "no": False}
 
@@ -48,7 +49,14 @@ def add_commands(commands: Commands) -> None:
         metavar="CHANNELS",
         help="channels that are neighbours, as in 1-8,12; repeatable (default: all)",
     )
-    add("--track", action="append", default=[], metavar="L1,L2,...", help="follow drift on these lines")
+    add(
+        "--track",
+        action="append",
+        default=[],
+        metavar="L1,L2,...",
+        help="correct the gain, by the bank's lines ('auto') and any that are named",
+    )
+    add("--causal", action="store_true", help="judge the gain from earlier events only, as the service does")
     arguments.add_states(parser, "write")
     add(
         "--external-triggers",
@@ -95,7 +103,9 @@ def _apply(options: Options) -> None:
     )
     bank = load_bank(options.bank)
     catalogue = read_catalogue(options.line_file) if options.line_file else catalogue_of(bank.provenance)
-    drift = RunDrift(bank, catalogue.parse_list(options.track), options.output.parent)
+    drift = RunDrift(
+        bank, parse_choice(options.track, catalogue), catalogue, options.causal, options.output.parent
+    )
     files, faults = open_run(options.path)
     signs = check_files(bank, files)
     clock = TriggerClock(options.external_triggers, files) if options.external_triggers else None
@@ -124,7 +134,7 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = drift.follow(watched(filter_files(bank, files, findings)), findings.history)
+        pieces = drift.follow(watched(filter_files(bank, files, findings)), findings.history, findings.chosen)
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         pieces = clock.follow(pieces) if clock else pieces
         if within:  # last, since the other records bear on these

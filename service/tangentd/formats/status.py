@@ -88,7 +88,11 @@ class ChannelStatus(TypedDict):
     gain: float  # that tracking applies, at the middle of its lines
     line_shift: float  # in eV, of the line that has moved most from the bank's scale, if that matters
     baseline_outside: bool  # of the range that the bank saw
-    holding: bool  # the gain, for want of a tracked line
+    holding: bool  # the gain, for want of a known line
+    scale_wrong: bool  # by over a FWHM, and not corrected
+    gain_unknown: bool  # the shapes show a change, and no line says to what
+    gain_jump: float  # in eV: a correction of the last minute, large enough to have come late
+    unsure_shift: float  # in eV, of a peak that may or may not be a line that the gain has moved
 
 
 class UnfilteredIndex(TypedDict):

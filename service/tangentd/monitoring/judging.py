@@ -8,7 +8,7 @@ from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.monitoring.symptoms import Verdicts
 from tangentd.monitoring.wording import Sign
-from tangentd.tracking.drift import DriftReport
+from tangentd.tracking.tracker import Report
 
 
 def _where(kind: str, numbers: Ints, mask: Mask, detail: object = None) -> list[Sign]:
@@ -31,17 +31,35 @@ def pulse_signs(numbers: Ints, verdicts: Verdicts) -> list[Sign]:
     ]
 
 
-def scale_signs(numbers: Ints, report: DriftReport, tracking: bool) -> list[Sign]:
-    """A channel whose lines are followed needs no warning."""
-    if tracking:
-        return [
-            *_where("baseline_outside", numbers, report.baseline_outside & report.holding, "calibrate again"),
-            *_where("gain_held", numbers, report.holding),
-        ]
+def shift_signs(numbers: Ints, shift: Floats, over_fwhm: Mask) -> list[Sign]:
+    """For a scale that is off by `shift` eV, and is not being corrected."""
     return [
-        *_worst("lines_moved", numbers, report.line_shift),
-        *_where("baseline_outside", numbers, report.baseline_outside, "use --track, or calibrate again"),
+        *_worst("lines_moved", numbers, shift * ~over_fwhm),
+        *_worst("scale_wrong", numbers, shift * over_fwhm),
     ]
+
+
+def unsure_signs(numbers: Ints, shift: Floats) -> list[Sign]:
+    return _worst("scale_unsure", numbers, shift)
+
+
+def scale_signs(numbers: Ints, report: Report, tracking: bool, live: bool = True) -> list[Sign]:
+    """A channel whose lines are followed needs no warning. Unless `live`, shifts are judged in hindsight."""
+    signs = []
+    if live:
+        signs += unsure_signs(numbers, report.unsure_shift)
+        signs += _where("gain_unknown", numbers, report.gain_unknown)
+        signs += _worst("gain_jumped", numbers, report.gain_jump)
+    if tracking:
+        signs += _where(
+            "baseline_outside", numbers, report.baseline_outside & report.holding, "calibrate again"
+        )
+        return signs + _where("gain_held", numbers, report.holding)
+    if live:
+        signs += shift_signs(numbers, report.line_shift, report.scale_wrong)
+    return signs + _where(
+        "baseline_outside", numbers, report.baseline_outside, "use --track, or calibrate again"
+    )
 
 
 def doubts_of(channels: Sequence[ChannelFilter]) -> dict[int, list[str]]:

@@ -75,8 +75,9 @@ KINDS = {
     ),
     "gain_changed": Kind(
         CRITICAL,
-        "the gain has changed on channels {channels}, by about {detail:+.1%} as the pulses' shapes show, and "
-        "they are flagged: calibrate again",
+        "the gain has changed on channels {channels}, by about {detail:+.1%} as the pulses' shapes show. "
+        "Those "
+        "that no longer fit their model are flagged: calibrate again",
     ),
     # The energy scale
     "lines_moved": Kind(
@@ -84,12 +85,35 @@ KINDS = {
         "calibration lines have moved by up to {detail:+.1f} eV on channels {channels}: use --track, or "
         "calibrate again",
     ),
+    "scale_wrong": Kind(
+        CRITICAL,
+        "calibration lines have moved by up to {detail:+.1f} eV on channels {channels}, and events that are "
+        "off by over a FWHM are flagged: use --track, or calibrate again",
+    ),
+    "gain_unknown": Kind(
+        CRITICAL,
+        "the gain has changed on channels {channels}, and events are flagged while no line shows what it is",
+    ),
+    "gain_jumped": Kind(
+        WARNING,
+        "tracking has just corrected channels {channels} by up to {detail:+.1f} eV, so the events before "
+        "that "
+        "may be off by as much",
+    ),
+    "scale_unsure": Kind(
+        WARNING,
+        "a peak lies {detail:+.1f} eV from a calibration line on channels {channels}, and nothing else "
+        "tells a "
+        "change of gain from a change of sample: the scale is left as it was",
+    ),
     "baseline_outside": Kind(
         WARNING,
         "the baseline has left the range that the bank saw on channels {channels}, so their gain may be off: "
         "{detail}",
     ),
-    "gain_held": Kind(WARNING, "no tracked line is seen on channels {channels}: their gain is held"),
+    "gain_held": Kind(
+        WARNING, "no known line is seen on channels {channels}, so tracking cannot check their gain"
+    ),
     # The bank
     "bank_doubted": Kind(
         WARNING,
@@ -107,6 +131,7 @@ KINDS = {
     "reload_not_noted": Kind(
         WARNING, "a restart would go back to {detail[0]}, since the reload was not noted: {detail[1]}"
     ),
+    "state_not_saved": Kind(WARNING, "a restart would forget the gains and the switched channels: {detail}"),
     # Files, which only `apply` reads
     "unfiltered": Kind(WARNING, "{detail}: its rows are flagged as unfiltered"),
     "faulty_file": Kind(WARNING, "{detail}"),

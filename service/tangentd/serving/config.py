@@ -173,13 +173,17 @@ class Config:
         "Dastard's summaries, for the cross-talk cut across shards (default: the source's port + 2)",
     )
     track: tuple[str, ...] = _setting(
-        (), _each(_name), "L1,L2,...", "follow drift on these lines (default: only warn of it)", "track"
+        (),
+        _each(_name),
+        "L1,L2,...",
+        "correct the gain, by the bank's lines ('auto') and any that are named (default: only watch it)",
+        "track",
     )
     line_files: tuple[Path, ...] = _setting(
         (), _each(_path), "FILE.json", "more lines for --track; repeatable", "line-file"
     )
     resume: bool = _setting(
-        False, _switch, "", "start with the bank that was last loaded in place of this one"
+        False, _switch, "", "keep the last bank, the tracked gains and the switched channels across a restart"
     )
     disabled_channels: tuple[int, ...] = _setting(
         (), _channels, "CHANNELS", "channels that start switched off"

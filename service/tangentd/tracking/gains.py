@@ -1,268 +1,283 @@
-"""Each channel's gain and its slope in energy, by a Kalman filter on the lines that it trusts.
-
-A line is trusted while it stays where it is expected, at about its usual rate. Otherwise it is *lost*, and
-the gain holds until a peak has stood still for a while, with no other line to gainsay it. A line that is
-scanned through the window moves, or outshines the real one, and so is not followed.
-"""
+"""Each channel's gain: held exactly, until the evidence for a change is strong."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.records import Array
-from tangentd.spectra.lines import Line
-from tangentd.tracking.windows import BINS, LineWindow, Sighted
+from tangentd.arrays import Floats, Ints, Mask
+from tangentd.bank import ChannelFilter
+from tangentd.events import FWHM_PER_SIGMA
+from tangentd.tracking import consensus
+from tangentd.tracking.consensus import Peaks
+from tangentd.tracking.curve import MOST_CHANGE, TERMS, Curves
+from tangentd.tracking.lines import References
+from tangentd.tracking.nearby import SPAN_PHOTONS, Nearby, Seen
+from tangentd.tracking.omens import Omens
+from tangentd.tracking.search import Search
+from tangentd.tracking.sighting import Shapes
 
-_FIRST_LOOK, _VERDICT_COUNTS, _MOST_COUNTS = 10, 25, 500  # events in a line's window
-_PLAIN, _FAINT = 9.0, 2.0  # log likelihoods
-_GATE_SIGMAS = 4.0
-_MEMORY = 120.0  # line photons, over which a steady gain is averaged
-_SLOPE_SHARE = 0.7  # of the gain's wandering
-_LATELY_COUNTS, _USUALLY_COUNTS = 40.0, 1000.0
-_STILL_LOOKS, _FIRST_WAIT_S, _WAIT_S, _LONGEST_WAIT_S = 3, 4.0, 12.0, 600.0
-_BORROWERS = 8  # channels that teach an array's common drift as well as a channel's own lines teach its own
+# The log odds that a change needs, and the chance that chemistry has moved a line. A gain that has just moved
+# is likely to go on, but one peak alone must still not be enough.
+_NEEDED = {"steady": np.log(1000), "moving": np.log(3 / consensus.FOREIGN)}
+CHEMICAL_SHARE = {"steady": 0.3, "moving": 0.06}
+_MOVING_PHOTONS = 3 * SPAN_PHOTONS[-1]  # on the lines, for which a gain that has moved counts as moving
+_VOUCHED = 1e-3  # on the chance that a peak is foreign, once its shape or the other channels vouch for it
+_BROAD_FOREIGN = 0.2  # the share of foreign peaks that are broad enough to pass for a broad line
+_PLAIN_SIGMAS = 3.0  # a line this far from its place is worth vouching for
+_NARROW_WIDTHS = 3.0  # a narrow line has no shape to know it by, so it must be followed closely
+_WITNESSES = (2, 24)  # the fewest and the most other channels that are asked
+_SPECTRA_COMPARED = 6
+_MOST_OF_THEM = 0.6
+_LEAST_NEEDED = np.log(0.2 / consensus.FOREIGN)  # as from a peak alone, which may do if the shapes agree
+_NEARBY, _DISTANT = range(2)
+# Above these, no line has refuted a change. A distant peak must also stand out from those around it.
+_UNSURE_ODDS = np.log([0.3, 1.5])
+# The next element's ions give a whole pattern of narrow lines at least this far away, by Moseley's law.
+_NEXT_ELEMENT = 0.025
+_NOTABLE_FWHM = 0.6
+_DIM_S = 60.0  # a channel with no sighting for this long follows the rest, if they agree
 
-_LINE_STATE = np.dtype(
-    [
-        ("histogram", "f4", BINS),
-        ("counts", "f8"),
-        ("overtaken", "f8"),  # the sum, over those counts, of what other lines have since corrected, in eV
-        ("next_look", "f8"),
-        ("since", "f8"),  # when the histogram was begun; times are in seconds
-        ("trusted", "?"),
-        ("confirmed", "f8"),  # when it last was
-        ("lately", "f8", 2),  # decaying sums of its photons, and of the time that they took
-        ("usually", "f8", 2),
-        ("place", "f8"),  # of the peak that may be the lost line, in eV from the line, before tracking
-        ("place_error", "f8"),
-        ("still_since", "f8"),
-        ("still_looks", "f8"),
-        ("wait", "f8"),
-    ]
-)
-_CHANNEL_STATE = np.dtype([("x", "f8", 2), ("covariance", "f8", (2, 2)), ("trend", "f8"), ("photons", "f8")])
+
+class Changes(NamedTuple):
+    slot: Ints
+    time_s: Floats  # the mean time of the evidence
+    made_s: Floats
+    x: Floats  # (n, TERMS): the new curve
+    covariance: Floats  # (n, TERMS, TERMS)
 
 
 class Gains:
-    """By slot. `sigmas` are the detector's standard deviations at the `lines`, in eV."""
+    """By slot."""
 
-    def __init__(
-        self, lines: Sequence[Line], sigmas: Sequence[float], count: int, most_looks: int | None = None
+    def __init__(self, channels: Sequence[ChannelFilter], references: References) -> None:
+        count, lines = references.sigma.shape
+        self.references = references
+        self.curves = Curves(channels)
+        self.shapes = Shapes(references)
+        self.terms = self.curves.terms(np.arange(count)[:, None], references.energy)  # (C, L, TERMS)
+        self.x = np.zeros((count, TERMS))
+        self.covariance = np.zeros((count, TERMS, TERMS))
+        self.confirmed_s = np.full(count, np.nan)  # when a line was last seen where x expects it
+        # In eV: shifts that may be the gain's or the sample's, as the spans and the last search found them.
+        self._unsure = np.zeros((2, count))
+        self.jump = np.zeros(count)  # in eV: the last change that was notable, and when it was made
+        self.jumped_s = np.full(count, -np.inf)
+        self.events_since_confirmed = np.zeros(count)
+        self._now_s = 0.0
+        self._photons_since_change = np.full(count, np.inf)
+        self._width = self.shapes.width.reshape(count, lines) / references.energy
+        self._floor = (references.home_error / references.energy) ** 2
+        self._chemical_variance = (references.chemistry / references.energy) ** 2
+        self._witnesses = np.random.default_rng(0).permutation(count)[: _WITNESSES[1]]
+        self._nearby = Nearby(references, self.shapes)
+        self._search = Search(references, self.shapes)
+
+    def add(self, slots: Ints, measured: Floats, time_s: Floats) -> None:
+        """Take events in order of slot, and then of time."""
+        energy = measured * np.exp(-self.curves.log_error(self.x[slots], slots, measured))
+        on_line = self._nearby.add(slots, energy, time_s)
+        self._search.add(slots, measured, time_s, on_line)
+        self.events_since_confirmed += np.bincount(slots, minlength=len(self.x))
+        self._photons_since_change += np.bincount(slots, on_line, len(self.x))
+
+    def look(self, due: Mask, omens: Omens, now_s: float) -> tuple[Seen, Changes]:
+        """Judge the slots that are `due`.
+
+        Returns the sightings, as offsets from the bank's scale, and the changes that were made.
+        """
+        self._now_s = now_s
+        seen = self._nearby.look(due, now_s)
+        slots, lines = np.divmod(seen.cell, self.terms.shape[1])
+        confirming = slots[
+            np.abs(seen.offset) < _PLAIN_SIGMAS * np.sqrt(seen.variance) + self._width[slots, lines]
+        ]
+        self.confirmed_s[confirming] = now_s
+        self.events_since_confirmed[confirming] = 0
+        self._unsure[_DISTANT, confirming] = 0
+        seen = seen._replace(offset=seen.offset + np.vecdot(self.x[slots], self.terms[slots, lines]))
+        suspicion = omens.log_odds
+        before = self.x.copy()
+        times_s = np.full(len(self.x), np.nan)
+        if len(slots):
+            judged = np.unique(slots)
+            self._unsure[_NEARBY, judged] = 0
+            self._decide(_NEARBY, *self._nearby_peaks(judged, now_s), suspicion, times_s)
+        if len(searched := self._search.due(self.events_since_confirmed)):
+            self._unsure[_DISTANT, searched] = 0
+            self._decide(_DISTANT, *self._distant_peaks(searched, omens.reshaped), suspicion, times_s)
+        changed: Ints = np.flatnonzero(np.isfinite(times_s))
+        if changed.size:
+            self.confirmed_s[changed] = now_s
+            self.events_since_confirmed[changed] = 0
+            changed = np.append(changed, self._lead_the_dim(before, now_s))
+        return seen, Changes(
+            slot=changed,
+            time_s=np.nan_to_num(times_s[changed], nan=now_s),
+            made_s=np.full(len(changed), now_s),
+            x=self.x[changed],
+            covariance=self.covariance[changed],
+        )
+
+    @property
+    def unsure(self) -> Floats:
+        return np.where(self._unsure[_DISTANT], self._unsure[_DISTANT], self._unsure[_NEARBY])
+
+    def _moving(self, slots: Ints) -> Mask:
+        return self._photons_since_change[slots] < _MOVING_PHOTONS
+
+    def peaks(self, slots: Ints, offset: Floats, variance: Floats) -> Peaks:
+        """For peaks (n, L, P) of which only the places are known."""
+        share = np.where(self._moving(slots), CHEMICAL_SHARE["moving"], CHEMICAL_SHARE["steady"])
+        return Peaks(
+            offset=offset,
+            variance=variance + self._floor[slots, :, None],
+            chemical_share=share[:, None, None] + np.zeros(offset.shape),
+            chemical_variance=self._chemical_variance[:, None] + np.zeros(offset.shape),
+            foreign=consensus.foreign_density(offset, self._width[slots, :, None]),
+        )
+
+    def _nearby_peaks(self, slots: Ints, now_s: float) -> tuple[Ints, Peaks, Floats]:
+        """A row for each span of each slot in which the lines are not plainly in their places."""
+        offset, variance, time_s = self._nearby.means(slots)
+        pulls = offset**2 / (variance + self._floor[slots, None])
+        excess = np.sum(np.maximum(pulls - 1, 0), axis=2)
+        row, span = np.nonzero(excess > _PLAIN_SIGMAS**2)
+        slots = slots[row]
+        offset, variance, time_s, pulls = np.array([offset, variance, time_s, pulls])[:, row, span]
+        peaks = self.peaks(slots, offset[:, :, None], variance[:, :, None])
+        row, line = np.nonzero(pulls > _PLAIN_SIGMAS**2)
+        if len(row):
+            shift = offset[row, line]
+            near = np.abs(shift) < _NARROW_WIDTHS * self._width[slots[row], line]
+            peaks.foreign[row, line, 0] += self._search.crowding[slots[row], line] * ~near
+            genuine = self._nearby.genuine(slots[row] * offset.shape[1] + line, shift)
+            stayed = self._stayed_elsewhere(slots[row], line, shift, time_s[row, line], now_s)
+            known = self.references.known[line] & (self.references.broad[line] | near)
+            peaks.foreign[row, line, 0] *= np.where(genuine & (known | stayed), _VOUCHED, 1)
+            peaks.chemical_share[row, line, 0] *= np.where(stayed, _VOUCHED, 1)
+        self._add_strangers(slots, peaks)
+        return slots, peaks, np.vecdot(time_s, 1 / variance) / np.sum(1 / variance, axis=1)
+
+    def _distant_peaks(self, slots: Ints, reshaped: Mask) -> tuple[Ints, Peaks, Floats]:
+        measured, time_s = self._search.latest(slots)
+        each = np.repeat(slots, measured.shape[1])
+        log_error = self.curves.log_error(self.x[each], each, measured.ravel()).reshape(measured.shape)
+        present = (self.terms[slots] @ self.x[slots, :, None])[:, :, 0]
+        found = self._search.find(slots, measured * np.exp(-log_error), present, time_s)
+        peaks = self.peaks(slots, found.offset, found.variance)
+        away = np.abs(found.offset) > _PLAIN_SIGMAS * self._width[slots, :, None]
+        peaks.foreign[:] += found.crowding * away
+        peaks.foreign[:] *= np.minimum(found.narrow_odds + _BROAD_FOREIGN, 1)
+        away &= np.isfinite(found.variance)
+        row, line, _ = places = np.nonzero(away)
+        genuine = found.pure[places] & self.references.known[line] & self.references.broad[line]
+        alone = self._only_here(slots[row], line, found.offset[places], time_s[row])
+        peaks.foreign[places] *= np.where(genuine | alone, _VOUCHED, 1)
+        from_bank = np.abs(found.offset[places] + present[row, line])
+        of_ions = ~self.references.broad[line] & (from_bank > _NEXT_ELEMENT) & ~(alone | reshaped[slots[row]])
+        peaks.foreign[places] /= np.where(of_ions, _VOUCHED, 1)
+        self._add_strangers(slots, peaks)
+        # Small changes are left to the spans, which forget old events more gently.
+        rows = away.any(axis=(1, 2))
+        return slots[rows], peaks.of(rows), time_s[rows]
+
+    def _add_strangers(self, slots: Ints, peaks: Peaks) -> None:
+        row, line, _ = places = np.nonzero(np.isfinite(peaks.variance))
+        log_energy = np.log(self.references.energy[line]) + peaks.offset[places]
+        peaks.foreign[places] += self.references.stranger_density(log_energy, self._width[slots[row], line])
+
+    def _only_here(self, slots: Ints, lines: Ints, offset: Floats, since_s: Floats) -> Mask:
+        """Whether most other channels lack each peak, and have one about as strong at its line instead."""
+        others = self._witnesses[:_SPECTRA_COMPARED, None]
+
+        def share(of: Ints, moved: Floats | float) -> Floats:
+            log_error = np.vecdot(self.x[of], self.terms[of, lines])
+            measured = self.references.energy[lines] * np.exp(log_error + moved)
+            return self._search.share_near(of, measured, self._width[of, lines], since_s)
+
+        if len(self.x) <= _WITNESSES[0] or not len(slots):
+            return np.zeros(len(slots), bool)
+        here = share(slots, offset)
+        theirs = share(others, 0)
+        differ = (share(others, offset) < here / 4) & (theirs > here / 2) & (share(slots, 0) < theirs / 4)
+        asked = np.isfinite(theirs) & (others != slots)
+        return differ.sum(axis=0) >= np.maximum(_MOST_OF_THEM * asked.sum(axis=0), _WITNESSES[0])
+
+    def _stayed_elsewhere(
+        self, slots: Ints, lines: Ints, offset: Floats, time_s: Floats, now_s: float
+    ) -> Mask:
+        """Whether most other channels saw each line in its place, at about the same time."""
+        fewest = _WITNESSES[0]
+        if len(self.x) <= fewest or not len(slots):
+            return np.zeros(len(slots), bool)
+        others = self._witnesses
+        theirs, variance, their_time_s = (part[:, :, lines] for part in self._nearby.means(others))
+        apart_s = np.where(np.isfinite(variance), np.abs(their_time_s - time_s), np.inf)
+        span = apart_s.argmin(axis=1)[:, None]
+        theirs, variance, apart_s = (
+            np.take_along_axis(p, span, axis=1)[:, 0] for p in (theirs, variance, apart_s)
+        )
+        asked = (apart_s < (now_s - time_s) / 3 + 1) & (others[:, None] != slots)
+        # Each votes by how much likelier its own offset is if the line has stayed.
+        votes = (
+            np.clip((offset**2 - 2 * offset * theirs) / (2 * variance), -_PLAIN_SIGMAS, _PLAIN_SIGMAS) * asked
+        )
+        still = asked & (np.abs(theirs) < np.abs(offset) / 4 + np.sqrt(variance))
+        return (votes.sum(axis=0) >= fewest * _PLAIN_SIGMAS) & (
+            still.sum(axis=0) > _MOST_OF_THEM * asked.sum(axis=0)
+        )
+
+    def _decide(
+        self, source: int, slots: Ints, peaks: Peaks, time_s: Floats, suspicion: Floats, changed_s: Floats
     ) -> None:
-        """With more slots than `most_looks`, each look is at one line, in that many. The rest gather on."""
-        self._most_looks, self._last_line = most_looks, -1
-        self._windows = [LineWindow(line, sigma) for line, sigma in zip(lines, sigmas, strict=True)]
-        self.energies, self._reach = np.array([(w.line.energy, w.reach) for w in self._windows]).T
-        self._middle = (self.energies.min() + self.energies.max()) / 2
-        sharpest = min(window.sigma / window.line.energy for window in self._windows)
-        self._wander = np.diag([1, _SLOPE_SHARE**2 * (len(lines) > 1)])
-        self._lines = np.zeros((count, len(lines)), _LINE_STATE)
-        self._lines["since"] = np.nan
-        self._lines["next_look"], self._lines["wait"], self._lines["confirmed"] = (
-            _FIRST_LOOK,
-            _FIRST_WAIT_S,
-            -np.inf,
-        )
-        self._channels = np.zeros(count, _CHANNEL_STATE)
-        self._channels["covariance"] = self._wander * (0.5 * sharpest) ** 2
+        """Change each slot's x by its best row, if that is good enough, and note its time in `changed_s`."""
+        if not len(slots):
+            return
+        verdict = consensus.weigh(peaks, self.terms[slots], self.covariance[slots])
+        moved = (self.terms[slots] @ verdict.change[:, :, None])[:, :, 0]
+        going_on = self._moving(slots) & (np.abs(moved) < _PLAIN_SIGMAS * self._width[slots]).all(axis=1)
+        needed = np.where(going_on, _NEEDED["moving"], _NEEDED["steady"] - suspicion[slots])
+        margin = verdict.log_odds - np.maximum(needed, _LEAST_NEEDED)
+        at_peaks = np.where(np.isfinite(peaks.variance).any(axis=2), moved, 0)
+        shift = self.notable_shift(slots, at_peaks, _NOTABLE_FWHM)
+        small = (np.abs(at_peaks) < _PLAIN_SIGMAS * self._width[slots]).all(axis=1)
+        telling = (shift != 0) & (small | (source == _DISTANT))
+        self._unsure[source, slots[telling]] = shift[telling]
+        self._unsure[source, slots[telling & (verdict.log_odds < _UNSURE_ODDS[source])]] = 0
 
-    def inherit(self, other: "Gains", here: Array, there: Array) -> None:
-        if np.array_equal(self.energies, other.energies):
-            self._lines[here], self._channels[here] = other._lines[there], other._channels[there]
+        margin[np.abs(self.x[slots, 0] + verdict.change[:, 0]) > MOST_CHANGE] = -1
+        order = np.argsort(-margin, kind="stable")[: np.count_nonzero(margin > 0)]
+        slots, first = np.unique(slots[order], return_index=True)
+        self.x[slots] += verdict.change[order[first]]
+        self.covariance[slots] = verdict.covariance[order[first]]
+        changed_s[slots] = time_s[order[first]]
+        self.restart(slots)
+        jumped = shift[order[first]] != 0
+        self.jump[slots[jumped]] = shift[order[first]][jumped]
+        self.jumped_s[slots[jumped]] = self._now_s
 
-    @property
-    def state(self) -> Array:
-        """(slots, 2): the gain less 1 at the middle of the lines, and its slope."""
-        return self._channels["x"].copy()
+    def notable_shift(self, slots: Ints, moved: Floats, widths: float) -> Floats:
+        """For lines that have `moved` (n, L): the largest shift in eV, if any is over so many FWHM; or 0."""
+        shifts = np.expm1(moved) * self.references.energy
+        notable = (np.abs(shifts) > widths * FWHM_PER_SIGMA * self.references.sigma[slots]).any(axis=1)
+        return shifts[np.arange(len(slots)), np.abs(shifts).argmax(axis=1)] * notable
 
-    @property
-    def trusted(self) -> Array:
-        """(slots, lines)"""
-        return self._lines["trusted"]
+    def restart(self, slots: Ints) -> None:
+        """For slots whose x has just changed."""
+        self._unsure[:, slots] = 0
+        self._photons_since_change[slots] = 0
+        self._nearby.restart(slots)
+        self._search.restart(slots)
 
-    @property
-    def confirmed(self) -> Array:
-        """When each slot last saw a trusted line."""
-        return self._lines["confirmed"].max(axis=1)
-
-    def _across(self, energy: Array) -> Array:
-        return np.minimum(np.maximum(energy / self._middle - 1, -1), 1.5)
-
-    def factors(self, state: Array, energy: Array) -> Array:
-        return 1 + state[..., 0] + state[..., 1] * self._across(energy)
-
-    def shifts(self) -> tuple[Array, Array]:
-        """(slots, lines): how far each line would lie from its energy without tracking, and the error."""
-        sees = np.column_stack([np.ones(len(self.energies)), self._across(self.energies)])
-        variance = np.einsum("li,nij,lj->nl", sees, self._channels["covariance"], sees)
-        return -(self._channels["x"] @ sees.T) * self.energies, np.sqrt(variance) * self.energies
-
-    def near(self, energy: Array) -> Array:
-        return (np.abs(energy - self.energies[:, None]) < self._reach[:, None]).any(axis=0)
-
-    def learn(self, slots: Array, energy: Array, start_s: float, end_s: float) -> None:
-        """Take good events of that stretch of time, with their untracked energies."""
-        lines = self._lines
-        since = lines["since"]
-        since[~(since <= start_s)] = start_s
-        energy = energy * self.factors(self._channels["x"][slots], energy)
-        cells = (energy - (self.energies - self._reach)[:, None]) * (BINS / 2 / self._reach[:, None])
-        number, event = np.nonzero((cells >= 0) & (cells < BINS))
-        windows = slots[event] * lines.shape[1] + number
-        filled, counts = np.unique(windows * BINS + cells[number, event].astype(np.intp), return_counts=True)
-        lines.reshape(-1)["histogram"][np.divmod(filled, BINS)] += counts
-        lines["counts"] += np.bincount(windows, minlength=lines.size).reshape(lines.shape)
-        before, due = self.state, lines["counts"] >= lines["next_look"]
-        stepped = np.zeros(len(lines), bool)
-        for line in self._turn(np.flatnonzero(due.any(axis=0)).tolist()):
-            if len(rows := np.flatnonzero(due[:, line] & ~stepped)):
-                rows = rows[np.argsort(since[rows, line], kind="stable")[: self._most_looks]]
-                stepped[self._look(line, rows, end_s)] = True
-        if due.any() and len(lines) > 1:
-            self._borrow((self.state - before) * ~stepped[:, None])
-
-    def _turn(self, due: list[int]) -> list[int]:
-        if not (due and self._most_looks and len(self._lines) > self._most_looks):
-            return due
-        self._last_line = next((line for line in due if line > self._last_line), due[0])
-        return [self._last_line]
-
-    def _borrow(self, changes: Array) -> None:
-        """Channels follow the others' mean movement, the more so the fewer photons they have themselves."""
-        photons = self._channels["photons"]
-        others = photons.sum() - photons
-        common = (photons @ changes - photons[:, None] * changes) / (others + 1e-9)[:, None]
-        self._channels["x"] += (
-            common
-            * (others / (others + _BORROWERS * photons + 1e-9))[:, None]
-            * np.where(photons > 0.3 * photons.mean(), 0.5, 1)[:, None]
-        )
-        photons *= min(1.0, 2000 * len(photons) / (photons.sum() + 1))
-
-    def _look(self, number: int, rows: Array, now: float) -> Array:
-        """Judge one line's histograms in some slots. Returns those whose gain has stepped."""
-        window, own = self._windows[number], self._lines[rows, number]
-        shift, doubt = (values[rows, number] for values in self.shifts())
-        gate = _GATE_SIGMAS * np.hypot(doubt, 0.3 * window.sigma)
-        near, anywhere = window.look(own["histogram"], gate)
-        # One part of a doublet can pass for the other, so a better place close by must be ruled out first.
-        rivalled = (anywhere.evidence > near.evidence) & (np.abs(anywhere.offset - near.offset) < window.span)
-        here, full = (near.evidence > _PLAIN) & ~rivalled, own["counts"] >= _MOST_COUNTS
-        vacated = (near.evidence < _FAINT) | (rivalled & (anywhere.evidence > near.evidence + _PLAIN))
-        elsewhere = (
-            ~here & (anywhere.evidence > _PLAIN) & (full | (vacated & (own["counts"] >= _VERDICT_COUNTS)))
-        )
-        seen = Sighted(*np.where(here, near, anywhere))
-        seen = seen._replace(offset=seen.offset + own["overtaken"] / own["counts"])
-        error = window.sigma * np.sqrt(
-            (1.3 + 0.1 * np.maximum(own["counts"] / seen.counts - 1, 0)) / seen.counts
-        )
-        tally = np.column_stack([seen.counts, now - own["since"]]) * (here | elsewhere)[:, None]
-        own["lately"] = own["lately"] * np.exp(-tally[:, :1] / _LATELY_COUNTS) + tally
-        (lately, lately_s), (usually, usually_s) = own["lately"].T + 1e-9, own["usually"].T + 1e-9
-        most = 1.25 + 2 * np.sqrt(1 / lately + 1 / usually)
-        surge = (lately / lately_s > most * usually / usually_s) | (
-            seen.counts > 20 + 3 * tally[:, 1] * usually / usually_s
-        )
-        surge &= usually > 1
-        followed = here & own["trusted"] & ~surge
-        waiting = (here | elsewhere) & ~followed
-        still = self._stands_still(own, waiting, seen.offset + shift, error, window.sigma, now)
-
-        # Another line that has been where it should be since this peak appeared shows that nothing stepped.
-        others = {
-            name: np.delete(self._lines[name][rows], number, axis=1)
-            for name in ("trusted", "confirmed", "place", "still_looks")
-        }
-        gainsaid = (others["trusted"] & (others["confirmed"] > own["still_since"][:, None])).any(axis=1)
-        agreeing = np.abs(
-            others["place"] / np.delete(self.energies, number) - (own["place"] / window.line.energy)[:, None]
-        )
-        seconded = (
-            (others["still_looks"] >= 2)
-            & (agreeing < 0.3 * np.abs(seen.offset / window.line.energy)[:, None])
-        ).any(axis=1)
-        # A line that has grown stronger where it stood must first stand for longer.
-        found = still & here & (~surge | (now - own["still_since"] > 4 * own["wait"]))
-        stepped = still & elsewhere & ~gainsaid & (~surge | seconded)
-
-        accepted = followed | found | stepped
-        self._update(
-            number,
-            rows[accepted],
-            seen.offset[accepted],
-            error[accepted],
-            stepped[accepted],
-            seen.counts[accepted],
-        )
-        own["usually"] = np.where(
-            (accepted & surge)[:, None],
-            own["lately"],
-            own["usually"] * np.exp(-(tally[:, :1] * accepted[:, None]) / _USUALLY_COUNTS)
-            + tally * accepted[:, None],
-        )
-        done = here | elsewhere | full
-        own["trusted"] = np.where(done, accepted, own["trusted"])
-        own["confirmed"][accepted], own["wait"][accepted] = now, _WAIT_S
-        own["still_looks"][done & (accepted | ~waiting)] = 0
-        own["next_look"] = 1.3 * own["counts"] + 1
-        self._lines[rows, number] = own
-        self._begin_again(rows[done], number, now)
-        self._begin_again(rows[stepped], slice(None), now)
-        return rows[stepped]
-
-    def _begin_again(self, rows: Array, lines: int | slice, now: float) -> None:
-        for name, value in (
-            ("histogram", 0),
-            ("counts", 0),
-            ("overtaken", 0),
-            ("next_look", _FIRST_LOOK),
-            ("since", now),
-        ):
-            self._lines[name][rows, lines] = value
-
-    @staticmethod
-    def _stands_still(
-        own: Array, waiting: Array, place: Array, error: Array, sigma: float, now: float
-    ) -> Array:
-        """Note where `waiting` peaks are. Each time that one moves, it must afterwards stand for longer."""
-        known = own["still_looks"] > 0
-        moved = np.abs(place - own["place"]) > 3 * np.hypot(error, own["place_error"]) + 0.5 * sigma
-        moved |= now < own["still_since"]  # the clock has been set back
-        fresh, restless = waiting & (~known | moved), waiting & known & moved
-        own["wait"][restless] = np.minimum(
-            np.maximum(1.5 * own["wait"], 3 * (now - own["still_since"])), _LONGEST_WAIT_S
-        )[restless]
-        own["place"][fresh], own["place_error"][fresh] = place[fresh], error[fresh]
-        own["still_since"][fresh], own["still_looks"][fresh] = now, 0
-        own["still_looks"] += waiting
-        return waiting & (own["still_looks"] >= _STILL_LOOKS) & (now - own["still_since"] >= own["wait"])
-
-    def _update(
-        self, number: int, rows: Array, offset: Array, error: Array, stepped: Array, counts: Array
-    ) -> None:
-        window, own = self._windows[number], self._channels[rows]
-        energy = window.line.energy
-        sees, miss, variance = (
-            np.array([1, self._across(np.array(energy))]),
-            -offset / energy,
-            (error / energy) ** 2,
-        )
-        expected = own["covariance"] @ sees @ sees + variance
-        # Misses that keep one sign show that the gain moves faster than was allowed for.
-        own["trend"] = np.where(
-            stepped, 0, 0.8 * own["trend"] + 0.2 * np.clip(miss / np.sqrt(expected), -3, 3)
-        )
-        haste = 1 + 12 * np.maximum(9 * own["trend"] ** 2 - 4, 0)
-        wander = np.minimum(counts, _MEMORY) * (window.sigma / energy / _MEMORY) ** 2 * haste
-        own["covariance"] += wander[:, None, None] * self._wander
-        own["covariance"] += (stepped * miss**2)[:, None, None] * self._wander * [[4, 0], [0, 0.05]]
-        pull = own["covariance"] @ sees
-        expected = pull @ sees + variance
-        change = pull * (np.clip(miss, -3 * np.sqrt(expected), 3 * np.sqrt(expected)) / expected)[:, None]
-        own["x"] += change
-        moved = (self.factors(change[:, None], self.energies) - 1) * self.energies
-        self._lines["overtaken"][rows] += moved * self._lines["counts"][rows]
-        own["covariance"] -= pull[:, :, None] * pull[:, None, :] / expected[:, None, None]
-        own["photons"] += counts
-        self._channels[rows] = own
+    def _lead_the_dim(self, before: Floats, now_s: float) -> Ints:
+        """Channels with too few photons to judge take the median change of the rest. Returns them."""
+        bright = now_s - self.confirmed_s < _DIM_S
+        if bright.all() or bright.sum() <= _WITNESSES[0]:
+            return np.zeros(0, np.intp)
+        common = np.median(self.x[bright], axis=0)
+        if np.median(np.abs(self.x[bright, 0] - common[0])) > abs(common[0]) / 3:
+            return np.zeros(0, np.intp)
+        change = common - np.median(before[bright], axis=0)
+        self.x[~bright] += change
+        return np.flatnonzero(~bright & change.any())

@@ -1,75 +1,262 @@
-"""Applying tracked gains to events, so that neither batching nor the order of channels changes them.
+"""Applying the gains to events as they come, so that neither batching nor the order of channels changes them.
 
-Time is cut into epochs on the records' own clock. An event gets the gain that was learnt from all epochs
-before the one before its own, so it never has a say in its own energy, and channels may arrive up to an epoch
-apart.
+Time is cut into epochs on the records' own clock. When enough events have gathered by the end of an epoch,
+they are looked at, and the result holds from the epoch after the next. So an event never has a say in its own
+energy, and channels may arrive up to an epoch apart.
 """
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.records import Array
-from tangentd.tracking.gains import Gains
+from tangentd.arrays import Events, Floats, Ints, Mask, Rows
+from tangentd.bank import ChannelFilter
+from tangentd.events import FWHM_PER_SIGMA, Flag
+from tangentd.spectra.catalogue import Catalogue
+from tangentd.tracking.curve import TERMS
+from tangentd.tracking.gains import Changes, Gains
+from tangentd.tracking.lines import Choice, check_tracked, references
+from tangentd.tracking.nearby import Seen
+from tangentd.tracking.omens import Omens
 
 EPOCH_NS = 1_000_000_000
-_RESET_EPOCHS = 600  # a clock that goes back by this much has been set
+_LEAST_EVENTS = 24  # for a look
+_MOST_WAITING = 1 << 20  # events, if the clock has stopped
+_SET_BACK = 3  # epochs: a clock that goes back by more has been set
+_TURN = 250  # channels are judged in turn, this many at a look
+_MOVED_FWHM = 0.4
+# With no line for this long, and among this many events, tracking is said to be holding.
+_HOLDING_S = 60.0
+_HOLDING_EVENTS = 300
+_UNSURE_S = 15.0  # a doubt that is settled sooner is not told
+_JUMP_TOLD_S = 60.0
+_NEVER = np.iinfo(np.int64).max
+# A changed gain gives these flags, so events that have no other still show the lines.
+_TELLING = Flag.GAIN_CHANGED | Flag.OUT_OF_RANGE
+_WAITING = np.dtype(
+    [("slot", "i4"), ("energy", "f4"), ("baseline", "f4"), ("flags", "u4"), ("time_ns", "i8")]
+)
+
+
+class Report(NamedTuple):
+    """By slot."""
+
+    gain: Floats  # that is applied in the middle of the lines; 1 without tracking
+    line_shift: Floats  # in eV, of the line that has moved most, if by enough to matter; otherwise 0
+    baseline_outside: Mask  # of the range that the bank saw
+    holding: Mask  # tracked, but with no line to follow
+    scale_wrong: Mask  # off by over a FWHM and not corrected, so that events are flagged
+    gain_unknown: Mask  # `Tracker.lost`
+    gain_jump: Floats  # in eV: a correction of the last minute, large enough to have come late
+    unsure_shift: Floats  # in eV, of a peak that may or may not be a line that the gain has moved
+
+
+class _Scale(NamedTuple):
+    """What is applied to events."""
+
+    x: Floats
+    covariance: Floats
+    lost: Mask  # the shapes show that the gain has changed, and no line says to what
+    plain: bool  # there is nothing to apply
+
+
+def is_telling(events: Events) -> Mask:
+    return (events["flags"] & ~np.uint32(_TELLING) == 0) & (events["energy"] > 0)
+
+
+def correct(events: Events, log_error: Floats) -> None:
+    gain = np.exp(-log_error).astype(np.float32)
+    for name in ("energy", "energy_optimal", "gain"):
+        events[name] *= gain
+
+
+def over_fwhm(events: Events, log_error: Floats) -> Mask:
+    return np.abs(log_error * events["energy"]) > FWHM_PER_SIGMA * events["energy_sigma"]
 
 
 class Tracker:
-    def __init__(self, gains: Gains) -> None:
-        self.gains, self._epoch = gains, 0
-        self._states = [gains.state, gains.state]  # for the epoch before this one, and for this one
-        self._waiting: list[tuple[int, Array, Array]] = []  # epoch, slots and untracked energies
+    """Unless the `choice` corrects, it changes no energy, and flags the events that it knows to be wrong."""
+
+    def __init__(self, channels: Sequence[ChannelFilter], choice: Choice, catalogue: Catalogue) -> None:
+        check_tracked(choice.named, channels)
+        self.corrects = choice.corrects
+        self.gains = Gains(channels, references(channels, choice.named, catalogue))
+        self.on_look: Callable[[float, Seen, Changes], object] = lambda *_: None
+        self._omens = Omens(channels)
+        # A gain belongs to one channel's one energy scale.
+        self._keys = [f"{c.channel}:{zlib.crc32(c.by_size.energy.tobytes()):08x}" for c in channels]
+        self._waiting: list[Rows] = []
+        self._waiting_count = 0
+        self._epoch: int | None = None  # the newest
+        self._look_at = _NEVER  # the first epoch whose events must wait for a look
+        self._looks = 0
+        self._started_s = self._now_s = np.nan
+        self._reshaped_s = np.full(len(channels), np.inf)  # since when
+        self._unsure_s = np.full(len(channels), np.inf)
+        self._scale = self._earlier_scale = self._present_scale()
+        self._scale_from = 0  # the first epoch that gets `_scale`
+
+    def remembered(self) -> dict[str, list[float]]:
+        """The gains that differ from the bank's, for `recall`."""
+        return {key: x for key, x in zip(self._keys, self.gains.x.tolist(), strict=True) if any(x)}
+
+    def recall(self, remembered: Mapping[str, Sequence[float]]) -> None:
+        """A channel with a new scale starts afresh, since that scale has the present gain in it."""
+        self.gains.x[:] = [remembered.get(key, [0] * TERMS) for key in self._keys]
+        self.gains.restart(np.flatnonzero(self.gains.x.any(axis=1)))
+        self._scale = self._earlier_scale = self._present_scale()
+
+    def successor(self, new: "Tracker") -> "Tracker":
+        """The tracker to go on with, when a bank that has the `new` one is loaded."""
+        if new._keys == self._keys and new.gains.references.lines == self.gains.references.lines:
+            return self
+        new.recall(self.remembered())
+        return new
+
+    def follow(self, slots: Ints, events: Events) -> None:
+        """Take events in about their order of time, and put the gains and flags into them."""
+        epochs = events["time_ns"] // EPOCH_NS
+        newest = int(epochs.max())
+        if newest == self._epoch:
+            self._take(slots, events, epochs)
+            return
+        if self._epoch is not None and newest < self._epoch - _SET_BACK:
+            self._look(_NEVER)
+            self._scale_from = self._epoch = int(epochs.min())
+        if self._epoch is not None and newest <= self._epoch:
+            self._take(slots, events, epochs)
+            return
+        order = np.argsort(epochs, kind="stable")
+        ordered = epochs[order]
+        telling = ordered[is_telling(events)[order]]
+        done = 0
+        while done < len(order):
+            self._plan(telling[np.searchsorted(telling, ordered[done]) :], newest)
+            end = int(np.searchsorted(ordered, self._look_at))
+            if end > done:
+                rows = order[done:end]
+                some = events[rows]
+                self._take(slots[rows], some, ordered[done:end])
+                events[rows] = some
+                done = end
+            if done < len(order):
+                self._look(self._look_at)
+        self._epoch = newest
+
+    def _plan(self, coming: Ints, newest: int) -> None:
+        """Set `_look_at`, from the epochs of the waiting events and of those that are `coming`."""
+        if self._look_at != _NEVER:
+            return
+        waiting = [part["time_ns"] // EPOCH_NS for part in self._waiting]
+        epochs = np.concatenate([*waiting, coming[:_LEAST_EVENTS]])
+        if len(epochs) >= _LEAST_EVENTS:
+            enough = int(np.partition(epochs, _LEAST_EVENTS - 1)[_LEAST_EVENTS - 1])
+            # Until its epoch is surely over, later events may bring that moment forward.
+            self._look_at = enough + 2 if enough + 2 <= newest else _NEVER
+
+    def _take(self, slots: Ints, events: Events, epochs: Ints) -> None:
+        rows = np.flatnonzero(is_telling(events))
+        if self._waiting_count < _MOST_WAITING:
+            part = np.empty(len(rows), _WAITING)
+            part["slot"] = slots[rows]
+            for name in ("energy", "baseline", "flags", "time_ns"):
+                part[name] = events[name][rows]
+            self._waiting.append(part)
+            self._waiting_count += len(rows)
+        if self._scale.plain and self._earlier_scale.plain:
+            return
+        late = epochs < self._scale_from
+        if late.any():
+            for scale, which in ((self._earlier_scale, late), (self._scale, ~late)):
+                events[which] = self._scaled(scale, slots[which], events[which])
+        else:
+            self._scaled(self._scale, slots, events)
+
+    def _scaled(self, scale: _Scale, slots: Ints, events: Events) -> Events:
+        curves = self.gains.curves
+        log_error = curves.log_error(scale.x[slots], slots, events["energy"])
+        wrong = scale.lost[slots]
+        if self.corrects:
+            correct(events, log_error)
+        elif len(rows := np.flatnonzero(over_fwhm(events, log_error))):
+            sigma = curves.error_sigma(scale.covariance[slots[rows]], slots[rows], events["energy"][rows])
+            wrong[rows] |= over_fwhm(events[rows], np.maximum(np.abs(log_error[rows]) - sigma, 0))
+        events["flags"] |= wrong * np.uint32(Flag.GAIN_CHANGED)
+        return events
+
+    def finish(self) -> None:
+        """Look at what is left, at the end of a run."""
+        self._look(_NEVER)
+
+    def _look(self, from_epoch: int) -> None:
+        """Learn from the events that are over an epoch older than the first that will get the result."""
+        waiting = np.concatenate([np.empty(0, _WAITING), *self._waiting])
+        ripe = waiting["time_ns"] // EPOCH_NS <= from_epoch - 2
+        self._waiting = [waiting[~ripe]]
+        self._waiting_count = len(self._waiting[0])
+        self._look_at = _NEVER
+        if not ripe.any():
+            return
+        rows = np.flatnonzero(ripe)
+        rows = rows[np.argsort(waiting["slot"][rows].astype(np.uint16), kind="stable")]
+        slots = waiting["slot"][rows].astype(np.intp)
+        time_s = waiting["time_ns"][rows] / 1e9
+        self._now_s = float(time_s.max())
+        self._started_s = np.fmin(self._started_s, self._now_s)
+        self._omens.add(
+            slots, waiting["baseline"][rows], waiting["flags"][rows] & Flag.GAIN_CHANGED.value > 0
+        )
+        self._reshaped_s = np.where(self._omens.reshaped, np.minimum(self._reshaped_s, self._now_s), np.inf)
+        self.gains.add(slots, waiting["energy"][rows].astype(float), time_s)
+        self._looks += 1
+        turns = -(-len(self._keys) // _TURN)
+        due = (np.arange(len(self._keys)) + self._looks) % turns == 0
+        seen, changes = self.gains.look(due, self._omens, self._now_s)
+        self._unsure_s = np.where(self.gains.unsure, np.minimum(self._unsure_s, self._now_s), np.inf)
+        self._earlier_scale = self._scale
+        self._scale = self._present_scale()
+        self._scale_from = from_epoch
+        self.on_look(self._now_s, seen, changes)
 
     @property
-    def now_s(self) -> float:
-        return self._epoch * EPOCH_NS / 1e9
+    def lost(self) -> Mask:
+        """The slots whose shapes show that the gain has changed, while no line has since said to what."""
+        return np.isfinite(self._reshaped_s) & ~(self.gains.confirmed_s >= self._reshaped_s)
 
-    def inherit(self, other: "Tracker", here: Array, there: Array) -> None:
-        if np.array_equal(self.gains.energies, other.gains.energies):
-            self.gains.inherit(other.gains, here, there)
-            self._epoch, slot_of = other._epoch, np.full(len(other._states[0]), -1)
-            slot_of[there] = here
-            for own, theirs in zip(self._states, other._states, strict=True):
-                own[here] = theirs[there]
-            for epoch, slots, energy in other._waiting:
-                kept = slot_of[slots] >= 0
-                self._waiting.append((epoch, slot_of[slots][kept], energy[kept]))
+    @property
+    def unsure_shift(self) -> Floats:
+        return self.gains.unsure * (self._now_s - self._unsure_s > _UNSURE_S)
 
-    def factors(self, slots: Array, events: Array) -> Array:
-        """The gain for each of a batch of untracked events, which it then learns from."""
-        epochs, factors = events["time_ns"] // EPOCH_NS, np.ones(len(events), np.float32)
-        energies, good = np.nan_to_num(events["energy"]), events["flags"] == 0
-        for epoch, rows in _by_epoch(epochs):
-            if epoch > self._epoch or epoch < self._epoch - _RESET_EPOCHS:
-                self._advance(epoch)
-            own, energy = slots[rows], energies[rows]
-            factors[rows] = factor = self.gains.factors(self._states[epoch >= self._epoch][own], energy)
-            if (useful := good[rows] & self.gains.near(energy * factor)).any():
-                self._waiting.append((epoch, own[useful], energy[useful]))
-                if len(self._waiting) > 5000:
-                    self._waiting.pop(0)  # the clock has stopped
-        return factors
+    def _present_scale(self) -> _Scale:
+        lost = self.lost
+        return _Scale(
+            self.gains.x.copy(),
+            self.gains.covariance.copy(),
+            lost,
+            plain=not (self.gains.x.any() or lost.any()),
+        )
 
-    def _advance(self, epoch: int) -> None:
-        """Events may still come for the epoch before `epoch`, so its gain is kept too."""
-        if epoch < self._epoch:
-            self._waiting = []
-        for upto in (epoch - 2, epoch - 1)[epoch == self._epoch + 1 :]:
-            if ripe := [part for part in self._waiting if part[0] < upto]:
-                self._waiting = [part for part in self._waiting if part[0] >= upto]
-                first, last = min(part[0] for part in ripe), max(part[0] for part in ripe)
-                slots, energy = (np.concatenate([part[column] for part in ripe]) for column in (1, 2))
-                self.gains.learn(slots, energy, first * EPOCH_NS / 1e9, (last + 1) * EPOCH_NS / 1e9)
-            self._states = [self._states[1], self.gains.state]
-        self._epoch = epoch
+    def shifts(self, slots: Ints, x: Floats) -> tuple[Floats, Mask]:
+        """`Report.line_shift` for these curves, and whether it is over a FWHM at any line."""
+        moved = (self.gains.terms[slots] @ x[:, :, None])[:, :, 0]
+        return self.gains.notable_shift(slots, moved, _MOVED_FWHM), self.gains.notable_shift(
+            slots, moved, 1
+        ) != 0
 
-
-def _by_epoch(epochs: Array) -> Sequence[tuple[int, Array | slice]]:
-    if not len(epochs) or epochs.min() == epochs.max():
-        return [(int(epoch), slice(None)) for epoch in epochs[:1]]
-    order = np.argsort(epochs, kind="stable")
-    return [
-        (int(epochs[rows[0]]), rows) for rows in np.split(order, np.flatnonzero(np.diff(epochs[order])) + 1)
-    ]
+    def report(self) -> Report:
+        gains = self.gains
+        shift, over_fwhm = self.shifts(np.arange(len(gains.x)), gains.x)
+        unseen_s = self._now_s - np.fmax(self._started_s, gains.confirmed_s)
+        holding = (unseen_s > _HOLDING_S) & (gains.events_since_confirmed > _HOLDING_EVENTS)
+        return Report(
+            gain=np.exp(-gains.x[:, 0] * self.corrects),
+            line_shift=shift,
+            baseline_outside=self._omens.baseline_outside,
+            holding=holding & self.corrects,
+            scale_wrong=over_fwhm & (not self.corrects),
+            gain_unknown=self.lost,
+            unsure_shift=self.unsure_shift,
+            gain_jump=gains.jump * (np.abs(self._now_s - gains.jumped_s) < _JUMP_TOLD_S) * self.corrects,
+        )

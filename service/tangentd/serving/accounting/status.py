@@ -12,7 +12,7 @@ from tangentd.formats.status import ChannelStatus, UnfilteredIndex, UpstreamStat
 from tangentd.records import Array
 from tangentd.serving.accounting.health import ChannelHealth
 from tangentd.serving.accounting.upstream import UpstreamLoss
-from tangentd.tracking.drift import DriftReport
+from tangentd.tracking.tracker import Report
 
 _MAX_UNFILTERED = 4096
 
@@ -36,7 +36,7 @@ def channel_rows(
     enabled: Array,
     doubts: Mapping[int, list[str]],
     upstream: UpstreamLoss,
-    drift: DriftReport,
+    drift: Report,
 ) -> tuple[list[ChannelStatus], UpstreamStatus | None, LiveCounts]:
     """Each channel's figures; and their upstream loss and live fraction in all."""
     live = live_counts(health, index_of, upstream)

@@ -1,6 +1,7 @@
 """The path of a record through the service: queue, filter, hold, publish. Nothing here waits."""
 
 import collections
+import dataclasses
 import logging
 import math
 import time
@@ -61,7 +62,7 @@ class Pipeline:
         """Every record filtered from now on gets this bank."""
         bank.engine.inherit(self.bank.engine)
         if bank is not self.bank:
-            bank.drift.inherit(self.bank.drift)
+            bank = dataclasses.replace(bank, tracker=self.bank.tracker.successor(bank.tracker))
         self.bank = bank
         self.health = ChannelHealth(bank.engine, self.health)
         self._routings: list[Routing] = []
@@ -147,7 +148,7 @@ class Pipeline:
             events, remarks = self.bank.engine.filter(slots, records)
             if parcel.naming.doubtful:
                 events["flags"] |= Flag.UNCONFIRMED_CHANNEL.value
-            self.bank.drift.correct(slots, events)
+            self.bank.tracker.follow(slots, events)
         except Exception:
             if not self._logged_failure:
                 log.exception("filtering failed; please report this")
@@ -223,7 +224,7 @@ class Pipeline:
         self.health.fold()
         return [
             *pulse_signs(bank.engine.numbers, self.health.symptoms.verdicts()),
-            *scale_signs(bank.engine.numbers, bank.drift.report(), bank.drift.tracks),
+            *scale_signs(bank.engine.numbers, bank.tracker.report(), bank.tracker.corrects),
             *bank_signs(bank.doubts, bank.kept),
         ]
 
@@ -235,7 +236,7 @@ class Pipeline:
             self.enabled,
             self.bank.doubts,
             upstream,
-            self.bank.drift.report(),
+            self.bank.tracker.report(),
         )
         return {
             "records": {
@@ -247,7 +248,7 @@ class Pipeline:
             },
             "rejected": dict(ledger.rejected),
             "flags": dict(self.health.flags),
-            "tracking": self.bank.drift.tracks,
+            "tracking": self.bank.tracker.corrects,
             "not_recalibrated": self.bank.kept,
             "grades": self.health.grades.tolist(),
             "live_fraction": live.fraction,

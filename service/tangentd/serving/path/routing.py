@@ -14,7 +14,8 @@ from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.intake.source import WATCHED_INDICES
 from tangentd.monitoring.judging import doubts_of, not_recalibrated
 from tangentd.serving.config import Config
-from tangentd.tracking.drift import Drift, check_tracked
+from tangentd.tracking.lines import parse_choice
+from tangentd.tracking.tracker import Tracker
 
 NO_FILTER = -1
 OTHER_SHARD = -2
@@ -27,7 +28,7 @@ class LoadedBank:
     id: str
     path: Path
     engine: Engine
-    drift: Drift
+    tracker: Tracker
     stored_indices: dict[int, int | None]  # these two cover every shard's channels
     no_pulse_rms: dict[int, float]
     doubts: dict[int, list[str]]  # of this shard's channels that have any
@@ -48,12 +49,11 @@ def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None)
             f"shard {shard[0]}/{shard[1]} gets none of the {len(bank.channels)} channels in {path}"
         )
     catalogue = read_catalogue(config.line_files) if config.line_files else catalogue_of(bank.provenance)
-    check_tracked(tracked := catalogue.parse_list(config.track), own)
     return LoadedBank(
         id=bank.id,
         path=path,
         engine=Engine(own, pause),
-        drift=Drift(own, tracked, catalogue),
+        tracker=Tracker(own, parse_choice(config.track, catalogue), catalogue),
         failed=[number for number in share if number not in bank.channels],
         kept=not_recalibrated(bank, own),
         stored_indices={number: channel.index for number, channel in bank.channels.items()},
