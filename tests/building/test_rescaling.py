@@ -5,7 +5,10 @@ import pytest
 
 from accuracy import LINES
 from altering import altered
+from harness import Process, free_port, local
 from tangentd import apply_bank, load_bank
+from tangentd.simulation.runs import Simulation
+from tangentd.spectra.lines import LINES as CATALOGUE
 
 
 @pytest.mark.parametrize(("suffix", "track"), [(".npy", ()), (".parquet", ("--track", "MnKa,CuKa"))])
@@ -47,3 +50,57 @@ def test_what_cannot_be_calibrated_is_refused(cli, sim, tmp_path, bessy):
     assert f"only from {sim.bank.id}" in cli("calibrate", bessy.path, events, *lines, *new).err
     assert "no experiment states" in cli("calibrate", sim.path, events, *lines, *new, "--states", "CAL0").err
     assert not (tmp_path / "new.bank").exists()
+
+
+def one_element(folder, name, gain):
+    Simulation(1, 1500, noise_records=1, lines=(CATALOGUE[name],), continuum=0.01, seed=4).write(folder)
+    return altered(folder / "pulses/sim_pulses_chan1.ljh", folder, samples=lambda s: 9000 + gain * (s - 9000))
+
+
+def assert_right_everywhere(bank, sim, folder, gain):
+    (folder / "later").mkdir()
+    events = apply_bank(
+        bank, altered(sim.file(1), folder / "later", samples=lambda s: 9000 + gain * (s - 9000))
+    )
+    truth, good = sim.simulation.truth(1)["energy"], events["flags"] == 0
+    assert good.mean() > 0.8 and abs(np.median((events["energy"] - truth)[good & (truth < 6500)])) < 0.5
+    assert abs(np.median((events["energy"] - truth)[good & (truth > 7900)])) < 2
+
+
+def test_iron_55_renews_a_scale_and_keeps_its_shape_and_range(cli, sim, tmp_path):
+    cli("apply", sim.path, one_element(tmp_path, "MnKAlpha", 1.001), "-o", events := tmp_path / "events.npy")
+    result = cli("calibrate", sim.path, events, "--lines=MnKa,MnKb", "--sound-only", "-o", tmp_path / "new")
+    assert result.code == 0 and "doubts" not in result.err
+    assert_right_everywhere(bank := load_bank(tmp_path / "new"), sim, tmp_path, 1.001)
+    assert "CuKAlpha" in [line["name"] for line in bank.channels[1].summary["watched"]]
+
+
+@pytest.mark.parametrize("narrow", [(), ("--range", "5800,6600")])
+def test_an_iron_foil_is_not_taken_for_manganese(cli, sim, tmp_path, narrow):
+    cli("apply", sim.path, one_element(tmp_path, "FeKAlpha", 1), "-o", events := tmp_path / "events.npy")
+    result = cli("calibrate", sim.path, events, "--lines=MnKa,MnKb", *narrow, "-o", tmp_path / "new")
+    assert result.code == 1 and "the source seems to be another" in result.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MnKAlpha", "FeKAlpha"])
+def test_learn_renews_a_scale_from_iron_55_and_not_from_iron(own, sim, tmp_path, name):
+    source = local(free_port() + 2)
+    own(Process("replay", one_element(tmp_path, name, 1.001), "--bind", source, "--rate", 400, "--loop"))
+    options = [
+        "--source",
+        source,
+        "--seconds",
+        4,
+        "--into",
+        sim.path,
+        "--lines=MnKa,MnKb",
+        "-o",
+        tmp_path / "out",
+    ]
+    learner = own(Process("learn", *options, *["--range", "5800,6600"] * (name == "FeKAlpha")))
+    if name == "FeKAlpha":
+        assert learner.popen.wait(120) == 1 and "the source seems to be another" in learner.log
+    else:
+        assert learner.popen.wait(120) == 0, learner.log
+        assert_right_everywhere(load_bank(*(tmp_path / "out").glob("*.bank")), sim, tmp_path, 1.001)

@@ -59,6 +59,11 @@ def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit 
     ]
 
 
+def doubts_of_precision(channel: ChannelFilter, found: ScaleFindings) -> list[str]:
+    """Those of the `doubts` that the scale's own error allows for."""
+    return [*_settling(found), *_scale(channel, found)]
+
+
 def _identity(found: ScaleFindings) -> Iterator[str]:
     identity = found.identity
     if identity.alternative:

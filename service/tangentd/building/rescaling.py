@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,25 +11,28 @@ from tangentd.arrays import Floats, Mask
 from tangentd.bank import Bank, ChannelFilter, Corrections, Limits
 from tangentd.building import limits as bounds
 from tangentd.building.array import NothingBuilt, assemble
-from tangentd.building.checks import doubts
+from tangentd.building.checks import doubts, doubts_of_precision
 from tangentd.building.describe import Predictions, line_fits, line_summaries, spectrum, worst_error
 from tangentd.building.findings import ScaleFindings
 from tangentd.building.preparation import gain_reach
 from tangentd.building.settings import Settings
+from tangentd.building.watched import with_watched_lines
 from tangentd.calibration.anchors import scale_through
 from tangentd.calibration.corrections import CONSTANT, DRIFT, LonePulses
 from tangentd.calibration.history import find_stretches
 from tangentd.calibration.procedure import calibrate
-from tangentd.calibration.scale import Measures
+from tangentd.calibration.scale import Measures, Scale
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA, Flag
 from tangentd.filtering.size_tables import correction_terms
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.formats.linefile import entry_of
-from tangentd.naming.identify import identify
+from tangentd.naming.identify import Identity, UnsureMatch, identify
 from tangentd.pulse_model.assembly import GRID, height_table
 from tangentd.pulse_model.pulses import MIN_PULSES, Envelope
 from tangentd.records import Array
+from tangentd.summary import watched_lines
+from tangentd.tracking.curve import MOST_CHANGE
 from tangentd.version import __version__
 from tangentd.workers import local_workers
 
@@ -49,7 +53,16 @@ _MISFIT_SHARE = 0.05  # of lone pulses: from here, the model may no longer fit t
 _DOUBTFUL_MISFIT = 1.6
 _MOST_MISFIT = 6.0
 _MISFIT = Flag.PILEUP | Flag.GAIN_CHANGED
+_MARGIN = 0.97  # by which the trusted range grows past a new line
+PATTERN_LINES = 3  # fewer fit any element's K-alpha and K-beta
+_BETTER_SIGMAS = 2.0  # a new scale is the better one if the old is off by this many of its errors
+OTHER_SOURCE = "the source seems to be another"
 _Events = Mapping[str, Array]
+
+
+class Rescaled(NamedTuple):
+    channel: ChannelFilter
+    objection: str | None  # a doubt for which the earlier scale may be the better one
 
 
 def _measures(channel: ChannelFilter) -> Measures:
@@ -132,7 +145,42 @@ def _allowing_for_gain(channel: ChannelFilter, events: _Events, size: Floats) ->
     )
 
 
-def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> ChannelFilter:
+def _earlier_scale(channel: ChannelFilter) -> Scale:
+    error = channel.diagnostics.scale_error if channel.diagnostics else 0 * GRID
+    error = error if error.any() else 0 * GRID + channel.summary["scale_error"]
+    return Scale(GRID, channel.by_size.energy.astype(float), error.astype(float))
+
+
+def _identify(channel: ChannelFilter, size: Floats, measures: Measures, settings: Settings) -> Identity:
+    """Where the spectrum alone leaves it open, the earlier scale says which peak is the first line."""
+    by_hand = settings.peaks_for(channel.channel)
+    try:
+        return identify(settings.lines, size, measures, settings.catalogue, by_hand=by_hand)
+    except UnsureMatch as unsure:
+        first = settings.lines[0]
+        expected = {first.name: float(np.interp(first.energy, channel.by_size.energy, measures.rms))}
+        try:
+            return identify(settings.lines, size, measures, settings.catalogue, by_hand=expected | by_hand)
+        except BuildError:
+            raise unsure from None
+
+
+def _is_change_of_gain(earlier: Scale, identity: Identity, by_hand: bool) -> bool:
+    """Otherwise the earlier scale was another detector's, or was wrong, and is no guide."""
+    listed = [anchor for anchor in identity.anchors if anchor.listed]
+    moved = [float(earlier.energy_at(np.array(a.size))) / a.shape.energy - 1 for a in listed]
+    if abs(furthest := max(moved, key=abs)) < MOST_CHANGE:
+        return True
+    if len(listed) < PATTERN_LINES and not by_hand:
+        raise BuildError(
+            f"{OTHER_SOURCE}: its peaks lie {furthest:+.1%} from the listed lines on the present scale. If "
+            f"the "
+            "gain has really changed so much, place a line with --peak"
+        )
+    return False
+
+
+def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Rescaled:
     before = channel
     size = _sizes(channel, events)
     channel, inside = _allowing_for_gain(channel, events, size)
@@ -153,11 +201,18 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
     )
     stretches = find_stretches(places, np.log(steady), gain_reach(settings))
     size = np.interp(steady * np.exp(-stretches.log_gain_at(places)), old_energy, GRID)
-    identity = identify(
-        settings.lines, size, measures, settings.catalogue, by_hand=settings.peaks_for(channel.channel)
-    )
+    identity = _identify(channel, size, measures, settings)
+    earlier = _earlier_scale(channel)
+    if guided := _is_change_of_gain(earlier, identity, bool(settings.peaks_for(channel.channel))):
+        measures = dataclasses.replace(measures, earlier=earlier)
     rough = scale_through(identity.anchors, measures)
     limits = bounds.with_energy_range(limits, identity.anchors, rough, size.min(), settings)
+    if guided and not settings.energy_range:
+        low = min(channel.limits.energy_low, min(anchor.line.energy for anchor in identity.anchors) * _MARGIN)
+        high = max(
+            channel.limits.energy_high, max(anchor.line.energy for anchor in identity.anchors) / _MARGIN
+        )
+        limits = dataclasses.replace(limits, energy_low=low, energy_high=high)
     no_terms = np.zeros((len(size), channel.corrections.tangent.shape[1]))
     found = calibrate(
         identity.anchors, measures, settings.catalogue, LonePulses(places, size, no_terms, stretches)
@@ -183,12 +238,22 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Chan
     )
     followed = np.ones(len(size), bool)
     optimal = found.energies * ratio / apart(size)
-    return _described(
-        rescaled,
-        before,
-        ScaleFindings(measures, identity, found, followed, found.energies, optimal, stretches, len(size)),
-        settings,
+    findings = ScaleFindings(
+        measures, identity, found, followed, found.energies, optimal, stretches, len(size)
     )
+    rescaled = _described(rescaled, before, findings, settings)
+    carried = watched_lines(before.summary) if guided else []
+    rescaled = with_watched_lines(rescaled, found.energies, found.scale, settings.catalogue, carried)
+    return Rescaled(rescaled, _objection(rescaled, findings, earlier))
+
+
+def _objection(channel: ChannelFilter, found: ScaleFindings, earlier: Scale) -> str | None:
+    """An uncertain scale is still better than one that the lines show to be further off."""
+    scale = found.calibration.scale
+    trusted = (scale.energy > channel.limits.energy_low) & (scale.energy < channel.limits.energy_high)
+    off = np.abs(scale.energy - earlier.energy)[trusted].sum()
+    excused = doubts_of_precision(channel, found) if off > _BETTER_SIGMAS * scale.error[trusted].sum() else []
+    return next((doubt for doubt in channel.summary["doubts"] if doubt not in excused), None)
 
 
 def _described(
@@ -241,7 +306,7 @@ def _described(
     return dataclasses.replace(channel, summary=summary, diagnostics=plots)
 
 
-def _attempt(channel: ChannelFilter, events: _Events, settings: Settings) -> tuple[int, ChannelFilter | str]:
+def _attempt(channel: ChannelFilter, events: _Events, settings: Settings) -> tuple[int, Rescaled | str]:
     with threadpool_limits(1):
         try:
             return channel.channel, rescale(channel, events, settings)
@@ -281,10 +346,10 @@ def rescale_bank(
         for number, result in run(_attempt, work):
             if isinstance(result, str):
                 failed[number] = result
-            elif sound_only and result.summary["doubts"]:
-                failed[number] = result.summary["doubts"][0]
+            elif sound_only and result.objection:
+                failed[number] = result.objection
             else:
-                built[number] = result
+                built[number] = result.channel
             progress(len(built) + len(failed), len(work))
     if not built:
         raise NothingBuilt(failed)

@@ -21,6 +21,8 @@ _OTHER_SLOPE = 0.6
 _LEVEL_VARIANCE = 0.1
 _GROWING_FROM = 0.8  # of the lowest line's size: a measure must grow from here on
 _RISING_SPAN = (0.95, 1.02)  # of the outer lines' sizes, within which the scale must rise
+_CHANGE_SLOPES = np.array([0.1, 0.7])  # of a change of gain in log energy, over that change
+_ERROR_LENGTH = 0.15  # in log energy, over which a scale's errors go together
 _LEAST_RISE = 1e-5  # of the top energy, from one size to the next
 
 
@@ -33,9 +35,12 @@ class Measures:
     rms: Floats
     length: Floats  # along the whitened curve
     sigma: Floats  # the predicted scatter of size
+    earlier: "Scale | None" = None  # a scale that held until the gain changed
 
     def every(self, step: int) -> "Measures":
-        return Measures(*(values[::step] for values in vars(self).values()))
+        arrays = self.size, self.area, self.rms, self.length, self.sigma
+        size, area, rms, length, sigma = (values[::step] for values in arrays)
+        return Measures(size=size, area=area, rms=rms, length=length, sigma=sigma, earlier=self.earlier)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,8 @@ def fit_scale(
     if (np.diff(sizes) <= 0).any():
         raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
     grid = measures.size
+    if measures.earlier:
+        return _corrected(measures.earlier, grid, sizes, energies, errors, tabulated)
     curves = []
     variances = []
     evidence = []
@@ -117,6 +124,37 @@ def fit_scale(
         raise BuildError("the calibration is not monotonic between the lines; check which peak is which")
     rising = _rising(energy, int(np.searchsorted(grid, sizes[0])))
     return Scale(grid, rising, energy * np.append(0, error), float(total - np.log(len(each))))
+
+
+def _corrected(
+    earlier: Scale, grid: Floats, sizes: Floats, energies: Floats, errors: Floats, tabulated: Floats
+) -> Scale:
+    """The `earlier` scale times a smooth factor, so that it keeps its shape where no line speaks.
+
+    y = log(E / E_earlier) is a Gaussian process in x = log E_earlier: a level; a slope and a bend in
+    proportion to the mean of y; and the earlier scale's own error. Two proportions are averaged by their
+    evidence.
+    """
+    old = np.maximum(earlier.energy_at(np.append(sizes, grid)), _LEAST_RISE * earlier.energy[-1])
+    lines = slice(len(sizes))
+    y = np.log(energies / old[lines])
+    x = np.clip(np.log(old / old[lines].mean()), -1, 1)
+    old_error = earlier.error_at(old) / old
+    own = np.outer(old_error, old_error) * np.exp(-0.5 * ((x[:, None] - x) / _ERROR_LENGTH) ** 2)
+    smooth = y.mean() ** 2 * (np.outer(x, x) + np.outer(x**2, x**2) / 2)
+    kernel = _LEVEL_VARIANCE + _CHANGE_SLOPES[:, None, None] ** 2 * smooth + own
+    covariance = kernel[:, lines, lines] + np.diag((errors / energies) ** 2 + 1e-12)
+    inverse = np.linalg.inv(covariance)
+    weights = kernel[:, :, lines] @ inverse
+    curves = weights @ y
+    unexplained = np.diagonal(kernel, 0, 1, 2) - np.vecdot(weights, kernel[:, :, lines])
+    variances = np.abs(unexplained) + weights**2 @ (tabulated / energies) ** 2
+    evidence = -0.5 * (inverse @ y @ y + np.linalg.slogdet(covariance)[1])
+    share = np.exp(evidence - np.logaddexp.reduce(evidence))
+    mean = share @ curves
+    error = np.sqrt(share @ (variances + (curves - mean) ** 2))
+    energy = earlier.energy_at(grid) * np.exp(mean[len(sizes) :])
+    return Scale(grid, _rising(energy, int(np.searchsorted(grid, sizes[0]))), energy * error[len(sizes) :])
 
 
 def _kernel(a: Floats, b: Floats, slope: float) -> Floats:

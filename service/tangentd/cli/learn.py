@@ -69,7 +69,7 @@ def _learn(options: Options) -> None:
     )
     catalogue = read_catalogue(options.line_file)
     settings = build_settings(options)
-    Settings(catalogue.parse_list(options.lines), **settings)
+    calibration = Settings(catalogue.parse_list(options.lines), catalogue=catalogue, **settings)
     for path in options.noise:
         find_runs(path, noise=True)
     if options.noise and options.white_noise:
@@ -86,7 +86,15 @@ def _learn(options: Options) -> None:
     services = [endpoint(text) for text in arguments.items(*options.control)]
     own_noise = not (options.noise or options.white_noise)
     renewal = Renewal(
-        options.output.absolute(), build, own_noise, services, options.keys, options.into, options.strict
+        folder=options.output.absolute(),
+        build=build,
+        uses_captured_noise=own_noise,
+        services=services,
+        keys=options.keys,
+        into=options.into,
+        strict=options.strict,
+        settings=calibration,
+        jobs=options.jobs,
     )
     plan = Plan(
         stream.source,

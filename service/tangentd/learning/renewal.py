@@ -8,11 +8,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from tangentd.applying.files import filter_files
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.building.array import NothingBuilt, assemble, explain
+from tangentd.building.rescaling import COLUMNS, OTHER_SOURCE, PATTERN_LINES, rescale_bank
+from tangentd.building.settings import Settings
 from tangentd.consumers.client import Control
 from tangentd.errors import BuildError, ControlError, TangentdError
 from tangentd.formats.bankfile import load_bank, save_bank
+from tangentd.formats.runs import open_run
 from tangentd.formats.text import format_channels
 from tangentd.learning.capture import Capture
 
@@ -24,6 +30,10 @@ _RELOAD_TIMEOUT_S = 120.0
 Builder = Callable[[Path, Path | None, set[int]], Bank]  # from pulses, any captured noise, and channels
 
 
+def _own_provenance(bank: Bank | None) -> dict[str, object]:
+    return {key: value for key, value in bank.provenance.items() if key != "previous"} if bank else {}
+
+
 @dataclass(frozen=True)
 class Renewal:
     folder: Path
@@ -33,6 +43,8 @@ class Renewal:
     keys: Path | None
     into: Path | None
     strict: bool
+    settings: Settings
+    jobs: int
 
     def earlier(self) -> Bank | None:
         """The bank that is being replaced: the service's, or else the last made here, or else `into`."""
@@ -51,8 +63,8 @@ class Renewal:
 
     def renew(self, capture: Capture) -> Path:
         """Raises `TangentdError` if the service is left with the bank that it had."""
-        built, failed = self._build(capture)
         earlier = self.earlier()
+        built, failed = self._build(capture)
         known = earlier.channels if earlier else {}
         doubts = {
             number: own.summary["doubts"][0]
@@ -67,6 +79,16 @@ class Renewal:
             dict.fromkeys(known.keys() - built.channels.keys() - failed.keys(), "it sent no pulses") | refused
         )
         sound: dict[int, ChannelFilter] = {n: own for n, own in built.channels.items() if n not in refused}
+        if earlier:
+            weak = {
+                n for n, new in sound.items() if len(new.summary["lines"]) < PATTERN_LINES
+            } | failed.keys()
+            rescaled, other_source = self._rescale(earlier, capture, weak)
+            sound = {number: new for number, new in (sound | rescaled).items() if number not in other_source}
+            failed = {number: why for number, why in failed.items() if number not in sound} | other_source
+            doubts = {
+                number: new.summary["doubts"][0] for number, new in sound.items() if new.summary["doubts"]
+            }
         if not sound:
             raise BuildError(explain(failed))
         for number, reason in sorted((failed | doubts).items()):
@@ -78,7 +100,7 @@ class Renewal:
                 else "has no filter"
             )
             log.warning("channel %d %s: %s", number, fate, reason)
-        path = self._save(assemble(sound, failed, built.provenance, earlier))
+        path = self._save(assemble(sound, failed, built.provenance or _own_provenance(earlier), earlier))
         log.info("wrote %s, with new filters for channels %s", path, format_channels(sound))
         self._reload(path)
         return path
@@ -98,10 +120,34 @@ class Renewal:
             except NothingBuilt as error:
                 failed |= error.failed
         if not banks:
-            raise NothingBuilt(failed)
+            return Bank({}), failed
         channels = {number: own for bank in banks for number, own in bank.channels.items()}
         failed |= {number: why for bank in banks for number, why in bank.failed.items()}
         return dataclasses.replace(banks[0], channels=channels), failed
+
+    def _rescale(
+        self, earlier: Bank, capture: Capture, numbers: set[int]
+    ) -> tuple[dict[int, ChannelFilter], dict[int, str]]:
+        """For channels whose build is no good, or has few lines: the earlier filter, with a new scale.
+
+        Also gives the channels in which that filter shows the lines to be others, with the reason.
+        """
+        files = [file for file in open_run(capture.folder / "pulses")[0] if file.channel in numbers]
+        chosen = Bank({n: earlier.channels[n] for n in numbers & earlier.channels.keys()}, {}, {}, earlier.id)
+        if not (files and chosen.channels):
+            return {}, {}
+        events = np.concatenate(list(filter_files(chosen, files)))
+        try:
+            columns = {name: events[name] for name in COLUMNS}
+            bank = rescale_bank(chosen, columns, self.settings, self.jobs, sound_only=True)
+            rescaled = {number: bank.channels[number] for number in bank.provenance["rebuilt"]}
+            failed = {int(number): why for number, why in bank.provenance["not_rebuilt"].items()}
+        except NothingBuilt as error:
+            rescaled = {}
+            failed = error.failed
+        if rescaled:
+            log.info("channels %s keep their pulse models, with new scales", format_channels(rescaled))
+        return rescaled, {number: why for number, why in failed.items() if why.startswith(OTHER_SOURCE)}
 
     def _save(self, bank: Bank) -> Path:
         """A name holds the time and the id, so that no bank replaces another, and an event's can be found."""

@@ -1,28 +1,95 @@
-"""Remembering which bank was last loaded, so that a restart does not silently go back to an older one."""
+"""What the service remembers from one start to the next, in two small files."""
 
 import contextlib
 import json
 import logging
+import math
 import os
+import time
 from pathlib import Path
+
+import numpy as np
 
 from tangentd.errors import TangentdError
 from tangentd.formats.atomic import atomic_write
 from tangentd.monitoring.wording import Sign
 from tangentd.serving.config import Config
+from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.routing import LoadedBank, load
+from tangentd.tracking.curve import TERMS
 
 log = logging.getLogger(__name__)
 
+_SAVE_S = 5.0
+
+
+def _state_file(config: Config, suffix: str) -> Path:
+    """Beside the configured bank, or in the state folder that systemd gives."""
+    bank = config.bank.absolute()
+    folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or bank.parent)
+    return folder / f".{bank.name}.{config.shard[0]}.{suffix}"
+
+
+class RunningState:
+    """The gains that were found and the channels that were switched, which `--resume` keeps."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._path = _state_file(config, "state")
+        self._saved: dict[str, object] = {"gains": {}, "off": [], "on": []}
+        self._saved_s = -math.inf
+        self.signs: list[Sign] = []
+
+    def restore(self, pipeline: Pipeline) -> None:
+        if not (self._config.resume and self._path.exists()):
+            return
+        try:
+            state = json.loads(self._path.read_bytes())
+            off, on = (tuple(map(int, state[key])) for key in ("off", "on"))
+            gains = {str(key): np.array(x, float).reshape(TERMS) for key, x in state["gains"].items()}
+            if not all((np.abs(x) < 1).all() for x in gains.values()):
+                raise ValueError("a gain is impossible")
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            log.warning("the gains and switches in %s cannot be resumed: %s", self._path, error)
+            return
+        pipeline.bank.tracker.recall({key: x.tolist() for key, x in gains.items()})
+        pipeline.switch(off, on=False)
+        pipeline.switch(on, on=True)
+        self._saved = state
+        kept = len(pipeline.bank.tracker.remembered())
+        log.info(
+            "resumed the gains of %d channels, and %d that are switched off", kept, len(pipeline.disabled)
+        )
+
+    def save(self, pipeline: Pipeline, at_once: bool = False) -> None:
+        """Switches are kept as changes from the configuration, so that a new configuration still counts."""
+        if not (self._config.resume and (at_once or time.monotonic() - self._saved_s > _SAVE_S)):
+            return
+        self._saved_s = time.monotonic()
+        configured = set(self._config.disabled_channels)
+        state: dict[str, object] = {
+            "gains": pipeline.bank.tracker.remembered(),
+            "off": sorted(pipeline.disabled - configured),
+            "on": sorted(configured - pipeline.disabled),
+        }
+        if state == self._saved:
+            return
+        try:
+            with atomic_write(self._path) as file:
+                file.write(json.dumps(state).encode())
+            self._saved = state
+            self.signs = []
+        except (OSError, TangentdError) as error:
+            self.signs = [Sign("state_not_saved", detail=str(error))]
+
 
 class LastBank:
-    """A small file beside the configured bank, or in the state folder that systemd gives."""
+    """Which bank was last loaded, so that a restart does not silently go back to an older one."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
         self._configured = config.bank.absolute()
-        folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or self._configured.parent)
-        self._note = folder / f".{self._configured.name}.{config.shard[0]}.last"
+        self._note = _state_file(config, "last")
         self.signs: list[Sign] = []
 
     def first(self) -> LoadedBank:

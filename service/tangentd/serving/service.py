@@ -31,7 +31,7 @@ from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import Routing
 from tangentd.serving.reloading import Reloader
-from tangentd.serving.resuming import LastBank
+from tangentd.serving.resuming import LastBank, RunningState
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
 from tangentd.version import __version__
@@ -67,6 +67,8 @@ class Service:
         self._publisher = Publisher(config.publish, round(config.reserve_mb * 2**20))
         stack.callback(self._publisher.close)
         self._pipeline = Pipeline(config, bank, self._publisher)
+        self._running_state = RunningState(config)
+        self._running_state.restore(self._pipeline)
         self._reloader = Reloader(config)
         self._upstream = UpstreamLoss()
         self._stream_judge = StreamJudge()
@@ -242,6 +244,7 @@ class Service:
         self._accelerator.tick(self._pipeline.ledger.rates(now)["received"])
         self._upstream.set_blind(self._follower.group_triggers)
         self._upstream.settle(now)
+        self._running_state.save(self._pipeline)
         self._heartbeat()
         self._announcer.health(self.status())
         systemd.notify("WATCHDOG=1")
@@ -268,6 +271,7 @@ class Service:
             if pipeline.ledger.received == received or time.monotonic() > deadline:
                 break
         pipeline.flush()
+        self._running_state.save(pipeline, at_once=True)
         self._announcer.phase = messages.STOPPED
         self._heartbeat()
         log.info(
@@ -327,6 +331,7 @@ class Service:
             if type(channel) is not int or channel not in self._pipeline.bank.stored_indices:
                 raise TangentdError(f"the bank has no channel {channel!r:.40}")
         self._pipeline.switch(tuple(channels), on)
+        self._running_state.save(self._pipeline, at_once=True)
         log.info("channel %s is switched %s", format_channels(channels), "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 
@@ -384,6 +389,7 @@ class Service:
         signs = [
             *self._stream_judge.signs(status, pipeline.ledger.last_trouble, now),
             *pipeline.signs(),
+            *self._running_state.signs,
             *self._last_bank.signs,
         ]
         conditions = self._timeline.update(signs, time.time_ns())

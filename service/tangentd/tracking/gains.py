@@ -30,11 +30,12 @@ _WITNESSES = (2, 24)  # the fewest and the most other channels that are asked
 _SPECTRA_COMPARED = 6
 _MOST_OF_THEM = 0.6
 _LEAST_NEEDED = np.log(0.2 / consensus.FOREIGN)  # as from a peak alone, which may do if the shapes agree
-_NEARBY, _DISTANT = range(2)
+_SEARCH = len(SPAN_PHOTONS)  # among the sources of evidence, after the spans
 # Above these, no line has refuted a change. A distant peak must also stand out from those around it.
-_UNSURE_ODDS = np.log([0.3, 1.5])
+_UNSURE_ODDS = {"nearby": np.log(0.3), "distant": np.log(1.5)}
 # The next element's ions give a whole pattern of narrow lines at least this far away, by Moseley's law.
 _NEXT_ELEMENT = 0.025
+_PROMINENT = 0.25  # of the events: a distant peak with fewer is just one of the sample's
 _NOTABLE_FWHM = 0.6
 _DIM_S = 60.0  # a channel with no sighting for this long follows the rest, if they agree
 
@@ -45,6 +46,15 @@ class Changes(NamedTuple):
     made_s: Floats
     x: Floats  # (n, TERMS): the new curve
     covariance: Floats  # (n, TERMS, TERMS)
+
+
+class _Rows(NamedTuple):
+    """Evidence to weigh. A slot may have several rows."""
+
+    slots: Ints
+    peaks: Peaks
+    time_s: Floats
+    prominent: Mask  # if it cannot be decided, the operator should be told
 
 
 class Gains:
@@ -59,8 +69,8 @@ class Gains:
         self.x = np.zeros((count, TERMS))
         self.covariance = np.zeros((count, TERMS, TERMS))
         self.confirmed_s = np.full(count, np.nan)  # when a line was last seen where x expects it
-        # In eV: shifts that may be the gain's or the sample's, as the spans and the last search found them.
-        self._unsure = np.zeros((2, count))
+        # For each span, and then the last search: a shift in eV that may be the gain's; NaN if it is not.
+        self._unsure = np.zeros((count, _SEARCH + 1))
         self.jump = np.zeros(count)  # in eV: the last change that was notable, and when it was made
         self.jumped_s = np.full(count, -np.inf)
         self.events_since_confirmed = np.zeros(count)
@@ -94,18 +104,17 @@ class Gains:
         ]
         self.confirmed_s[confirming] = now_s
         self.events_since_confirmed[confirming] = 0
-        self._unsure[_DISTANT, confirming] = 0
+        self._unsure[confirming, _SEARCH] = 0
         seen = seen._replace(offset=seen.offset + np.vecdot(self.x[slots], self.terms[slots, lines]))
         suspicion = omens.log_odds
         before = self.x.copy()
         times_s = np.full(len(self.x), np.nan)
         if len(slots):
-            judged = np.unique(slots)
-            self._unsure[_NEARBY, judged] = 0
-            self._decide(_NEARBY, *self._nearby_peaks(judged, now_s), suspicion, times_s)
+            self._judge_spans(np.unique(slots), suspicion, times_s)
         if len(searched := self._search.due(self.events_since_confirmed)):
-            self._unsure[_DISTANT, searched] = 0
-            self._decide(_DISTANT, *self._distant_peaks(searched, omens.reshaped), suspicion, times_s)
+            self._unsure[searched, _SEARCH] = 0
+            rows = self._distant_peaks(searched, omens.reshaped)
+            self._decide(rows, np.full(len(rows.slots), _SEARCH), suspicion, times_s)
         changed: Ints = np.flatnonzero(np.isfinite(times_s))
         if changed.size:
             self.confirmed_s[changed] = now_s
@@ -121,7 +130,11 @@ class Gains:
 
     @property
     def unsure(self) -> Floats:
-        return np.where(self._unsure[_DISTANT], self._unsure[_DISTANT], self._unsure[_NEARBY])
+        """In eV: a shift that may be the gain's or the sample's; otherwise 0."""
+        spans = self._unsure[:, :_SEARCH]
+        largest = spans[np.arange(len(spans)), np.abs(spans).argmax(axis=1)]  # NaN, if any span refutes it
+        distant = np.nan_to_num(self._unsure[:, _SEARCH])
+        return np.where(distant, distant, np.nan_to_num(largest))
 
     def _moving(self, slots: Ints) -> Mask:
         return self._photons_since_change[slots] < _MOVING_PHOTONS
@@ -137,29 +150,36 @@ class Gains:
             foreign=consensus.foreign_density(offset, self._width[slots, :, None]),
         )
 
-    def _nearby_peaks(self, slots: Ints, now_s: float) -> tuple[Ints, Peaks, Floats]:
-        """A row for each span of each slot in which the lines are not plainly in their places."""
-        offset, variance, time_s = self._nearby.means(slots)
-        pulls = offset**2 / (variance + self._floor[slots, None])
-        excess = np.sum(np.maximum(pulls - 1, 0), axis=2)
-        row, span = np.nonzero(excess > _PLAIN_SIGMAS**2)
-        slots = slots[row]
-        offset, variance, time_s, pulls = np.array([offset, variance, time_s, pulls])[:, row, span]
+    def _judge_spans(self, slots: Ints, suspicion: Floats, changed_s: Floats) -> None:
+        """Weigh each span that has news, unless its lines are plainly in their places."""
+        row, span = np.nonzero(self._nearby.renewed(slots))
+        self._unsure[slots[row], span] = 0
+        offset, variance, time_s = np.array(self._nearby.means(slots))[:, row, span]
+        pulls = offset**2 / (variance + self._floor[slots[row]])
+        if (off := np.sum(np.maximum(pulls - 1, 0), axis=1) > _PLAIN_SIGMAS**2).any():
+            rows = self._nearby_peaks(slots[row[off]], offset[off], variance[off], time_s[off])
+            self._decide(rows, span[off], suspicion, changed_s)
+
+    def _nearby_peaks(self, slots: Ints, offset: Floats, variance: Floats, time_s: Floats) -> _Rows:
+        """From the lines' means (n, L) over some spans."""
         peaks = self.peaks(slots, offset[:, :, None], variance[:, :, None])
-        row, line = np.nonzero(pulls > _PLAIN_SIGMAS**2)
+        row, line = np.nonzero(np.abs(offset) > _PLAIN_SIGMAS * np.sqrt(peaks.variance[:, :, 0]))
         if len(row):
             shift = offset[row, line]
             near = np.abs(shift) < _NARROW_WIDTHS * self._width[slots[row], line]
             peaks.foreign[row, line, 0] += self._search.crowding[slots[row], line] * ~near
             genuine = self._nearby.genuine(slots[row] * offset.shape[1] + line, shift)
-            stayed = self._stayed_elsewhere(slots[row], line, shift, time_s[row, line], now_s)
+            stayed = self._stayed_elsewhere(slots[row], line, shift, time_s[row, line], self._now_s)
             known = self.references.known[line] & (self.references.broad[line] | near)
             peaks.foreign[row, line, 0] *= np.where(genuine & (known | stayed), _VOUCHED, 1)
             peaks.chemical_share[row, line, 0] *= np.where(stayed, _VOUCHED, 1)
         self._add_strangers(slots, peaks)
-        return slots, peaks, np.vecdot(time_s, 1 / variance) / np.sum(1 / variance, axis=1)
+        mean_time_s = np.vecdot(time_s, 1 / variance) / np.sum(1 / variance, axis=1)
+        return _Rows(
+            slots, peaks, mean_time_s, (np.abs(offset) < _PLAIN_SIGMAS * self._width[slots]).all(axis=1)
+        )
 
-    def _distant_peaks(self, slots: Ints, reshaped: Mask) -> tuple[Ints, Peaks, Floats]:
+    def _distant_peaks(self, slots: Ints, reshaped: Mask) -> _Rows:
         measured, time_s = self._search.latest(slots)
         each = np.repeat(slots, measured.shape[1])
         log_error = self.curves.log_error(self.x[each], each, measured.ravel()).reshape(measured.shape)
@@ -180,7 +200,8 @@ class Gains:
         self._add_strangers(slots, peaks)
         # Small changes are left to the spans, which forget old events more gently.
         rows = away.any(axis=(1, 2))
-        return slots[rows], peaks.of(rows), time_s[rows]
+        prominent = (away & (found.share > _PROMINENT)).any(axis=(1, 2))
+        return _Rows(slots[rows], peaks.of(rows), time_s[rows], prominent[rows])
 
     def _add_strangers(self, slots: Ints, peaks: Peaks) -> None:
         row, line, _ = places = np.nonzero(np.isfinite(peaks.variance))
@@ -228,10 +249,9 @@ class Gains:
             still.sum(axis=0) > _MOST_OF_THEM * asked.sum(axis=0)
         )
 
-    def _decide(
-        self, source: int, slots: Ints, peaks: Peaks, time_s: Floats, suspicion: Floats, changed_s: Floats
-    ) -> None:
+    def _decide(self, rows: _Rows, sources: Ints, suspicion: Floats, changed_s: Floats) -> None:
         """Change each slot's x by its best row, if that is good enough, and note its time in `changed_s`."""
+        slots, peaks, time_s, prominent = rows
         if not len(slots):
             return
         verdict = consensus.weigh(peaks, self.terms[slots], self.covariance[slots])
@@ -241,10 +261,9 @@ class Gains:
         margin = verdict.log_odds - np.maximum(needed, _LEAST_NEEDED)
         at_peaks = np.where(np.isfinite(peaks.variance).any(axis=2), moved, 0)
         shift = self.notable_shift(slots, at_peaks, _NOTABLE_FWHM)
-        small = (np.abs(at_peaks) < _PLAIN_SIGMAS * self._width[slots]).all(axis=1)
-        telling = (shift != 0) & (small | (source == _DISTANT))
-        self._unsure[source, slots[telling]] = shift[telling]
-        self._unsure[source, slots[telling & (verdict.log_odds < _UNSURE_ODDS[source])]] = 0
+        distant = sources == _SEARCH
+        refuted = verdict.log_odds < np.where(distant, _UNSURE_ODDS["distant"], _UNSURE_ODDS["nearby"])
+        self._unsure[slots, sources] = np.where(refuted & (shift != 0), np.nan, shift * prominent)
 
         margin[np.abs(self.x[slots, 0] + verdict.change[:, 0]) > MOST_CHANGE] = -1
         order = np.argsort(-margin, kind="stable")[: np.count_nonzero(margin > 0)]
@@ -265,7 +284,7 @@ class Gains:
 
     def restart(self, slots: Ints) -> None:
         """For slots whose x has just changed."""
-        self._unsure[:, slots] = 0
+        self._unsure[slots] = 0
         self._photons_since_change[slots] = 0
         self._nearby.restart(slots)
         self._search.restart(slots)

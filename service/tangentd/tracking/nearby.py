@@ -11,6 +11,7 @@ from tangentd.tracking.sighting import BINS, Shapes, Sightings
 # A span's memory falls by 1/e in this many photons of any line, or in this many seconds.
 SPAN_PHOTONS = 30.0 * 3.0 ** np.arange(5)
 _SPAN_S = 2 * SPAN_PHOTONS
+_RENEWED = 0.2  # of a span
 _FIRST_TRY = 9  # events in a window
 _RETRY = 1.3  # times as many
 _MOST_COUNTS = 400  # in a window with no line, before it is emptied
@@ -50,6 +51,7 @@ class Nearby:
         # Decaying sums of weight, weight * offset and weight * time, by slot, span and line.
         self._sums = np.zeros((3, len(references.sigma), len(SPAN_PHOTONS), self._lines))
         self._summed_s = np.zeros(len(references.sigma))
+        self._unjudged = np.zeros(self._sums.shape[1:3])  # photons, by slot and span
 
     def restart(self, slots: Ints) -> None:
         self._empty((slots[:, None] * self._lines + np.arange(self._lines)).ravel())
@@ -115,8 +117,15 @@ class Nearby:
         elapsed_s = np.abs(now_s - self._summed_s[changed])[:, None]
         self._sums[:, changed] *= np.exp(-photons / SPAN_PHOTONS - elapsed_s / _SPAN_S)[:, :, None]
         self._summed_s[changed] = now_s
+        self._unjudged[changed] += photons
         added = np.array([np.ones(len(slots)), seen.offset, seen.time_s]) / seen.variance
         self._sums[:, slots, :, lines] += added.T[:, :, None]
+
+    def renewed(self, slots: Ints) -> Mask:
+        """(n, spans): which have gained enough photons to be judged again. They are then taken to be."""
+        renewed = self._unjudged[slots] >= _RENEWED * SPAN_PHOTONS
+        self._unjudged[slots] *= ~renewed
+        return renewed
 
     def means(self, slots: Ints) -> tuple[Floats, Floats, Floats]:
         """Each line's mean offset, its variance and its mean time, all (n, spans, L)."""

@@ -42,6 +42,7 @@ class Found(NamedTuple):
     crowding: Floats  # the density of foreign peaks that the rest of the spectrum suggests there
     narrow_odds: Floats
     pure: Mask
+    share: Floats  # of the events, in the peak
     time_s: Floats  # (n,): the mean of the events'
 
 
@@ -148,6 +149,7 @@ class Search:
             crowding=by_line(crowding, 1),
             narrow_odds=by_line(sightings.narrow_odds, 1),
             pure=by_line(sightings.pure, False),
+            share=by_line(sightings.counts / np.isfinite(energy).sum(axis=1)[row], 0),
             time_s=time_s,
         )
 

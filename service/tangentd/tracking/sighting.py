@@ -27,10 +27,10 @@ _PLAIN = 12.0  # evidence that a flat background gives in under one window in 10
 _AMBIGUOUS = 3.0  # another place this near in evidence might be the right one, as with a doublet
 _NARROWER = 3.0  # evidence by which a plain narrow peak fits better, and so is not a broad line
 _AROUND = 13  # events of a window
-_PURE_COUNTS = 60
+_PURE_COUNTS = 80
 _PURE_GROUPS = 16
 _PURE_DEVIANCE = 33.0  # three standard deviations above what those groups give
-_SHAPE_MISFIT = 0.08  # more deviance for each event, since no tabulated shape is exact
+_SHAPE_MISFIT = 0.04  # more deviance for each event, since no tabulated shape is exact
 
 
 class Sightings(NamedTuple):
@@ -50,7 +50,9 @@ def _density(line: Line, sigma: float, step: float, points: int) -> Floats:
     natural = sum(
         share * np.diff(np.arctan2(2 * (edges - at), fwhm + 1e-6)) for at, fwhm, share in line.parts
     )
-    blur = np.exp(-0.5 * (np.arange(-points // 3, points // 3 + 1) * step / np.hypot(sigma, line.sigma)) ** 2)
+    blur = np.exp(
+        -0.5 * (np.arange(-(points // 3), points // 3 + 1) * step / np.hypot(sigma, line.sigma)) ** 2
+    )
     density = np.convolve(np.asarray(natural), blur, "same")
     return density / density.sum()
 
