@@ -13,19 +13,18 @@ from scipy import linalg
 from accuracy import DATA, built, unseen
 from real_runs import K_ALPHAS, RUNS
 from tables import markdown, publish
-from tangentd import apply_bank, build_bank
+from tangentd import Flag, apply_bank, build_bank
 from tangentd.calibration.profiles import Window, blended, position
 from tangentd.simulation.runs import Simulation
 from tangentd.spectra.catalogue import BUILT_IN
 
 EBIT_2018, EBIT_2024 = RUNS["EBIT 2018"].pulses[0], RUNS["EBIT 2024"].pulses[0]
-TRACKED = ("AlKAlpha", "ScKAlpha", "MnKAlpha", "CuKAlpha")
 
 
-def night(bank, track):
+def night(bank, track, causal=False):
     """Each K-alpha's error in eV over EBIT 2024's last two and a half hours."""
-    events = apply_bank(bank, DATA / EBIT_2024, track=track)
-    events = events[events["flags"] == 0]
+    events = apply_bank(bank, DATA / EBIT_2024, track=track, causal=causal)
+    events = events[events["flags"] & ~np.uint32(Flag.GAIN_CHANGED) == 0]  # to show the drift that is flagged
     late = events["energy"][events["time_ns"] > events["time_ns"][-1] - 9000e9]
     lines = [BUILT_IN.parse(name) for name in K_ALPHAS]
     betas = [(BUILT_IN.beta_of(line), 0.2) for line in lines if BUILT_IN.beta_of(line)]  # V's lies under Cr
@@ -40,10 +39,12 @@ def night(bank, track):
 def tracking():
     bank = build_bank(DATA / EBIT_2024, None, K_ALPHAS, states=("START",))
     rows = [
-        (name + " (tracked)" * (name in TRACKED), *(f"{error:+.1f} ± {doubt:.1f}" for error, doubt in both))
-        for name, *both in zip(K_ALPHAS, night(bank, ()), night(bank, TRACKED), strict=True)
+        (name, *(f"{error:+.1f} ± {doubt:.1f}" for error, doubt in both))
+        for name, *both in zip(
+            K_ALPHAS, night(bank, ()), night(bank, "auto", True), night(bank, "auto"), strict=True
+        )
     ]
-    return markdown(("Line", "Without tracking", "With"), rows)
+    return markdown(("Line", "Without tracking", "`--track auto --causal`", "`--track auto`"), rows)
 
 
 CHANGING = {

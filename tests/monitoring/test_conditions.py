@@ -127,7 +127,7 @@ def test_a_recording_keeps_each_set_of_channels_with_its_own_times(tmp_path):
     (source := EventSource(tmp_path)).read(["frame"])
     stretches = [(c.channels, c.since_ns // SECOND, c.until_ns // SECOND) for c in source.conditions]
     assert stretches == [((3,), 100, 101), ((3, 7), 102, 103), ((3,), 105, 105)]
-    assert "in 3 stretches" in source.warnings()[0] and "on channels 3, 7" in source.warnings()[0]
+    assert "in 3 stretches" in source.warnings()[0] and "on channels 3,7" in source.warnings()[0]
 
 
 def test_the_health_of_an_earlier_release_is_still_read():
