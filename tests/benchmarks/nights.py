@@ -238,7 +238,10 @@ def judged(seed, chosen, events, kinds, tracking):
     part = (chosen.slots * 12 + (11.999 * chosen.time_s / chosen.time_s[-1]).astype(int)) * 3 + third
     medians = [np.median(error[rows]) for n in np.unique(part) if (rows := good & (part == n)).sum() >= 20]
     worst, steady = np.abs([0, *medians]).max(), not chosen.log_gain.any()
-    rms, plain_rms = (FWHM_PER_SIGMA * np.sqrt(np.mean(values[good] ** 2)) for values in (error, untracked))
+    rms, plain_rms = (
+        FWHM_PER_SIGMA * np.sqrt(np.sum(values[good] ** 2) / max(good.sum(), 1))
+        for values in (error, untracked)
+    )
     flagged = events["flags"] & 4096 > 0
     right = worst < (0.6 if tracking else 1.2)
     word = "right" if right else "warned" if kinds & OF_THE_SCALE else "WRONG"

@@ -19,12 +19,13 @@ from tangentd.tracking.sighting import Shapes
 
 # The log odds that a change needs, and the chance that chemistry has moved a line. A gain that has just moved
 # is likely to go on, but one peak alone must still not be enough.
-_NEEDED = {"steady": np.log(1000), "moving": np.log(3 / consensus.FOREIGN)}
+_NEEDED = {"steady": np.log(5000), "moving": np.log(5 / consensus.FOREIGN)}
 CHEMICAL_SHARE = {"steady": 0.3, "moving": 0.06}
 _MOVING_PHOTONS = 3 * SPAN_PHOTONS[-1]  # on the lines, for which a gain that has moved counts as moving
 _VOUCHED = 1e-3  # on the chance that a peak is foreign, once its shape or the other channels vouch for it
 _BROAD_FOREIGN = 0.2  # the share of foreign peaks that are broad enough to pass for a broad line
 _PLAIN_SIGMAS = 3.0  # a line this far from its place is worth vouching for
+_LASTING_PHOTONS = 100  # for a line alone: over so many, a scanned beam smears it, and its K-beta has a say
 _NARROW_WIDTHS = 3.0  # a narrow line has no shape to know it by, so it must be followed closely
 _WITNESSES = (2, 24)  # the fewest and the most other channels that are asked
 _SPECTRA_COMPARED = 6
@@ -168,9 +169,11 @@ class Gains:
             shift = offset[row, line]
             near = np.abs(shift) < _NARROW_WIDTHS * self._width[slots[row], line]
             peaks.foreign[row, line, 0] += self._search.crowding[slots[row], line] * ~near
-            genuine = self._nearby.genuine(slots[row] * offset.shape[1] + line, shift)
+            shapely, genuine = self._nearby.credentials(slots[row] * offset.shape[1] + line, shift)
+            peaks.foreign[row, line, 0] *= np.where(shapely, _BROAD_FOREIGN, 1)
             stayed = self._stayed_elsewhere(slots[row], line, shift, time_s[row, line], self._now_s)
             known = self.references.known[line] & (self.references.broad[line] | near)
+            known &= variance[row, line] < self._width[slots[row], line] ** 2 / _LASTING_PHOTONS
             peaks.foreign[row, line, 0] *= np.where(genuine & (known | stayed), _VOUCHED, 1)
             peaks.chemical_share[row, line, 0] *= np.where(stayed, _VOUCHED, 1)
         self._add_strangers(slots, peaks)
@@ -188,7 +191,7 @@ class Gains:
         peaks = self.peaks(slots, found.offset, found.variance)
         away = np.abs(found.offset) > _PLAIN_SIGMAS * self._width[slots, :, None]
         peaks.foreign[:] += found.crowding * away
-        peaks.foreign[:] *= np.minimum(found.narrow_odds + _BROAD_FOREIGN, 1)
+        peaks.foreign[:] *= np.where(found.shapely, _BROAD_FOREIGN, 1)
         away &= np.isfinite(found.variance)
         row, line, _ = places = np.nonzero(away)
         genuine = found.pure[places] & self.references.known[line] & self.references.broad[line]

@@ -133,14 +133,15 @@ class Nearby:
         # A sighting that has faded to less than one photon's worth is forgotten.
         least = (self._centre / self._shapes.width).reshape(-1, 1, self._lines)[slots] ** 2
         known = weight > least
+        known &= known[:, :, self._references.alpha]  # a K-beta comes with its K-alpha
         variance = np.divide(1, weight, out=np.full(weight.shape, np.inf), where=known)
         weight = np.where(known, weight, np.inf)
         return offset / weight, variance, time_s / weight
 
-    def genuine(self, cells: Ints, offset: Floats) -> Mask:
-        """Whether the peak at each `offset` has lately had its line's shape, at about its usual rate."""
+    def credentials(self, cells: Ints, offset: Floats) -> tuple[Mask, Mask]:
+        """Whether the peak at each `offset` has lately been `shapely`; and `pure`, at its usual rate."""
         sightings = self._shapes.sight(cells, self._lately[cells])
         there = np.abs(sightings.offset / self._centre[cells] - offset) < np.abs(offset) / 3
         counts, seconds = self._rates[cells].T
         surging = counts[0] * seconds[1] > _SURGE * counts[1] * seconds[0]
-        return sightings.pure & there & ~surging
+        return sightings.shapely & there, sightings.pure & there & ~surging

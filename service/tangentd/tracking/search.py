@@ -40,7 +40,7 @@ class Found(NamedTuple):
     offset: Floats  # from where the line is expected
     variance: Floats  # infinite where there is none
     crowding: Floats  # the density of foreign peaks that the rest of the spectrum suggests there
-    narrow_odds: Floats
+    shapely: Mask
     pure: Mask
     share: Floats  # of the events, in the peak
     time_s: Floats  # (n,): the mean of the events'
@@ -147,7 +147,7 @@ class Search:
             offset=offset,
             variance=np.where(paired, by_line(variance, np.inf), np.inf),
             crowding=by_line(crowding, 1),
-            narrow_odds=by_line(sightings.narrow_odds, 1),
+            shapely=by_line(sightings.shapely, False),
             pure=by_line(sightings.pure, False),
             share=by_line(sightings.counts / np.isfinite(energy).sum(axis=1)[row], 0),
             time_s=time_s,

@@ -40,8 +40,8 @@ class Sightings(NamedTuple):
     offset: Floats  # in eV, from the window's middle
     error: Floats
     counts: Floats  # in the line
-    narrow_odds: Floats  # that a peak with no width of its own would look like this, over the line's
-    pure: Mask  # the window has the line's shape and nothing else, over enough events to tell
+    shapely: Mask  # it looks like the line alone, and not like a narrow peak
+    pure: Mask  # that is so beyond doubt
 
 
 def _density(line: Line, sigma: float, step: float, points: int) -> Floats:
@@ -157,13 +157,13 @@ class Shapes:
         expected *= (counts / expected.sum(axis=1))[:, None]
         deviance = 2 * np.vecdot(seen, np.log((seen + 1e-9) / (expected + 1e-9)))
         cell_ev = self.reach[cells] * (2 / BINS)
-        pure = (counts > _PURE_COUNTS) & (deviance < _PURE_DEVIANCE + _SHAPE_MISFIT * counts)
-        pure &= ~self._broad[kinds] | (narrower < -_PLAIN)
+        fits = found & (deviance < _PURE_DEVIANCE + _SHAPE_MISFIT * counts)
+        broad = self._broad[kinds]
         return Sightings(
             found=found,
             offset=shift * cell_ev,
             error=np.sqrt(variance) * cell_ev,
             counts=counts * _SHARES[share],
-            narrow_odds=np.exp(np.minimum(narrower, 0)),
-            pure=found & pure,
+            shapely=fits & broad & (narrower < -_NARROWER),
+            pure=fits & (counts > _PURE_COUNTS) & (~broad | (narrower < -_PLAIN)),
         )
