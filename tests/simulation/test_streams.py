@@ -17,8 +17,12 @@ def test_a_stream_equals_one_long_integration():
     tes, rng = Tes().with_fall_time(80 * 6.4e-6), np.random.default_rng(0)
     onsets, energies = np.cumsum(rng.uniform(2, 600, 12)), rng.uniform(1000, 9000, 12)
     exact = tes.pulses(Geometry(4000, 0, 6.4e-6), energies[None], onsets[None])[0]
-    np.testing.assert_allclose(tes.stream(6.4e-6, energies, onsets, 4000, 1220), exact, atol=0.3)
-    late = tes.pulses(GEOMETRY, np.array([[100.0]]), np.zeros((1, 1)))[0]
+    np.testing.assert_allclose(tes.stream(6.4e-6, energies, onsets, 4000, 8000), exact, atol=0.3)
+    late = (
+        Tes(slow_capacity=0)
+        .with_fall_time(80 * 6.4e-6)
+        .pulses(GEOMETRY, np.array([[100.0]]), np.zeros((1, 1)))[0]
+    )
     assert 80 / np.log(late[300] / late[380]) == pytest.approx(80, rel=0.01)
 
 

@@ -66,6 +66,13 @@ def add_commands(commands: Commands) -> None:
         metavar="SAMPLES",
         help="small pulses' 1/e time, from 20 to 1000 (default: 43)",
     )
+    add(
+        "--slow-capacity",
+        type=float,
+        default=usual.tes.slow_capacity,
+        metavar="X",
+        help="a second heat capacity, over the first, which gives pulses a slow tail (default: %(default)s)",
+    )
     for name, meaning in _NUMBERS.items():
         default = getattr(usual, name)
         flag = "--" + name.removesuffix("_hz").replace("_", "-")
@@ -83,10 +90,13 @@ def _simulate(options: Options) -> None:
     catalogue = read_catalogue(options.line_file)
     if options.fall_time and not 20 <= options.fall_time <= 1000:
         raise TangentdError("the fall time must be from 20 to 1000 samples")
+    if not 0 <= options.slow_capacity <= 5:
+        raise TangentdError("the slow capacity must be from 0 to 5")
+    tes = Tes(slow_capacity=options.slow_capacity)
     period_s = Simulation.geometry.sample_period_s
     simulation = Simulation(
         trigger=options.trigger,
-        tes=Tes().with_fall_time(options.fall_time * period_s) if options.fall_time else Tes(),
+        tes=tes.with_fall_time(options.fall_time * period_s) if options.fall_time else tes,
         lines=catalogue.parse_list(options.lines) if options.lines else Simulation.lines,
         geometry=Geometry(options.samples, options.samples // 4, period_s),
         **{name: getattr(options, name) for name in _NUMBERS},

@@ -9,6 +9,7 @@ from tangentd.records import Array, Geometry
 from tangentd.simulation.tes import Tes
 
 _MEMORY_FALLS = 14  # after this many fall times, a pulse has sunk to a fiftieth of the noise
+_SLOW_MEMORY_FALLS = 6  # and after this many of its own, a slow tail of 1% to a tenth of it
 _PIECE_SAMPLES = 16 << 20
 
 
@@ -28,7 +29,8 @@ def cut_records(
     `onsets` are in frames. Records that overlap or touch share their samples exactly.
     """
     period = geometry.sample_period_s
-    memory = int(_MEMORY_FALLS * tes.fall_time_s / geometry.sample_period_s) + 100
+    slow_s = tes.slow_time_s * bool(tes.slow_capacity)
+    memory = int(max(_MEMORY_FALLS * tes.fall_time_s, _SLOW_MEMORY_FALLS * slow_s) / period) + 100
     # Nothing happens in the middle of a long gap, so it is left out.
     longest = max(memory, geometry.samples) + geometry.presamples + 2
     skipped = np.cumsum(np.maximum(np.diff(np.floor(onsets), prepend=0) - longest, 0)).astype(np.int64)

@@ -1,10 +1,12 @@
 """A voltage-biased TES, from its electrothermal equations.
 
-    C dT/dt = I^2 R(T, I) - K (T^n - T_bath^n)
+    C dT/dt = I^2 R(T, I) - K (T^n - T_bath^n) - C_2 dT_2/dt
+    dT_2/dt = (T - T_2) / tau_2
     L dI/dt = V - I (R_shunt + R(T, I))
 
 A photon raises T by E / C at once. Large pulses drive R toward its normal value, so they flatten and
-last longer: this is the change of shape that tangent filtering is for.
+last longer: this is the change of shape that tangent filtering is for. A second heat capacity C_2 hangs on
+the TES, and gives back what it took as a slow tail.
 """
 
 import dataclasses
@@ -18,6 +20,8 @@ from tangentd.records import Array, Geometry
 
 JOULES_PER_EV = 1.602176634e-19
 _STRETCHES = 3000
+_REST = np.array([[0.0], [1.0], [0.0]])
+_NUDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Tes:
     conductance: float = 204e-12
     exponent: float = 3.4
     normal_resistance: float = 10e-3
+    slow_capacity: float = 0.2  # C_2 / C: a slow tail of 1%, if pulses fall in 1 ms
+    slow_time_s: float = 7.7e-3  # tau_2
     bias_point: float = 0.2  # of the normal resistance
     shunt_resistance: float = 0.3e-3
     inductance: float = 276e-9
@@ -51,24 +57,36 @@ class Tes:
         return float(self.conductance / (self.exponent * rest ** (self.exponent - 1)))
 
     def _equations(self) -> Callable[[Array], Array]:
-        """The rates of change of states (2, n) of temperature and current."""
-        width = self.transition_width
-        critical = self.critical_temperature
-        power = self.exponent
+        """The rates of change of states (3, n), in the precision of those.
+
+        A state is T and then T_2 as rises in transition widths, with I over the bias current between them.
+        """
         rest, bias = self._rest
-        cooling = self._cooling(rest)
-        voltage = bias * (self.bias_point * self.normal_resistance + self.shunt_resistance)
+        resting_power = bias**2 * self.bias_point * self.normal_resistance
+        joule = float(resting_power / (self.heat_capacity * self.transition_width))
+        resting_depth = float((rest - self.critical_temperature) / self.transition_width)
         by_current = self.current_sensitivity / (2 * (1 - self.bias_point))
+        relative_width = float(self.transition_width / rest)
+        link = float(self._cooling(rest) * rest**self.exponent / resting_power)
+        resting_ohms = self.bias_point * self.normal_resistance
+        shunt = self.shunt_resistance / resting_ohms
 
         def rates(state: Array) -> Array:
-            temperature, current = state
-            depth = (temperature - critical) / width + by_current * (current / bias - 1)
-            ohms = self.normal_resistance * (1 + np.tanh(depth)) / 2
-            heat = current**2 * ohms - cooling * (temperature**power - self.bath_temperature**power)
-            volts = voltage - current * (ohms + self.shunt_resistance)
-            return np.array([heat / self.heat_capacity, volts / self.inductance])
+            rise, current, second = state
+            resistance = (1 + np.tanh(resting_depth + rise + by_current * (current - 1))) / (
+                2 * self.bias_point
+            )
+            cooling = 1 + link * np.expm1(self.exponent * np.log1p(relative_width * rise))
+            warming = (rise - second) / self.slow_time_s
+            heating = joule * (current**2 * resistance - cooling) - self.slow_capacity * warming
+            driving = (1 + shunt - current * (resistance + shunt)) * (resting_ohms / self.inductance)
+            return np.array([heating, driving, warming])
 
         return rates
+
+    @property
+    def _rise_per_ev(self) -> float:
+        return JOULES_PER_EV / (self.heat_capacity * self.transition_width)
 
     def _stepper(self) -> Callable[[Array, Array | float], Array]:
         """One Runge-Kutta step."""
@@ -89,7 +107,6 @@ class Tes:
         which is long enough for the detector to forget that.
         """
         advance = self._stepper()
-        rest, bias = self._rest
         stride = max(memory // 2, -(-length // _STRETCHES))
         lanes = -(-length // stride)
         interval = np.floor(onsets).astype(int)
@@ -99,30 +116,27 @@ class Tes:
         order = np.argsort(step[photon, which], kind="stable")
         photon, lane, step = photon[order], lane[photon, which][order], step[photon, which][order]
         bounds = np.searchsorted(step, np.arange(memory + stride + 1))
-        state = np.tile([[rest], [bias]], lanes)
+        state = np.tile(_REST.astype(np.float32), lanes)
         samples = np.empty((stride, lanes), np.float32)
         for at in range(memory + stride):
             if at >= memory:
-                samples[at - memory] = (1 - state[1] / bias) * self.full_scale
+                samples[at - memory] = (1 - state[1]) * self.full_scale
             hit = lane[bounds[at] : bounds[at + 1]]
             own = photon[bounds[at] : bounds[at + 1]]
-            left = np.full(lanes, period_s)
+            left = np.full(lanes, period_s, np.float32)
             if len(hit):
                 before = (onsets[own] - interval[own]) * period_s
                 state[:, hit] = advance(state[:, hit], before)
-                state[0, hit] += energies[own] * JOULES_PER_EV / self.heat_capacity
+                state[0, hit] += energies[own] * self._rise_per_ev
                 left[hit] -= before
             state = advance(state, left)
         return samples.T.ravel()[:length]
 
     @property
     def fall_time_s(self) -> float:
-        """The slower time constant of small pulses."""
-        rest = np.array(self._rest)
-        nudges = 1e-7 * np.diag(rest)
-        return float(
-            -1 / np.linalg.eigvals(self._equations()(rest[:, None] + nudges) / nudges.sum(0)).real.max()
-        )
+        """The slower time constant of small pulses, apart from the slow tail."""
+        jacobian = self._equations()(_REST + _NUDGE * np.eye(3)) / _NUDGE
+        return float(-1 / np.linalg.eigvals(jacobian[:2, :2]).real.max())
 
     def pulses(self, geometry: Geometry, energies: Array, onsets: Array) -> Array:
         """Noise-free records (n, N), for photons (n, m) of `energies` in eV at `onsets` in samples.
@@ -130,8 +144,7 @@ class Tes:
         The photons of one record must fall in different sample intervals.
         """
         advance = self._stepper()
-        rest, bias = self._rest
-        state = np.tile([[rest], [bias]], len(energies))
+        state = np.tile(_REST, len(energies))
         records = np.zeros((len(energies), geometry.samples))
         interval = np.floor(onsets).astype(int)
         period = geometry.sample_period_s
@@ -140,12 +153,12 @@ class Tes:
             if hit.any():
                 before = ((onsets - sample) * hit).sum(axis=1) * period
                 state = advance(state, before)
-                state[0] += (energies * hit).sum(axis=1) * JOULES_PER_EV / self.heat_capacity
+                state[0] += (energies * hit).sum(axis=1) * self._rise_per_ev
                 state = advance(state, period - before)
             else:
                 state = advance(state, period)
             if sample >= -1:
-                records[:, sample + 1] = (1 - state[1] / bias) * self.full_scale
+                records[:, sample + 1] = (1 - state[1]) * self.full_scale
         return records
 
     def with_fall_time(self, fall_time_s: float) -> "Tes":
