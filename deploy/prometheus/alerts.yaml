@@ -98,6 +98,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "Over half of some channels' pulses are lost to pile-up"}
+      - alert: TangentdTailsDisagree
+        expr: tangentd_condition{kind="tails_disagree"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Recovered pulses disagree with lone ones, and are flagged"}
       - alert: TangentdTriggerMoved
         expr: tangentd_condition{kind="trigger_moved"} == 1
         for: 2m

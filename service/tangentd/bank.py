@@ -24,6 +24,12 @@ WINDOW_ENDS = 24
 TAIL_POWERS = 4  # of the tail's level, from 0, in the model of a pulse on a tail
 SHIFT_TERMS = (5, 4)  # powers of the tail, and of size, in the shift of size that is left
 SHIFT_CELLS = 16
+# A detector that rings or has slow tails needs more of both: see `filtering.pileup.windows`.
+SHAPE_FACTORS = TAIL_POWERS + 4
+SHIFT_FACTORS = SHIFT_TERMS[0] + 5
+CLASS_WAYS = 4
+CLASS_CELLS = 64
+UNVOUCHED = 100.0
 
 Level = TypeVar("Level", float, Floats)
 
@@ -134,6 +140,19 @@ class Crowding(Generic[Level]):
     baseline_age: Level  # by when that variance has doubled
     sigma_scale: Level  # a fit's scatter, over what the noise run predicts: pulses change the noise
     usual_chi_squared: Level  # past this, a fit is not as the noise alone would make it
+    nearest_gap: Level  # a trigger any nearer is not believed, unless its pulse shows
+    swings: Level  # 1 if a tail's level does not tell its slope, as when pulses ring; otherwise 0
+    lowest_tail: Level  # how far below the baseline a tail is modelled, in units of `height`
+    # The slow tails, whose shares are 0 if there are none: see `filtering.pileup.warmth`.
+    top: Level  # where the usual pulse is tallest
+    compression: Level
+    saturation: Level
+    slow_fall: Level
+    slow_share: Level
+    slower_fall: Level
+    slower_share: Level
+    usual_warmth: Level  # under the pulses that the lone model is of
+    warmth_error: Level  # over `Warm.unsure`
 
 
 class Recovery(NamedTuple):
@@ -148,13 +167,14 @@ class Recovery(NamedTuple):
     basis: Floats  # (L, N): upward pulses; a record is a sum of these
     projectors: Floats  # (L, N)
     constant: Floats  # (L,): the coefficients of a level of 1
-    mixing: Floats  # (TAIL_POWERS, K + 1, L): for each power of `tail`, from the surface's coefficients and 1
+    mixing: Floats  # (TAIL_POWERS or SHAPE_FACTORS, K + 1, L): from the surface's coefficients and 1
     # (starts, ends, L(L + 1) / 2): lower triangles, by rows, that make a window's projections' noise white
     whiteners: Floats
     # (starts + ends, L, L): an end's less a start's takes coefficients to that window's projections
     overlaps: Floats
-    size_shift: Floats  # SHIFT_TERMS: added to size, times tail**(i + 1) * (2 * size - 1)**j
+    size_shift: Floats  # SHIFT_TERMS, or with SHIFT_FACTORS rows: added to size, times `shift_terms`
     shift_sigma: Floats  # (SHIFT_CELLS, SHIFT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
+    shift_root: Floats  # (m, m): with SHIFT_FACTORS, the root of its covariance, in place of that; or (0, 0)
 
 
 @dataclass(frozen=True)
@@ -190,6 +210,7 @@ class ChannelFilter:
     alignment: Alignment | None = None
     crowding: Crowding[float] | None = None  # without these two, close pulses are only flagged
     recovery: Recovery | None = None
+    classes: Floats | None = None  # (CLASS_WAYS, CLASS_CELLS): see `filtering.vouching`
     summary: ChannelSummary = field(default_factory=no_summary)
     diagnostics: Diagnostics | None = None
 

@@ -54,7 +54,9 @@ class TailSummary(TypedDict):
     tallest: float  # and above this they are flagged TAIL
     pulse_height: float  # of the middle line, for comparison
     rate_wanted_hz: float | None  # a run of this rate and the same length would teach more, if any is needed
-    rings: bool  # taller tails are wanted, but pulses swing below the baseline, which no run can teach
+    unvouched: float  # the share of the recovered pulses that are of classes which are flagged
+    rings: bool  # a tail's level does not tell its slope, so that is fitted too
+    slow_falls_s: list[float]  # the time constants of any slow tails
 
 
 class ChannelSummary(TypedDict):

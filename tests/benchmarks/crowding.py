@@ -28,9 +28,9 @@ RATES, FALLS = (10, 30, 100, 200, 400), (50, 150)
 METHODS = ("Recovery", "Flagging", "Subtraction")
 
 
-def stream(fall, mode="contaminated", rate=100, photons=10_000, seed=0):
+def stream(fall, mode="contaminated", rate=100, photons=10_000, seed=0, slow=Tes.slow_capacity):
     """Five K-alpha lines with their K-beta, and a continuum that stays among them."""
-    tes = Tes().with_fall_time(fall * 6.4e-6)
+    tes = Tes(slow_capacity=slow).with_fall_time(fall * 6.4e-6)
     return Simulation(
         1, photons, rate_hz=rate, trigger=mode, seed=seed, tes=tes, continuum_range=(5500, 8900)
     )
@@ -64,7 +64,8 @@ def subtracted(channel, records, fall):
     level = levels[:, :quiet] @ decay[:quiet] / (decay[:quiet] @ decay[:quiet])
     samples = np.rint(records.samples - np.outer(level, decay)).clip(0, 65535).astype(np.uint16)
     return filtered(
-        dataclasses.replace(channel, crowding=None, recovery=None), Records(records.headers, samples)
+        dataclasses.replace(channel, crowding=None, recovery=None, classes=None),
+        Records(records.headers, samples),
     )[0], level
 
 
@@ -84,47 +85,41 @@ def lone_bound(simulation):
 
 
 @functools.cache
-def taught(fall, mode="contaminated"):
+def taught(fall, mode="contaminated", slow=Tes.slow_capacity):
     with tempfile.TemporaryDirectory() as scratch:
-        return built(stream(fall, mode), Path(scratch)).channels[1]
+        return built(stream(fall, mode, slow=slow), Path(scratch)).channels[1]
 
 
-def _shares(mode):
-    simulation = stream(150, mode, photons=30_000, seed=1)
+DETECTORS = {
+    "Fall 150, with a slow tail": (150, Tes.slow_capacity),
+    "Fall 150": (150, 0),
+    "Fall 75": (75, 0),
+    "Fall 43, ringing": (43, 0),
+}
+
+
+def _shares(job):
+    (fall, slow), mode = DETECTORS[job[0]], job[1]
+    simulation = stream(fall, mode, photons=20_000, seed=1, slow=slow)
     truth, records = recorded(simulation)
-    events, _ = filtered(taught(150, mode), records)
-    (kept, fwhm, beyond), error = (
-        figures(events, truth, simulation.pulses),
-        events["energy"] - truth["energy"],
-    )
-    valid = events["flags"] & ~np.uint32(Flag.DEGRADED) == 0
-    bias = [error[valid & (events["grade"] == grade)].mean() for grade in range(len(GRADES))]
-    pulls = [
-        (error / events["energy_sigma"])[valid & (events["grade"] == grade)].std()
-        for grade in range(len(GRADES))
-    ]
+    events, _ = filtered(taught(fall, mode, slow), records)
+    kept, fwhm, beyond = figures(events, truth, simulation.pulses)
+    degraded = np.sum(events["flags"] == Flag.DEGRADED.value) / simulation.pulses
+    records = "short" if mode == "short" else "whole"
     return (
+        job[0],
+        records,
         f"{kept:.1%}",
         f"{fwhm / lone_bound(simulation):.2f}",
         f"{beyond:.2%}",
-        ", ".join(f"{one:+.2f}" for one in bias),
-        ", ".join(f"{one:.2f}" for one in pulls),
-        f"{np.sum(events['flags'] == Flag.DEGRADED.value) / simulation.pulses:.1%}",
+        f"{degraded:.1%}",
     )
 
 
 def crowded_shares(pool):
-    names = (
-        "Photons that are good events within 5 eV",
-        "Their FWHM over a lone pulse's bound",
-        "Good events beyond 4 sigma",
-        "Bias of grades 0 to 3, in eV, with degraded events",
-        "Their scatter over `energy_sigma`",
-        "Photons that are `DEGRADED` events",
-    )
-    columns = pool.map(_shares, ("contaminated", "short"))
     return markdown(
-        ("Measure", "Whole, overlapping records", "Short records"), zip(names, *columns, strict=True)
+        ("Detector", "Records", "Good, within 5 eV", "FWHM over the bound", "Beyond 4 sigma", "`DEGRADED`"),
+        pool.map(_shares, [(name, mode) for name in DETECTORS for mode in ("contaminated", "short")]),
     )
 
 
@@ -138,7 +133,9 @@ def _by_rate(fall):
         less_tails["energy"] -= level * np.median(
             (error / level)[good & (level > np.quantile(level[good], 0.9))]
         )
-        flagged = filtered(dataclasses.replace(channel, crowding=None, recovery=None), records)[0]
+        flagged = filtered(dataclasses.replace(channel, crowding=None, recovery=None, classes=None), records)[
+            0
+        ]
         rows.append(
             [
                 figures(events, truth, simulation.pulses)[:2]
@@ -169,16 +166,9 @@ def _plot(results):
     figure.savefig(DOCS / "crowding.png", metadata={"Software": None})
 
 
-def crowded_rates(pool, write=False):
-    results = pool.map(_by_rate, FALLS)
-    if write:
-        _plot(results)
-    rows = [
-        (f"{fall} (bound {least:.2f})", rate, *(f"{kept:.1%}, {fwhm:.2f}" for kept, fwhm in row))
-        for fall, (table, least) in zip(FALLS, results, strict=True)
-        for rate, row in zip(RATES, table, strict=True)
-    ]
-    return markdown(("Fall time", "Photons/s", *METHODS), rows)
+def crowded_rates(pool):
+    _plot(pool.map(_by_rate, FALLS))
+    return "![Good events and their width, against the rate](crowding.png)"
 
 
 def _live(job):
@@ -227,7 +217,6 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--write", action="store_true", help="put the results into docs/")
     options = parser.parse_args()
-    parts["crowded_rates"] = functools.partial(crowded_rates, write=options.write)
     with multiprocessing.Pool() as workers:
         for part in options.parts or parts:
             if part == "crowded_real" and not DATA.is_dir():

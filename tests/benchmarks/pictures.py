@@ -109,7 +109,7 @@ def piled_up():
     rules = recoverer.rules(slots)
     levels, reference = upward(records.samples, rules)
     edges = find_edges(levels, slots, slots + levels.shape[1], rules)
-    prior = Prior(9000.0 - reference, np.ones(len(slots)), np.zeros(len(slots)))
+    prior = Prior(9000.0 - reference, np.ones(len(slots)), *np.zeros((2, len(slots))))
     attempt = recoverer.recover(slots, levels, edges, prior, engine.tables.residual_limit)
     events, _ = crowding.filtered(channel, records)
     both = (events["flags"] == 0) & (events["grade"] == 3) & edges.earlier & (edges.last > 550)

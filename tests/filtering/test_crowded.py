@@ -19,17 +19,17 @@ SAMPLE = np.arange(1024)
 
 @pytest.fixture(scope="module")
 def channel():
-    return crowding.taught(150, "short")
+    return crowding.taught(150, "short", 0)
 
 
 @pytest.fixture(scope="module")
 def short():
-    return crowding.recorded(crowding.stream(150, "short", photons=4000, seed=2))
+    return crowding.recorded(crowding.stream(150, "short", photons=4000, seed=2, slow=0))
 
 
 @pytest.fixture(scope="module")
 def whole():
-    return crowding.recorded(crowding.stream(150, photons=4000, seed=3))
+    return crowding.recorded(crowding.stream(150, photons=4000, seed=3, slow=0))
 
 
 def assert_alike(events, reference):
@@ -145,7 +145,7 @@ def test_a_baseline_that_jumps_is_not_believed(channel, whole, jump):
 
 @pytest.mark.slow
 def test_drift_is_corrected_from_the_true_baseline(tmp_path):
-    drifting = dataclasses.replace(crowding.stream(150, photons=8000), drift=1e-3)
+    drifting = dataclasses.replace(crowding.stream(150, photons=8000, slow=0), drift=1e-3)
     channel = built(drifting, tmp_path).channels[1]
     truth, records = crowding.recorded(dataclasses.replace(drifting, seed=4))
     events, _ = crowding.filtered(channel, records)
@@ -155,15 +155,9 @@ def test_drift_is_corrected_from_the_true_baseline(tmp_path):
     assert abs(pulls.mean()) < 0.2 and pulls.std() < 1.15
 
 
-def test_a_tail_that_rings_is_named_and_no_faster_run_is_advised(sim):
-    summary = sim.bank.channels[1].summary
-    assert summary["tails"]["rings"] and summary["tails"]["rate_wanted_hz"] is None
-    assert any("swing below the baseline" in note for note in summary["notes"])
-
-
 @pytest.mark.slow
 def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whole):
-    bank = built(crowding.stream(150, rate=1, photons=2000), tmp_path)
+    bank = built(crowding.stream(150, rate=1, photons=2000, slow=0), tmp_path)
     tails, (truth, records) = bank.channels[1].summary["tails"], whole
     assert tails["tallest_good"] < 0.05 * tails["pulse_height"] and 30 < tails["rate_wanted_hz"] < 300
     save_bank(bank, tmp_path / "bank")
@@ -182,13 +176,13 @@ def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whol
 @pytest.mark.slow
 def test_photons_with_no_record_are_counted(channel, mode, rate):
     _, photons = crowding.filtered(
-        channel, crowding.recorded(crowding.stream(150, mode, rate, 8000, seed=5))[1]
+        channel, crowding.recorded(crowding.stream(150, mode, rate, 8000, seed=5, slow=0))[1]
     )
     assert photons == pytest.approx(8000, rel=0.04 if mode == "single" else 0.02)
 
 
 def test_short_records_live_through_a_reload_equal_apply(cli, channel, own, tmp_path):
-    crowding.stream(150, "short", photons=1500, seed=6).write(tmp_path)
+    crowding.stream(150, "short", photons=1500, seed=6, slow=0).write(tmp_path)
     save_bank(Bank({1: channel}), tmp_path / "bank")
     applied = cli("apply", tmp_path / "bank", tmp_path / "pulses", "-o", tmp_path / "e.npy", "--json").json()
     reference, source = np.load(tmp_path / "e.npy"), harness.local(harness.free_port() + 2)

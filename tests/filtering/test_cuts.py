@@ -28,5 +28,5 @@ def test_both_kernels_read_the_same_cuts():
         return {name for path in chosen for name in re.findall(r"cuts\.([A-Z_]+)", path.read_text())}
 
     # These are put into the arrays that both kernels are given.
-    shared = {"TALL_PULSE", "DUPLICATE_BLOCK_S", "DUPLICATE_MEMORY"}
+    shared = {"TALL_PULSE", "DUPLICATE_BLOCK_S", "DUPLICATE_MEMORY", "BASELINE_MEMORY"}
     assert read_by(compiled=True) | shared == read_by(compiled=False) | shared

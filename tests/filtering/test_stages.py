@@ -43,9 +43,9 @@ def stages(kernel):
     @numba.njit
     def fit_window(channels, models, tails, scratch, raw, start, end, offset, weight):
         recovery.upward(channels[0], raw, scratch.levels[1])
-        prior = windows.Prior(offset, weight, 0.0)
+        prior = windows.Prior(offset, weight, 0.0, 0.0)
         fit = windows.fit_window(channels[0], 0, models, tails, scratch, start, end, prior)
-        size, sigma, _ = windows.sizes(channels[0], tails, scratch.vectors[windows.POINT], scratch.matrix)
+        size, sigma, _ = windows.sizes(channels[0], tails, scratch, 0.0)
         return size, sigma, fit.residual, fit.chi_squared
 
     return {stage.__name__: stage for stage in (fit_lone, read, diagnose, find_edges, fit_window)}
@@ -60,8 +60,8 @@ def lone_pulses(request, sim):
 
 @pytest.fixture(scope="module")
 def crowded():
-    engine = Engine([crowding.taught(150, "short")])
-    samples = crowding.recorded(crowding.stream(150, photons=600, seed=5))[1].samples
+    engine = Engine([crowding.taught(150, "short", 0)])
+    samples = crowding.recorded(crowding.stream(150, photons=600, seed=5, slow=0))[1].samples
     slots = np.zeros(len(samples), np.intp)
     rules = engine.crowded.recoverer.rules(slots)
     levels, reference = recovery.upward(samples, rules)
@@ -113,7 +113,7 @@ def test_the_fit_on_a_tail(stages, crowded):
     engine, samples, levels, reference, found_edges = crowded
     recoverer, arrays = engine.crowded.recoverer, engine.kernel_arrays
     slots = np.zeros(len(samples), np.intp)
-    prior = windows.Prior(9000.0 - reference, np.ones(len(slots)), np.zeros(len(slots)))
+    prior = windows.Prior(9000.0 - reference, np.ones(len(slots)), *np.zeros((2, len(slots))))
     guess, prior = recoverer.first_guess(slots, levels, found_edges, prior)
     attempt = recoverer.recover(slots, levels.copy(), found_edges, prior, engine.tables.residual_limit)
     rows = np.flatnonzero(attempt.sound)

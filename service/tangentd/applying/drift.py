@@ -151,7 +151,7 @@ class _Pass:
         gains = self._tracker.gains
         lines = len(gains.references.lines)
         seen = Seen._make(map(np.concatenate, zip(*self._seen, strict=True)))
-        no_change = Changes(np.zeros(0, np.intp), *np.zeros((2, 0)), gains.x[:0], gains.covariance[:0])
+        no_change = Changes(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), gains.x[:0], gains.covariance[:0])
         changes = Changes._make(map(np.concatenate, zip(no_change, *self._changes, strict=True)))
         count = len(self._numbers)
         groups = zip(

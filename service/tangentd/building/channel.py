@@ -20,7 +20,7 @@ from tangentd.building.watched import with_watched_lines
 from tangentd.calibration.anchors import scale_through
 from tangentd.calibration.corrections import DRIFT
 from tangentd.calibration.procedure import Calibration
-from tangentd.naming.identify import Identity, identify
+from tangentd.naming.identify import Identity, UnsureMatch, identify
 from tangentd.naming.matching import Pattern
 from tangentd.pulse_model.assembly import Response, tables, uncalibrated_filter
 from tangentd.pulse_model.model import PulseModel, fit_model
@@ -37,7 +37,7 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     filters = make_filters(model, prepared, noise, settings)
     draft = _draft(files.channel, prepared, noise, model, filters, settings)
 
-    lone = measure_lone_pulses(draft, prepared, model, filters.response, settings)
+    lone = measure_lone_pulses(draft, prepared, model, filters.response, noise.noise, settings)
     estimator = choose_estimator(lone, model, filters, noise, settings)
     identity = _name_peaks(files.channel, estimator, prepared, filters, settings, pattern)
     calibration, response = calibrate_with_noise_level(identity.anchors, estimator, noise, settings.catalogue)
@@ -103,15 +103,20 @@ def _name_peaks(
     steady_size = pulses.size * (1 - prepared.stretches.baseline_slope * pulses.terms[:, DRIFT])
     # A wider line would fit any shape, so noise that a pulse adds is not allowed for.
     sharpest = dataclasses.replace(measures, sigma=measures.sigma / max(filters.scatter, 1))
-    return identify(
-        settings.lines,
-        steady_size,
-        sharpest,
-        settings.catalogue,
-        by_hand=settings.peaks_for(number),
-        pattern=pattern,
-        clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
-    )
+    try:
+        return identify(
+            settings.lines,
+            steady_size,
+            sharpest,
+            settings.catalogue,
+            by_hand=settings.peaks_for(number),
+            pattern=pattern,
+            clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
+        )
+    except UnsureMatch as error:
+        if crowded := prepared.too_crowded():
+            raise UnsureMatch(f"{crowded}. As it is, {error}") from None
+        raise
 
 
 def _with_scale(

@@ -8,20 +8,22 @@ import dataclasses
 import numpy as np
 
 from tangentd.arrays import Floats
-from tangentd.bank import EDGE_BLOCK, ChannelFilter, Crowding
+from tangentd.bank import CLASS_CELLS, EDGE_BLOCK, UNVOUCHED, ChannelFilter, Crowding, Limits
 from tangentd.building.limits import TAIL_SIGMAS
 from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
-from tangentd.building.tail_rounds import LEAST_PULSES, TailFitter, TailRecords, tail_records
+from tangentd.building.slow_tails import with_slow_tails, without_slow_tails
+from tangentd.building.tail_rounds import LEAST_PULSES, TailFitter, TailRecords, measured_state, tail_records
+from tangentd.building.vouching import BEYOND_SEEN, class_table
 from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.tail_shift import LoneSpectrum
 from tangentd.events import DEGRADED_RATIO
-from tangentd.filtering import cuts
+from tangentd.filtering import cuts, vouching
 from tangentd.filtering.pileup.recovery import Recoverer
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
-from tangentd.pulse_model.pulses import fall_time
+from tangentd.pulse_model.pulses import fall_time, rings
 from tangentd.pulse_model.tails import TailShapes
 from tangentd.robust import robust_sigma
 from tangentd.summary import TailSummary
@@ -40,11 +42,17 @@ _FORGOTTEN = 0.08  # of the noise: a tail this low moves no energy
 _LEAST_CHI_SQUARED = 100.0
 _USUAL_CHI_SQUAREDS = 5.0  # times a lone pulse's, since a real one misses the model by more than noise
 _COMPARED_LONE_PULSES = 150
+_WARM = 20.0  # times what is forgotten: a lone pulse this warm shows what a slow tail does
 
 _WANTED_TAIL = 0.2  # that a bank should take; otherwise it says what run would do better
 _WANTED_PULSES = 600  # on the taller tails
 _MOST_WANTED_SHARE = 0.12  # of the run: more would crowd out the lone pulses
-_UNDERSHOOT = 0.02  # of a pulse's height: past this, a tail's level no longer tells its course
+
+# Telling whether tails swing.
+_LOW_TAIL = 0.2
+_FADED_FALLS = 4.0  # before the memory ends, a tail is too faint to tell
+_SWINGING_SHARE = 0.85  # of those tails lie within this many sigmas of one curve, if they do not swing:
+_SWINGING_SIGMAS = 3.0
 
 
 def fit_tails(
@@ -61,23 +69,64 @@ def fit_tails(
     rules = _rules(channel, prepared, usual, tallest, noise.noise)
     if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > channel.geometry.samples:
         return channel, None
+    baseline_noise = float(noise.noise.filter_covariance(channel.weights.baseline.astype(float)))
+    rules, warm = with_slow_tails(rules, prepared, baseline_noise, channel.limits.flux_quantum)
+    warmth = warm.level
+    if rules.slow_share:
+        rules = _with_fall(rules, prepared, *(without_slow_tails(pulse, rules) for pulse in (usual, tallest)))
+    cold = prepared.pulses.baseline - polarity * warmth[prepared.places]
+    rules = dataclasses.replace(rules, baseline_variance=_baseline_variance(cold, baseline_noise))
+    limits = _with_warm_baselines(channel.limits, rules, BEYOND_SEEN * float(warmth.max()))
+    channel = dataclasses.replace(channel, crowding=rules, limits=limits)
+    unusual = np.abs(warmth[prepared.places] - rules.usual_warmth) > _WARM * rules.forgotten
+    crowded = prepared.crowded.joined(prepared.lone.of(unusual))
+    records = tail_records(channel, prepared, calibration, warm, crowded)
+    some_lone = prepared.lone.of(slice(None, None, len(prepared.places) // _COMPARED_LONE_PULSES + 1))
+    lone = tail_records(channel, prepared, calibration, warm, some_lone)
+    rules = dataclasses.replace(rules, swings=float(rings(usual) or _swings(records, lone, rules)))
     channel = dataclasses.replace(channel, crowding=rules)
+
     shapes = TailShapes(channel, rules, noise.noise, noise.assumed, model.size)
-    records = tail_records(channel, prepared, calibration, prepared.crowded)
     spectrum = LoneSpectrum(calibration.energies, max(line.sigma for line in calibration.seen))
     fitter = TailFitter(channel, shapes, records, spectrum)
-    reach = 0.0
-    if np.count_nonzero(-records.prior.offset > rules.edge_height) >= LEAST_PULSES:
-        reach = _fit_in_rounds(fitter)
+    reach = (
+        _fit_in_rounds(fitter)
+        if np.count_nonzero(abs(records.prior.offset) > rules.edge_height) >= LEAST_PULSES
+        else 0
+    )
+    held_out = fitter.fit_last_shift(reach) if reach else None
+    if held_out:
+        held_out = held_out._replace(sigma=held_out.sigma * sigma_scale)
     channel = fitter.channel(max(reach, _UNFITTED_REACH))
+    assert channel.crowding
+    usual_chi_squared = max(_LEAST_CHI_SQUARED, _USUAL_CHI_SQUAREDS * _median_chi_squared(channel, lone))
+    rules = dataclasses.replace(
+        channel.crowding, sigma_scale=sigma_scale, usual_chi_squared=usual_chi_squared
+    )
+    classes, unvouched = class_table(channel, calibration.energies, held_out, float(warmth.max()))
+    channel = dataclasses.replace(channel, crowding=rules, classes=classes)
+    return channel, _summary(channel, fitter, calibration, prepared.run.count, unvouched)
 
-    some_lone = prepared.lone.of(slice(None, None, len(prepared.places) // _COMPARED_LONE_PULSES + 1))
-    lone_misfit = _median_chi_squared(channel, tail_records(channel, prepared, calibration, some_lone))
-    usual_chi_squared = max(_LEAST_CHI_SQUARED, _USUAL_CHI_SQUAREDS * lone_misfit)
-    rules = dataclasses.replace(rules, sigma_scale=sigma_scale, usual_chi_squared=usual_chi_squared)
-    channel = dataclasses.replace(channel, crowding=rules)
-    rings = bool(usual[usual.argmax() :].min() - usual[0] < -_UNDERSHOOT * usual.max())
-    return channel, _summary(channel, fitter, calibration, prepared.run.count, rings)
+
+def _with_warm_baselines(limits: Limits[float], rules: Crowding[float], most_warmth: float) -> Limits[float]:
+    """Slow tails raise the baseline, so the drift correction must reach as far as they do."""
+    warmest = rules.polarity * (most_warmth - rules.usual_warmth)
+    return dataclasses.replace(
+        limits, drift_low=min(limits.drift_low, warmest), drift_high=max(limits.drift_high, warmest)
+    )
+
+
+def _swings(records: TailRecords, lone: TailRecords, rules: Crowding[float]) -> bool:
+    """Whether low tails of one level have slopes that differ by more than noise."""
+    tail, swing = measured_state(records.levels - records.prior.offset[:, None], rules)
+    recent = (records.gap > 2 * rules.transient) & (records.gap < rules.memory - _FADED_FALLS * rules.fall)
+    low = recent & (records.edges.first < rules.quiet - rules.fall) & (np.abs(tail) < _LOW_TAIL)
+    if low.sum() < LEAST_PULSES:
+        return False
+    by_level = np.column_stack([np.vander(tail[low], 4), records.prior.warmth[low]])
+    left = swing[low] - by_level @ np.linalg.lstsq(by_level, swing[low])[0]
+    noise = robust_sigma(measured_state(lone.levels - lone.prior.offset[:, None], rules)[1])
+    return bool(np.quantile(np.abs(left), _SWINGING_SHARE) > _SWINGING_SIGMAS * noise)
 
 
 def _fit_in_rounds(fitter: TailFitter) -> float:
@@ -88,8 +137,6 @@ def _fit_in_rounds(fitter: TailFitter) -> float:
             reached = reach
         elif reached or reach > _UNFITTED_REACH:
             break
-    if reached:
-        fitter.fit_last_shift(reached)
     return reached
 
 
@@ -108,7 +155,6 @@ def _rules(
     """`usual` and `tallest` (N,) are upward model pulses."""
     shape = prepared.screen.outline
     rise = shape.peak - shape.onset
-    fall = fall_time(usual)
     height = float(np.abs(channel.by_size.peak).max())
     # A climb is measured over a quarter of the rise.
     lag = int(np.clip(round(rise / (4 * EDGE_BLOCK)), 1, len(usual) // (4 * EDGE_BLOCK)))
@@ -116,12 +162,10 @@ def _rules(
     for number, weight in enumerate((1, -2, 1)):
         steepening[number * lag * EDGE_BLOCK :][:EDGE_BLOCK] = weight / EDGE_BLOCK
     edge_noise = max(float(np.sqrt(noise.filter_covariance(steepening))), prepared.screen.edge_noise)
-    fallen = int(np.flatnonzero(tallest > _FALLEN * tallest.max())[-1])
     forgotten = _FORGOTTEN * shape.noise
     earliest = channel.alignment.earliest if channel.alignment else shape.onset
-    baseline_noise = float(noise.filter_covariance(channel.weights.baseline.astype(float)))
     lone_spacing = prepared.run.spacing * float(np.diff(prepared.places).mean())  # in frames
-    return Crowding(
+    rules = Crowding(
         polarity=float(shape.polarity),
         quiet=float(shape.quiet),
         risen=float(np.diff(usual).argmax() + EDGE_BLOCK * (2 * lag + 1) + 1),
@@ -129,16 +173,36 @@ def _rules(
         edge_height=_EDGE_SIGMAS * edge_noise + _EDGE_SHARE * height,
         guard=float(max(0, channel.geometry.presamples - earliest) + _GUARD_SAMPLES),
         transient=_TRANSIENT_RISES * rise,
-        fall=fall,
-        memory=fallen - shape.onset + fall * float(np.log1p(max(tallest[fallen], 0) / forgotten)),
+        fall=1.0,
+        memory=1.0,
         forgotten=forgotten,
         height=height,
         slope_noise=channel.limits.tail_slope / TAIL_SIGMAS,
-        baseline_variance=_baseline_variance(prepared.pulses.baseline.astype(float), baseline_noise),
+        baseline_variance=1.0,  # until the slow tails are known
         baseline_age=2 * cuts.BASELINE_MEMORY * lone_spacing,
         sigma_scale=1.0,
         usual_chi_squared=_LEAST_CHI_SQUARED,
+        nearest_gap=float(shape.quiet),
+        swings=0.0,
+        lowest_tail=0.0,
+        top=float(usual.argmax()),
+        compression=0.0,
+        saturation=0.0,
+        slow_fall=1.0,
+        slow_share=0.0,
+        slower_fall=1.0,
+        slower_share=0.0,
+        usual_warmth=0.0,
+        warmth_error=0.0,
     )
+    return _with_fall(rules, prepared, usual, tallest)
+
+
+def _with_fall(rules: Crowding[float], prepared: Prepared, usual: Floats, tallest: Floats) -> Crowding[float]:
+    fall = fall_time(usual)
+    fallen = int(np.flatnonzero(np.abs(tallest) > _FALLEN * tallest.max())[-1])
+    further = fall * float(np.log1p(abs(tallest[fallen]) / rules.forgotten))
+    return dataclasses.replace(rules, fall=fall, memory=fallen - prepared.screen.outline.onset + further)
 
 
 def _baseline_variance(levels: Floats, noise_variance: float) -> float:
@@ -149,7 +213,7 @@ def _baseline_variance(levels: Floats, noise_variance: float) -> float:
 
 
 def _summary(
-    channel: ChannelFilter, fitter: TailFitter, calibration: Calibration, records: int, rings: bool
+    channel: ChannelFilter, fitter: TailFitter, calibration: Calibration, records: int, unvouched: float
 ) -> TailSummary:
     """For the middle line."""
     assert channel.crowding and channel.recovery
@@ -166,14 +230,19 @@ def _summary(
         first_over = int(np.argmax(np.append(in_sigmas > limit, True)))
         return float(tails[max(0, first_over - 1)])
 
-    good = tallest_within(np.sqrt(DEGRADED_RATIO**2 - 1))
+    assert channel.classes is not None
+    vouched = (np.flatnonzero(channel.classes[vouching.TAIL] < UNVOUCHED)[-1] + 1) ** 2 / CLASS_CELLS**2
+    good = min(tallest_within(np.sqrt(DEGRADED_RATIO**2 - 1)), vouched)
+    slow = [rules.slow_fall, rules.slower_fall] if rules.slow_share else []
     # At a rate of one pulse for each fall time, about all would lie on the taller tails.
     rate = min(_WANTED_PULSES / records, _MOST_WANTED_SHARE) / (rules.fall * channel.geometry.sample_period_s)
     return {
         "pulses": fitter.pulses,
         "tallest_good": good * rules.height,
-        "tallest": tallest_within(cuts.MOST_SHIFT_SIGMA) * rules.height,
+        "tallest": min(tallest_within(cuts.MOST_SHIFT_SIGMA), vouched) * rules.height,
         "pulse_height": abs(float(np.interp(size, calibration.scale.size, channel.by_size.peak))),
-        "rate_wanted_hz": rate if good < _WANTED_TAIL and not rings else None,
-        "rings": good < _WANTED_TAIL and rings,
+        "rate_wanted_hz": rate if good < _WANTED_TAIL else None,
+        "unvouched": unvouched,
+        "rings": bool(rules.swings),
+        "slow_falls_s": sorted({fall * channel.geometry.sample_period_s for fall in slow}),
     }

@@ -19,6 +19,7 @@ from tangentd.summary import ChannelSummary, LineSummary
 
 _FEW_COUNTS = 10
 _MOSTLY = 0.5
+_MANY_UNVOUCHED = 0.15
 _USUAL_CLEAN_SHARE = 0.7
 _NOTED_CLIPPED_SHARE = 0.01
 _WIDTH_COUNTS = 60  # fewer cannot measure a width
@@ -33,6 +34,9 @@ class Predictions(NamedTuple):
     fwhm_tangent: Floats
     geometric_factor: Floats
     tangent_share: Floats
+
+
+_MANY_UNVOUCHED = 0.15
 
 
 def describe(
@@ -194,9 +198,16 @@ def _notes(channel: ChannelFilter, found: Findings, settings: Settings, scale_er
         notes.append("the trigger's timing varies, so records are shifted by whole samples")
     if change := float(np.ptp(found.gain_history())):
         notes.append(f"the gain moved by {change:.2%} within the run; the bank is for the gain at its end")
-    if (tails := found.tails) and tails["rings"]:
-        notes.append("its pulses swing below the baseline, so most pulses on their tails are flagged")
-    elif tails and tails["rate_wanted_hz"]:
+    if (tails := found.tails) and tails["slow_falls_s"]:
+        falls = " and ".join(f"{1e3 * fall:.2g}" for fall in tails["slow_falls_s"])
+        notes.append(f"its pulses have a slow tail of {falls} ms, which is followed from photon to photon")
+    if tails and tails["unvouched"] > _MANY_UNVOUCHED:
+        notes.append(
+            f"{tails['unvouched']:.0%} of its recovered pulses are of kinds that could not be shown to put "
+            "the "
+            "lines in their places, and pulses like those are flagged"
+        )
+    if tails and tails["rate_wanted_hz"]:
         share, rate = (
             float(f"{value:.1g}")
             for value in (100 * tails["tallest_good"] / tails["pulse_height"], tails["rate_wanted_hz"])

@@ -40,6 +40,9 @@ class Piece(NamedTuple):
     def of(self, rows: Mask | slice) -> "Piece":
         return Piece._make(part[rows] for part in self)
 
+    def joined(self, other: "Piece") -> "Piece":
+        return Piece._make(map(np.concatenate, zip(self, other, strict=True)))
+
     @property
     def whole(self) -> Mask:
         return np.ptp(self.real, axis=1) == self.samples.shape[1]
@@ -116,6 +119,10 @@ class Series:
     def others(self, sampled: Ints) -> Iterator[Piece]:
         """More records, for the calibration."""
         return self._read(_spread(np.setdiff1d(self._places, sampled), CALIBRATION_RECORDS - len(sampled)))
+
+    def everything(self) -> Iterator[Piece]:
+        """Every record, in any state."""
+        return self._read(np.arange(self.total))
 
     def _read(self, places: Ints) -> Iterator[Piece]:
         start = 0

@@ -17,7 +17,7 @@ from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Envelope
 from tangentd.pulse_model.screening import Screen
 from tangentd.records import fold
-from tangentd.robust import circular_level
+from tangentd.robust import circular_level, robust_sigma
 
 # How far past the outer lines the scale is trusted.
 _BELOW_LINES = 0.85
@@ -40,6 +40,7 @@ _BELOW_SEEN = 0.9  # how far past the pulses seen the scale is trusted, if that 
 _ABOVE_SEEN = 1.03
 _UNKNOWN_SHARE = 0.002  # of the energy
 _DRIFTING = 0.25  # of the baseline's variance
+_RESTLESS = 2.5  # times its noise
 _UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives no good events there
 
 
@@ -136,14 +137,15 @@ def with_energy_range(
     return dataclasses.replace(limits, energy_low=float(energy_low), energy_high=float(energy_high))
 
 
-def baseline_drifts(drift: Floats) -> bool:
-    """Whether successive pulses' baselines move together, by enough to stand out from their own noise.
+def baseline_drifts(drift: Floats, noise: float) -> bool:
+    """Whether the pulses' baselines stand out from their own `noise`: by moving together, or by far more.
 
     That noise is correlated with the energy's, and a slope learnt from it would be wrong for a real drift.
     """
     ranks = np.argsort(np.argsort(drift, kind="stable")) - (len(drift) - 1) / 2
     together = ranks[1:] @ ranks[:-1] / (ranks @ ranks)
-    return bool(np.ptp(drift) and together > max(_DRIFTING, 3 / np.sqrt(len(drift))))
+    restless = robust_sigma(drift) > _RESTLESS * noise  # as on the slow tails of earlier pulses
+    return bool(np.ptp(drift) and (restless or together > max(_DRIFTING, 3 / np.sqrt(len(drift)))))
 
 
 def unknown_sizes(scale: Scale, anchors: list[Anchor], fwhm: Floats) -> Mask:

@@ -14,6 +14,7 @@ from tangentd.filtering.engine import Engine, Examined
 from tangentd.filtering.size_tables import correction_terms
 from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.model import PulseModel
+from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import require_enough
 
 
@@ -27,7 +28,12 @@ class LoneEvents:
 
 
 def measure_lone_pulses(
-    draft: ChannelFilter, prepared: Prepared, model: PulseModel, response: Response, settings: Settings
+    draft: ChannelFilter,
+    prepared: Prepared,
+    model: PulseModel,
+    response: Response,
+    noise: Noise,
+    settings: Settings,
 ) -> LoneEvents:
     places, seen = _examine(draft, prepared)
     unflagged = seen.flags == 0
@@ -41,7 +47,8 @@ def measure_lone_pulses(
     if model.first_order:  # the paper has no correction for arrival time
         arrival[:] = 0
     terms = correction_terms(arrival, seen.baseline, limits).astype(float)
-    if not (settings.drift and bounds.baseline_drifts(terms[:, DRIFT])):
+    baseline_noise = float(np.sqrt(noise.filter_covariance(draft.weights.baseline.astype(float))))
+    if not (settings.drift and bounds.baseline_drifts(terms[:, DRIFT], baseline_noise)):
         terms[:, DRIFT] = 0
     return LoneEvents(
         followed=followed,

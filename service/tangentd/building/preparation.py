@@ -19,6 +19,7 @@ from tangentd.pulse_model.screening import Fault, learn_screen
 from tangentd.records import fold
 from tangentd.robust import circular_level
 
+_CROWDED = 0.5  # of the time to settle
 _BEAM_STEP_SHARE = 0.3  # of the least step between listed energies
 _CAUSES = {
     Fault.CLIPPED: "are clipped or wrapped",
@@ -87,6 +88,18 @@ class Prepared:
         """In words, what was wrong with the records screened so far."""
         causes = [f"{count} {_CAUSES[fault]}" for fault, count in self.faults.most_common() if fault]
         return f"of {self.faults.total()} records, {', '.join(causes) or 'none is spoilt'}"
+
+    def too_crowded(self) -> str | None:
+        """Words for a run in which even the loneliest pulses lie on tails."""
+        settled = self.screen.outline.settled
+        if not 0 < self.screen.gaps[0] < _CROWDED * settled:
+            return None
+        settled_s = settled * self.run.geometry.sample_period_s
+        return (
+            f"its pulses take about {1e3 * settled_s:.2g} ms to settle, so nearly all lie on tails, which "
+            "blur "
+            f"the lines: calibrate at under {1 / settled_s:.0f} photons/s"
+        )
 
     def lone_records(self) -> Iterator[tuple[Ints, Samples]]:
         """Places and uint16 samples, at the final gain. Those of `pulses` come first, as one piece."""

@@ -11,21 +11,34 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd import bank
-from tangentd.arrays import Floats, Ints, Mask
+from tangentd.arrays import Floats, Ints, Mask, Rows
 from tangentd.bank import EDGE_BLOCK, ChannelFilter, Crowding
 from tangentd.building.inputs import Piece
 from tangentd.building.preparation import Prepared
+from tangentd.building.slow_tails import each_record
 from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.tail_shift import LoneSpectrum, fit_shift
 from tangentd.filtering import cuts
+from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.filtering.onsets import Aligner, delay
 from tangentd.filtering.pileup.crowded import delayed_span
 from tangentd.filtering.pileup.edges import Edges, find_edges
 from tangentd.filtering.pileup.recovery import Attempt, Recoverer, upward
-from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, TAIL, Prior, shift_terms
+from tangentd.filtering.pileup.warmth import Warm
+from tangentd.filtering.pileup.windows import (
+    ARRIVAL,
+    COORDINATES,
+    OFFSET,
+    SIZE,
+    SWING,
+    TAIL,
+    Prior,
+    shape_factors,
+    shift_terms,
+)
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.pulse_model.tails import TailShapes
+from tangentd.pulse_model.tails import Shift, TailShapes
 from tangentd.records import fold
 from tangentd.robust import robust_sigma
 
@@ -36,9 +49,13 @@ _UNUSUAL_MISFIT = 1.5  # times the median among like tails: such a record holds 
 _LIKE_TAILS = 25  # pulses
 _SHARP = 1.5  # times a lone pulse's sigma: a noisier fit cannot place a line
 # The prior sigmas of the shift's terms: larger for higher powers of the tail, and smaller for those of size.
-_SHIFT_PRIOR = np.outer(
-    0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0]), 0.7 ** np.arange(bank.SHIFT_TERMS[1])
-).ravel()
+_TAIL_PRIOR = 0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0])
+_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2)  # of the terms in the swing and the warmth
+_SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_FULLER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
+_SWING_FALLS = 0.15  # over which a swing is measured: within the shortest window
+_FIRST_SWING = 0.02
+_FOLDS = 5
+_COVERED_STATES = 12
 _ARRIVAL_PRIOR = 0.02
 _ARRIVAL_POWERS = 3
 
@@ -51,6 +68,17 @@ class TailRecords(NamedTuple):
     prior: Prior
     baseline: Floats  # (n,): of the lone pulses around each
     steadying: Floats  # (n,): the gain that refers each energy to the run's end
+    gap: Floats  # (n,): since the last trigger
+    warmth: Floats  # (n,): in raw units
+
+
+class HeldOut(NamedTuple):
+    """Recovered events, each with a shift that was fitted without it. Each is (n,)."""
+
+    energy: Floats
+    sigma: Floats
+    lone_sigma: Floats
+    remarks: Rows
 
 
 class _Round(NamedTuple):
@@ -62,34 +90,54 @@ class _Round(NamedTuple):
     unshifted: Floats  # (n,): their energies with no shift, in eV
     per_size: Floats  # (n,): dE/dsize
     terms: Floats  # (n, m): `shift_terms`, in eV
+    sigma: Floats  # (n,): from the noise, in eV
+    lone_sigma: Floats
     sharp: Mask
 
 
 def tail_records(
-    channel: ChannelFilter, prepared: Prepared, calibration: Calibration, piece: Piece
+    channel: ChannelFilter, prepared: Prepared, calibration: Calibration, warm: Warm, piece: Piece
 ) -> TailRecords:
+    """`warm` is for each of the run's records."""
+    warmth = warm.level
     rules = channel.crowding
     assert rules
     piece = piece.of(slice(None, None, -(-piece.samples.size // _MOST_SAMPLES) or 1))
     raw = piece.samples.copy()
     count, length = raw.shape
-    each = Crowding(*(np.full(count, value, np.float32) for value in dataclasses.astuple(rules)))
+    each = each_record(rules, count)
     by, _ = Aligner([channel.alignment]).delays(np.zeros(count, np.intp), raw, np.arange(count))
     delay(raw, by)
     levels, reference = upward(raw, each)
     first, last = delayed_span(piece.real[:, 0], piece.real[:, 1], by, length)
     edges = find_edges(levels, first + (piece.real[:, 0] > 0) * rules.transient, last, each)
     around = np.searchsorted(prepared.places, piece.places)[:, None] + np.arange(-2, 3)
-    baseline = np.median(prepared.pulses.baseline.take(around, mode="clip"), axis=1)
+    cold = prepared.pulses.baseline - rules.polarity * warmth[prepared.places]
+    baseline = np.median(cold.take(around, mode="clip"), axis=1) + rules.polarity * warmth[piece.places]
     gain = np.exp(-prepared.stretches.log_gain_at(piece.places)).astype(np.float32)
     offset = gain * rules.polarity * fold(baseline - reference, cuts.SAMPLE_RANGE)
     return TailRecords(
         levels=levels * gain[:, None],
         edges=edges,
-        prior=Prior(offset, np.full(count, 1 / rules.baseline_variance), np.zeros(count)),
+        prior=Prior(
+            offset,
+            1 / (rules.baseline_variance + (rules.warmth_error * warm.unsure[piece.places]) ** 2),
+            np.zeros(count),
+            (warmth[piece.places] - rules.usual_warmth) / rules.height,
+        ),
+        gap=piece.gaps[:, 0],
+        warmth=warmth[piece.places],
         baseline=baseline,
         steadying=np.exp(-calibration.gain.log_gain_at(piece.places)),
     )
+
+
+def measured_state(levels: Floats, rules: Crowding[float]) -> tuple[Floats, Floats]:
+    """The tail and the swing, straight from the presamples of records (n, N) less their baselines."""
+    onset = int(rules.quiet) - EDGE_BLOCK
+    back = int(np.clip(_SWING_FALLS * rules.fall, EDGE_BLOCK, onset))
+    now, then = (levels[:, at : at + EDGE_BLOCK].mean(axis=1) / rules.height for at in (onset, onset - back))
+    return now, (then - now) / np.expm1(back / rules.fall) - now
 
 
 class TailFitter:
@@ -102,13 +150,26 @@ class TailFitter:
         self._lone = lone
         self._surfaces = Surfaces([channel.surface])
         self._tables = SizeTables([channel], self._surfaces)
-        self._shift: Floats = np.zeros(len(_SHIFT_PRIOR))
-        self._covariance: Floats = np.diag(_SHIFT_PRIOR**2)
+        fuller = shapes.factors > bank.TAIL_POWERS
+        self._factors = bank.SHIFT_FACTORS if fuller else bank.SHIFT_TERMS[0]
+        self._prior = _SHIFT_PRIOR[: self._factors * bank.SHIFT_TERMS[1]]
+        self._shift: Floats = np.zeros(len(self._prior))
+        self._covariance: Floats = np.diag(self._prior**2)
+        rules = channel.crowding
+        assert rules
+        self._rules = rules
+        warmest = np.abs(records.prior.warmth).max(initial=0)
+        self._states = np.array(
+            [[0, _FIRST_SWING * rules.swings, 0], [0, 0, warmest]] if fuller else np.zeros((0, 3))
+        )
         self.pulses = 0  # that the last round fitted
 
     def shift_sigma(self, size: Floats, tail: Floats) -> Floats:
-        """sqrt(t^T C t), in size, for the `shift_terms` t and their coefficients' covariance C."""
-        terms = shift_terms(size, tail).reshape(len(size), -1)
+        """sqrt(t^T C t), in size, for the `shift_terms` t of plain tails, and the shift's covariance C."""
+        point = np.zeros((len(size), COORDINATES))
+        point[:, SIZE] = size
+        point[:, TAIL] = tail
+        terms = shift_terms(point, 0 * size, self._factors).reshape(len(size), -1)
         return np.sqrt(np.abs(np.vecdot(terms @ self._covariance, terms)))
 
     def channel(self, reach: float) -> ChannelFilter:
@@ -116,15 +177,37 @@ class TailFitter:
         middles = (np.arange(bank.SHIFT_CELLS) + 0.5) / bank.SHIFT_CELLS
         size, tail = (axis.ravel() for axis in np.meshgrid(middles, middles**2))
         sigma = (self.shift_sigma(size, tail) / tail).reshape(bank.SHIFT_CELLS, -1)
-        recovery = self._shapes.recovery(reach, self._shift.reshape(bank.SHIFT_TERMS), sigma)
-        return dataclasses.replace(self._channel, recovery=recovery)
+        shift = Shift(self._shift.reshape(self._factors, -1), sigma, np.zeros((0, 0)))
+        if self._factors == bank.SHIFT_FACTORS:
+            values, vectors = np.linalg.eigh(self._covariance)
+            shift = shift._replace(sigma=0 * sigma, root=vectors * np.sqrt(values.clip(0)))
+        rules = dataclasses.replace(self._rules, lowest_tail=reach * self._rules.swings)
+        recovery = self._shapes.recovery(reach, self._states, shift)
+        return dataclasses.replace(self._channel, crowding=rules, recovery=recovery)
 
-    def fit_last_shift(self, reach: float) -> None:
-        if fitted := self._fit_pulses(reach, 0, last=True):
-            sharp = fitted.sharp
-            self._shift, self._covariance = fit_shift(
-                self._lone, fitted.unshifted[sharp], fitted.terms[sharp], _SHIFT_PRIOR, self._shift
-            )
+    def fit_last_shift(self, reach: float) -> HeldOut | None:
+        fitted = self._fit_pulses(reach, 0, last=True)
+        if fitted is None:
+            return None
+
+        def shift_from(rows: Mask) -> tuple[Floats, Floats]:
+            return fit_shift(self._lone, fitted.unshifted[rows], fitted.terms[rows], self._prior, self._shift)
+
+        self._shift, self._covariance = shift_from(fitted.sharp)
+        energy = fitted.unshifted.copy()
+        variance = fitted.sigma**2
+        folds = np.arange(len(energy)) % _FOLDS
+        for held in folds == np.arange(_FOLDS)[:, None]:
+            shift, covariance = shift_from(fitted.sharp & ~held)
+            energy[held] += fitted.terms[held] @ shift
+            variance[held] += np.abs(np.vecdot(fitted.terms[held] @ covariance, fitted.terms[held]))
+        point = fitted.attempt.fit.point
+        remarks = np.zeros(len(energy), REMARK_DTYPE)
+        remarks["gap"] = self._records.gap[fitted.rows]
+        remarks["tail"] = np.hypot(point[:, TAIL], point[:, SWING])
+        remarks["end"] = self._shapes.ends[fitted.attempt.windows.end]
+        remarks["warmth"] = self._records.warmth[fitted.rows]
+        return HeldOut(energy, np.sqrt(variance), fitted.lone_sigma, remarks)
 
     def fit_shapes(self, reach: float, beyond: float) -> bool:
         """From the pulses on tails up to `reach`. False, with nothing changed, if too few lie `beyond`."""
@@ -132,20 +215,27 @@ class TailFitter:
         if fitted is None:
             return False
         records = self._records
-        rules = self._channel.crowding
-        assert rules
+        rules = self._rules
         fitter = fitted.recoverer.fitter
         point = fitted.attempt.fit.point
         point[:, SIZE] += self._size_errors(fitted)
         lone = fitter.lone_coefficients(np.zeros(len(point), np.intp), point)[:, 0].astype(float)
         # The baseline and the tail's level are put right too, or the shapes could drift away from them.
-        tail = point[:, TAIL].astype(float)
-        offset = point[:, OFFSET] - _trend(tail, point[:, OFFSET] - records.prior.offset[fitted.rows])
+        warmth = records.prior.warmth[fitted.rows]
+        by_fit = shape_factors(point[:, TAIL].astype(float), point[:, SWING], warmth)[
+            :, 1 : self._shapes.factors
+        ]
+        offset = point[:, OFFSET] - _trend(by_fit, point[:, OFFSET] - records.prior.offset[fitted.rows])
         levels = records.levels[fitted.rows] - offset[:, None]
-        at_onset = levels[:, int(rules.quiet) - EDGE_BLOCK : int(rules.quiet)].mean(axis=1)
+        tail, swing = (_trend(by_fit, measured) for measured in measured_state(levels, rules))
+        states = np.column_stack([tail, swing * rules.swings, warmth])
         windows = fitted.attempt.windows
-        span = fitter.starts[0, windows.start], fitter.ends[0, windows.end]
-        self._shapes.learn(levels, lone, _trend(tail, at_onset / rules.height), *span)
+        self._shapes.learn(levels, lone, states, fitter.starts[0, windows.start], fitter.ends[0, windows.end])
+        if len(self._states):
+            farthest = np.argsort(np.linalg.norm(states / (np.abs(states).max(axis=0) + 1e-9), axis=1))
+            self._states = states[
+                farthest[-len(farthest) // 4 :: max(len(farthest) // 4 // _COVERED_STATES, 1)]
+            ]
         return True
 
     def _size_errors(self, fitted: _Round) -> Floats:
@@ -153,9 +243,11 @@ class TailFitter:
         point = fitted.attempt.fit.point
         tail = point[:, TAIL].astype(float)[:, None]
         arrival_powers = np.vander(point[:, ARRIVAL].clip(-1, 1), _ARRIVAL_POWERS + 1, True)[:, 1:]
-        by_arrival = tail * fitted.per_size[:, None] * arrival_powers
-        terms = np.hstack([fitted.terms, by_arrival, by_arrival * tail])
-        prior = np.append(_SHIFT_PRIOR, np.full(2 * _ARRIVAL_POWERS, _ARRIVAL_PRIOR))
+        by_arrival = fitted.per_size[:, None] * arrival_powers
+        terms = np.hstack(
+            [fitted.terms, by_arrival * tail, by_arrival * tail**2, by_arrival * point[:, SWING, None]]
+        )
+        prior = np.append(self._prior, np.full(terms.shape[1] - len(self._prior), _ARRIVAL_PRIOR))
         sharp = fitted.sharp
         shift, _ = fit_shift(self._lone, fitted.unshifted[sharp], terms[sharp], prior, np.zeros(len(prior)))
         return terms @ shift / fitted.per_size
@@ -176,11 +268,12 @@ class TailFitter:
         )
         point = attempt.fit.point
         rows = np.flatnonzero(attempt.sound & (point[:, SIZE] > self._channel.limits.no_pulse_size))
-        if np.count_nonzero(point[rows, TAIL] > beyond) < LEAST_PULSES:
+        amplitude = np.hypot(point[:, TAIL], point[:, SWING])
+        if np.count_nonzero(amplitude[rows] > beyond) < LEAST_PULSES:
             return None
         limit = attempt.slack[rows] * tables.residual_limit(slots[rows], point[rows, SIZE])
         misfit = attempt.fit.residual[rows] / limit
-        rows = rows[misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, point[rows, TAIL]))]
+        rows = rows[misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, amplitude[rows]))]
         self.pulses = len(rows)
 
         attempt = attempt.of(rows)
@@ -191,13 +284,14 @@ class TailFitter:
         place = Place(
             size=sizes.size,
             arrival=point[:, ARRIVAL],
-            baseline=records.baseline[rows],
+            baseline=records.baseline[rows]
+            + self._rules.polarity * (point[:, OFFSET] - records.prior.offset[rows]),
             extra_height=nothing,
             residual=nothing,
         )
         read = tables.read(slots, place, tables.limits(slots))
         per_size = tables.slope(slots, sizes.size)
-        terms = shift_terms(point[:, SIZE].astype(float), point[:, TAIL].astype(float))
+        terms = shift_terms(point.astype(float), attempt.fit.warmth, self._factors)
         terms = terms.reshape(len(rows), -1) * per_size[:, None]
         return _Round(
             recoverer=recoverer,
@@ -206,14 +300,16 @@ class TailFitter:
             unshifted=read.energy * records.steadying[rows] - terms @ self._shift,
             per_size=per_size,
             terms=terms,
+            sigma=sizes.sigma * per_size,
+            lone_sigma=read.within.sigma,
             sharp=sizes.sigma * per_size < _SHARP * read.within.sigma,
         )
 
 
-def _trend(tail: Floats, values: Floats) -> Floats:
-    """A polynomial in `tail` through zero and through most of the `values`, by reweighted least squares."""
-    powers = np.vander(tail / np.abs(tail).max(), bank.TAIL_POWERS, True)[:, 1:]
-    weights = np.ones(len(tail))
+def _trend(factors: Floats, values: Floats) -> Floats:
+    """The sum of `factors` (n, m) that goes through most of the `values`, by reweighted least squares."""
+    powers = factors / (np.abs(factors).max(axis=0) + 1e-12)
+    weights = np.ones(len(values))
     for _ in range(4):
         fitted = powers @ np.linalg.lstsq(powers * weights[:, None], values * weights)[0]
         weights = 1 / np.hypot(1, (values - fitted) / (3 * robust_sigma(values - fitted, centre=0) + 1e-9))

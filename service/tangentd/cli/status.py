@@ -21,6 +21,7 @@ def _condition(channel: ChannelStatus) -> str:
         "not at the source": channel["index"] is None,
         "STALE": channel["stale"],
         "piled up": channel.get("piled_up"),
+        "tails disagree": channel.get("tails_disagree"),
         "TRIGGER MOVED": channel.get("trigger_moved"),
         "GAIN CHANGED": channel.get("gain_error"),
         "SILENT": channel.get("silent") and channel["enabled"],

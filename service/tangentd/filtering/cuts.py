@@ -66,20 +66,24 @@ SAME_FRAME_EXACTNESS = 0.01  # times those two: at the same frame, the samples a
 # Whether a record may lie on a tail.
 TAIL_SIGMAS = 3.5  # of the pretrigger slope: above this, it does
 QUIET_SIGMAS = 2.5  # and below this, it shows the true baseline
-FAINT_FALLS = 5.0  # for this many fall times before it is gone, a tail may be too faint to show in that slope
-FAINT_MARGIN = 2.0  # such a tail's prior sigma, over what the tallest pulse would have left
+FAINT_MARGIN = 2.0  # the prior sigma of one that does not show, over what the tallest pulse would have left
 BASELINE_MEMORY = 5  # quiet records: their median shrugs off a tail that passed for quiet
+
+# A photon's heat, from its pulse's rise.
+RESTED_FALLS = 6.0  # after these, a channel is near enough to its baseline
+SATURATION_POWER = 8
+HOTTEST = 1.5  # no TES rises further
 
 # The first guess of a pulse on a tail.
 LEAST_GUESSED_SIZE = 0.05
 LEAST_GROWTH = 0.01  # of a tail, going back over the samples that its fall is measured on
 GUESSES_AGREE = 0.6  # the tail by its fall, and by the remembered baseline, to within this share
 
-# The fit on a tail. These are for size, arrival, tail and offset.
+# The fit on a tail. These are for size, arrival, tail, offset and swing.
 MAX_WINDOW_STEPS = 8
-WINDOW_TOLERANCE = (SIZE_TOLERANCE, ARRIVAL_TOLERANCE, 2e-3, float("inf"))
-LONGEST_STEP = (0.3, 0.7, 0.2, float("inf"))  # beyond these, the tangents are no guide
-WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, TINY)  # weights, only so that absurd records have a solution
+WINDOW_TOLERANCE = (SIZE_TOLERANCE, ARRIVAL_TOLERANCE, 2e-3, float("inf"), 2e-3)
+LONGEST_STEP = (0.3, 0.7, 0.2, float("inf"), 0.3)  # beyond these, the tangents are no guide
+WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, TINY, 1e-3)  # weights, only so that absurd records have a solution
 HESSIAN_RIDGE = 1e-10  # of its diagonal, against rounding
 SHIFT_STEP = 1e-4  # for the derivatives of the tail's shift of size
 

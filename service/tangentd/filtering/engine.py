@@ -21,6 +21,7 @@ from tangentd.filtering.pileup.crowded import CrowdedPass
 from tangentd.filtering.pileup.stitching import Stitched, Stitcher
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
+from tangentd.filtering.vouching import Voucher
 from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
@@ -73,6 +74,7 @@ class Engine:
         self.crowded = None
         if self.recovers.any():
             self.crowded = CrowdedPass(channels, self.surfaces, self.tables, pause)
+        self._vouch = Voucher(channels)
         self.kernel_arrays = gather(
             channels,
             surfaces=self.surfaces,
@@ -90,6 +92,8 @@ class Engine:
         self.duplicates.inherit(other.duplicates, here, there)
         if self.crowded and other.crowded:
             self.crowded.baselines.inherit(other.crowded.baselines, here, there)
+            self.crowded.warmth.inherit(other.crowded.warmth, here, there)
+        self._vouch.inherit(other._vouch, here, there)
 
     def fits(self, slots: Ints, headers: Rows) -> Mask:
         """Which records have the geometry that their filter was made for, or are a part of such a record."""
@@ -110,7 +114,7 @@ class Engine:
         headers = records.headers
         source = records.samples
         events = np.empty(len(records), EVENT_DTYPE)
-        remarks = np.empty(len(records), REMARK_DTYPE)
+        remarks = np.zeros(len(records), REMARK_DTYPE)
         order = np.argsort(slots.astype(np.uint16), kind="stable")  # 16-bit keys get a radix sort
         if source.shape[1] < self._lengths[-1]:  # as from a file of nothing but short records
             source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
@@ -118,8 +122,16 @@ class Engine:
             given = (array if array.flags.carray else array.copy() for array in (slots, headers, source))
             switches = self.duplicates.same_frame, self.retimes
             self.kernel(*self.kernel_arrays, *switches, order, *given, events, remarks)
-            return events, remarks
-        columns = np.empty((len(Measured._fields), len(records)), np.float32)
+        else:
+            self._filter_in_numpy(slots, order, headers, source, events, remarks)
+        if self.crowded:
+            self._vouch(slots, order, events, remarks)
+        return events, remarks
+
+    def _filter_in_numpy(
+        self, slots: Ints, order: Ints, headers: Rows, source: Samples, events: Events, remarks: Rows
+    ) -> None:
+        columns = np.empty((len(Measured._fields), len(slots)), np.float32)
         for length in self._lengths:
             alike = order if len(self._lengths) == 1 else order[self.samples[slots[order]] == length]
             for start in range(0, len(alike), _PIECE):
@@ -133,9 +145,8 @@ class Engine:
         events["gain"] = 1
         for name in (*MEASURED, "flags", "grade"):
             events[name] = measured[name]
-        for name in REMARK_DTYPE.names or ():
+        for name in measured.keys() & (REMARK_DTYPE.names or ()):
             remarks[name] = measured[name]
-        return events, remarks
 
     def examine(self, samples: Samples) -> Examined:
         """Fit whole records (n, N) of the first channel as lone pulses, for a build."""
@@ -213,6 +224,13 @@ class Engine:
             later=np.zeros(len(slots), bool),
             retimed=retimed,
             gain_error=np.zeros(len(slots), np.float32),
+            tried=np.zeros(len(slots), bool),
+            end=np.zeros(len(slots), np.float32),
+            tail=np.zeros(len(slots), np.float32),
+            widening=np.ones(len(slots), np.float32),
+            warmth=np.zeros(len(slots), np.float32),
+            unsure_warmth=np.zeros(len(slots), np.float32),
+            borrowed=records.borrowed,
         )
         batch = Batch(
             slots=slots,

@@ -13,7 +13,9 @@ from tangentd.bank import Alignment, ChannelFilter, Crowding, Limits
 from tangentd.filtering.duplicates import Duplicates
 from tangentd.filtering.lone import LoneFitter
 from tangentd.filtering.pileup.crowded import CrowdedPass
+from tangentd.filtering.pileup.recovery import NO_CROWDING
 from tangentd.filtering.pileup.stitching import Stitcher
+from tangentd.filtering.pileup.windows import COORDINATES
 from tangentd.filtering.size_tables import SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import aligned
@@ -30,6 +32,7 @@ _COUNTS = (
     "recovers",
     "place",
     "coefficients",
+    "factors",
     "tails_at",
 )
 _LEVELS = (
@@ -69,15 +72,17 @@ class Tails(NamedTuple):
     overlaps: Floats
     shift: Floats
     shift_sigma: Floats
+    shift_root: Floats
 
 
 class Memory(NamedTuple):
-    """What `Stitcher`, `Baselines` and `Duplicates` keep of each channel's last records."""
+    """What `Stitcher`, `Baselines`, `Warmth` and `Duplicates` keep of each channel's last records."""
 
     presamples: Ints
     ends: Samples
     last: Ints
     baselines: Floats
+    warmth: Floats
     rings: Floats
     written: Ints
     newest: Floats
@@ -89,8 +94,9 @@ class Scratch(NamedTuple):
     small: Floats  # rows of numbers for each coefficient
     wide: Floats  # rows for mixing
     window: Floats  # (2, L, L rounded up to 4): its overlap and its responses
-    matrix: Floats  # (4, 4) float64
-    vectors: Floats  # (3, 4) float64
+    matrix: Floats  # (5, 5) float64
+    vectors: Floats  # (3, 5) float64
+    terms: Floats  # of the shift, float64
 
 
 class KernelArrays(NamedTuple):
@@ -112,9 +118,9 @@ def no_channels() -> KernelArrays:
     return KernelArrays(
         channels=np.zeros(0, CHANNEL),
         models=Models(*empty("f1 f3 i2 f2 f3 f2 f2 f2 f2 f2")),
-        tails=Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f4 f3 f3")),
-        memory=Memory(*empty("l1 H2 l2 d3 d2 l1 d1")),
-        scratch=Scratch(*empty("H2 f2 f2 f2 f3 d2 d2")),
+        tails=Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f4 f3 f3 f3")),
+        memory=Memory(*empty("l1 H2 l2 d3 d2 d2 l1 d1")),
+        scratch=Scratch(*empty("H2 f2 f2 f2 f3 d2 d2 d1")),
     )
 
 
@@ -122,11 +128,7 @@ def _channel_rows(channels: Sequence[ChannelFilter]) -> Rows:
     rows = np.zeros(len(channels), CHANNEL)
     levels = []
     for channel in channels:
-        crowding = (
-            dataclasses.astuple(channel.crowding)
-            if channel.crowding
-            else [1] * len(dataclasses.fields(Crowding))
-        )
+        crowding = dataclasses.astuple(channel.crowding or NO_CROWDING)
         levels.append(
             [*vars(channel.limits).values(), *crowding, *(channel.alignment or [0] * len(Alignment._fields))]
         )
@@ -140,6 +142,7 @@ def _channel_rows(channels: Sequence[ChannelFilter]) -> Rows:
         "aligned": lambda c: c.alignment is not None,
         "recovers": lambda c: c.recovery is not None,
         "coefficients": lambda c: len(c.recovery.basis) if c.recovery else 0,
+        "factors": lambda c: len(c.recovery.mixing) if c.recovery else 0,
     }.items():
         rows[name] = [value_of(channel) for channel in channels]
     return rows
@@ -189,12 +192,14 @@ def gather(
             overlaps=fitter.overlaps,
             shift=fitter.shift,
             shift_sigma=fitter.shift_sigma,
+            shift_root=fitter.shift_root,
         )
     memory = Memory(
         presamples=stitcher.presamples,
         ends=stitcher.ends,
         last=stitcher.last,
         baselines=crowded.baselines.known if crowded else no_channels().memory.baselines,
+        warmth=crowded.warmth.kept if crowded else no_channels().memory.warmth,
         rings=duplicates.rings,
         written=duplicates.written,
         newest=duplicates.newest,
@@ -214,9 +219,10 @@ def _scratch(samples: int, tail_coefficients: int) -> Scratch:
     return Scratch(
         raw=aligned(3 * width, np.uint16).reshape(3, -1),
         levels=aligned(2 * width, np.float32).reshape(2, -1),
-        small=np.zeros((20, most), np.float32),
-        wide=np.zeros((2, most * (bank.MAX_COMPONENTS + 1)), np.float32),
+        small=np.zeros((22, most), np.float32),
+        wide=np.zeros((3, most * (bank.MAX_COMPONENTS + 1)), np.float32),
         window=np.zeros((2, tail_coefficients, tail_coefficients + -tail_coefficients % 4), np.float32),
-        matrix=np.zeros((4, 4)),
-        vectors=np.zeros((3, 4)),
+        matrix=np.zeros((COORDINATES, COORDINATES)),
+        vectors=np.zeros((3, COORDINATES)),
+        terms=np.zeros(bank.SHIFT_FACTORS * bank.SHIFT_TERMS[1]),
     )

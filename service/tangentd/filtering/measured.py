@@ -8,7 +8,7 @@ from tangentd.arrays import Floats, Ints, Mask
 from tangentd.filtering import cuts
 from tangentd.filtering.pileup.stitching import Stitched
 
-# What the engine learns of a record besides its event, for `monitoring`.
+# What the engine learns of a record besides its event, for `vouching` and `monitoring`.
 REMARK_DTYPE = np.dtype(
     [
         ("residual_ratio", "<f4"),  # over the build's
@@ -18,6 +18,13 @@ REMARK_DTYPE = np.dtype(
         ("later", "?"),  # whether one was, at the end of those
         ("retimed", "<f4"),  # the delay, in samples, that it needed to fit
         ("gain_error", "<f4"),  # that explains its misfit; otherwise 0
+        ("tried", "?"),  # whether it was fitted in a window
+        ("end", "<f4"),  # of that window, if the fit was accepted; otherwise 0
+        ("tail", "<f4"),  # of that fit: its level and its swing, in quadrature
+        ("widening", "<f4"),  # its `energy_sigma`, over a lone pulse's
+        ("warmth", "<f4"),
+        ("borrowed", "?"),  # whether some of its samples are the last record's
+        ("disowned", "?"),  # whether it is flagged because events like it disagree with lone ones
     ]
 )
 
@@ -40,6 +47,13 @@ class Measured(NamedTuple):
     later: Mask
     retimed: Ints
     gain_error: Floats
+    tried: Mask
+    end: Floats
+    tail: Floats
+    widening: Floats
+    warmth: Floats
+    unsure_warmth: Floats  # which is no remark
+    borrowed: Mask
 
 
 class Batch(NamedTuple):

@@ -50,7 +50,7 @@ def flatten(channel: ChannelFilter) -> tuple[dict[str, Any], dict[str, Array]]:
         **keys.CORRECTIONS.stored(channel.corrections),
         **keys.DIAGNOSTICS.stored(channel.diagnostics),
     }
-    return meta, arrays
+    return meta, arrays | ({} if channel.classes is None else {keys.CLASSES: channel.classes})
 
 
 def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
@@ -69,6 +69,7 @@ def restore(meta: dict[str, Any], arrays: dict[str, Array]) -> ChannelFilter:
         corrections=Corrections(**keys.CORRECTIONS.loaded(arrays)),
         crowding=Crowding(**keys.CROWDING.loaded(meta["crowding"])) if recovers else None,
         recovery=Recovery(**keys.RECOVERY.loaded(arrays)) if recovers else None,
+        classes=arrays.get(keys.CLASSES),
         summary=cast(ChannelSummary, dict(meta["summary"])),
         diagnostics=Diagnostics(**keys.DIAGNOSTICS.loaded(arrays)) if plotted else None,
         **keys.FILTER.loaded(arrays),
@@ -126,6 +127,8 @@ def _check_arrays(channel: ChannelFilter) -> None:
         count = len(recovery.constant)
         samples = channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS
+        fuller = len(recovery.mixing) > layout.TAIL_POWERS
+        shift = layout.SHIFT_FACTORS if fuller else layout.SHIFT_TERMS[0], layout.SHIFT_TERMS[1]
         shapes = {
             "starts": windows[:1],
             "ends": windows[1:],
@@ -133,13 +136,16 @@ def _check_arrays(channel: ChannelFilter) -> None:
             "basis": (count, samples),
             "projectors": (count, samples),
             "constant": (count,),
-            "mixing": (layout.TAIL_POWERS, components + 1, count),
+            "mixing": (layout.SHAPE_FACTORS if fuller else layout.TAIL_POWERS, components + 1, count),
             "whiteners": (*windows, count * (count + 1) // 2),
             "overlaps": (sum(windows), count, count),
-            "size_shift": layout.SHIFT_TERMS,
+            "size_shift": shift,
+            "shift_root": (shift[0] * shift[1] * fuller,) * 2,
             "shift_sigma": (layout.SHIFT_CELLS, layout.SHIFT_CELLS),
         }
         expected |= {f"recovery/{name}": (getattr(recovery, name), shape) for name, shape in shapes.items()}
+    if channel.classes is not None:
+        expected["classes"] = channel.classes, (layout.CLASS_WAYS, layout.CLASS_CELLS)
     for name, (array, shape) in expected.items():
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
         require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
@@ -162,6 +168,8 @@ def _check_recovery(recovery: Recovery, crowding: Crowding[float], samples: int)
         "its windows lie outside its records",
     )
     require(
-        min(crowding.height, crowding.fall, crowding.baseline_variance, crowding.baseline_age) > 0,
+        min(crowding.height, crowding.fall, crowding.baseline_variance, crowding.baseline_age) > 0
+        and min(crowding.slow_fall, crowding.slower_fall) > 0
+        and 0 <= crowding.top < samples,
         "its crowding is absurd",
     )

@@ -39,7 +39,9 @@ ALIGNMENT = _keys("", "start stop polarity floor fraction earliest latest mean_d
 CROWDING = _keys(
     "",
     "polarity quiet risen edge_lag edge_height guard transient fall memory forgotten height slope_noise "
-    "baseline_variance baseline_age scatter=sigma_scale distance=usual_chi_squared",
+    "baseline_variance baseline_age scatter=sigma_scale distance=usual_chi_squared nearest_gap swings "
+    "lowest_tail top compression saturation slow_fall slow_share slower_fall slower_share usual_warmth "
+    "warmth_error",
 )
 
 # Among its arrays.
@@ -52,8 +54,9 @@ BY_SIZE = _keys(
 RECOVERY = _keys(
     "recovery/",
     "starts ends tallest basis projectors constant mixing whiteners overlaps size_shift "
-    "shift_doubt=shift_sigma",
+    "shift_doubt=shift_sigma shift_root",
 )
+CLASSES = "classes"
 CORRECTIONS = _keys("corrections/", "tangent optimal residual")
 DIAGNOSTICS = _keys(
     "diagnostics/", "noise_density fwhm_optimal scale_error coefficients spectrum gain_history"

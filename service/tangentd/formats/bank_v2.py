@@ -7,6 +7,8 @@ import numpy as np
 from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, NEAR_MISS
 from tangentd.records import Array
 
+_FAINT_FALLS = 5.0  # before a tail is gone: format 2 believes no nearer trigger
+_ABSENT = "swings lowest_tail top compression saturation slow_share slower_share usual_warmth warmth_error"
 _STEERING_PIVOT = 0.6
 _STEERING_LEAST_SIZE = 0.05
 
@@ -41,6 +43,11 @@ def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, A
     summary = summary | {"lines": [line | unknown for line in summary.get("lines", ())]}
     # A bank that could not recover pulses did not retime misfits either.
     limits = meta["limits"] | {"near_miss": NEAR_MISS * bool(meta.get("crowding"))}
-    return meta | {"summary": summary, "limits": limits}, arrays | {
-        name: table.astype(np.float32) for name, table in tables.items()
-    }
+    crowding = meta.get("crowding")
+    if crowding:  # of one state, with no slow tail
+        crowding = crowding | dict.fromkeys(_ABSENT.split(), 0.0) | {"slow_fall": 1.0, "slower_fall": 1.0}
+        faint = crowding["memory"] - _FAINT_FALLS * crowding["fall"]
+        crowding["nearest_gap"] = max(faint, crowding["quiet"])
+        tables["recovery/shift_root"] = np.zeros((0, 0))
+    arrays = arrays | {name: table.astype(np.float32) for name, table in tables.items()}
+    return meta | {"summary": summary, "limits": limits, "crowding": crowding}, arrays

@@ -81,6 +81,7 @@ class ChannelStatus(TypedDict):
     residual_ratio: float | None  # the median residual over the build's
     stale: bool
     piled_up: bool  # over half of the pulses are lost to it
+    tails_disagree: bool  # recovered events are being flagged, since they disagree with lone ones
     trigger_moved: int  # 1 if pulses come later in their records than the bank's did, -1 if earlier, or 0
     gain_error: float  # that the pulses' shapes show, if it has many of them flagged
     silent: bool  # lately, while the other channels count

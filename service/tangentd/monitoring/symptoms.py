@@ -16,6 +16,7 @@ _LOWEST_RATIO = 0.5
 _RATIO_STEP = 1.04
 _NOTICED_SHARE = 0.1
 _ALL_SHARE = 0.97
+_LEAST_DISOWNED = 0.3
 
 
 class Verdicts(NamedTuple):
@@ -26,6 +27,7 @@ class Verdicts(NamedTuple):
     piled_up: Array  # over half of the pulses are lost to it
     trigger_moved: Array  # 1 if pulses come later in their records than the bank's did, -1 if earlier, or 0
     gain_error: Array  # that the pulses' shapes show, if it has many of them flagged; otherwise 0
+    tails_disagree: Array  # recovered events are being flagged, since they disagree with lone ones
 
 
 class Symptoms:
@@ -33,9 +35,8 @@ class Symptoms:
         """`recovers` is which slots' filters can see other pulses in a record."""
         self._recovers = recovers
         self._ratios = np.zeros((len(recovers), _RATIO_BINS))
-        self._sums = np.zeros(
-            (5, len(recovers))
-        )  # decaying: pulses, piled, retimed, of another gain, that gain
+        # Decaying sums of: pulses, piled, retimed, of another gain, that gain, and disowned.
+        self._sums = np.zeros((6, len(recovers)))
 
     def add(self, slots: Array, flags: Array, grades: Array, remarks: Array) -> None:
         count = len(self._recovers)
@@ -48,7 +49,14 @@ class Symptoms:
             & ((grades > 0) | ~self._recovers[slots])
         )
         piled = pulse & (another | (flags & Flag.TAIL.value > 0))
-        weights = pulse, piled, np.sign(remarks["retimed"]), regained, remarks["gain_error"]
+        weights = (
+            pulse,
+            piled,
+            np.sign(remarks["retimed"]),
+            regained,
+            remarks["gain_error"],
+            remarks["disowned"],
+        )
         new = np.array([np.bincount(slots, own, count) for own in weights])
         self._sums = self._sums * np.exp(-new[0] / MEMORY_PULSES) + new
         fair = pulse & ~piled & ~regained
@@ -58,7 +66,7 @@ class Symptoms:
         np.add.at(self._ratios.reshape(-1), cells, 1.0)
 
     def verdicts(self) -> Verdicts:
-        pulses, piled, retimed, regained, gain = self._sums
+        pulses, piled, retimed, regained, gain, disowned = self._sums
         cumulative = self._ratios.cumsum(axis=1)
         fair = cumulative[:, -1]
         rows = np.arange(len(cumulative))
@@ -72,9 +80,10 @@ class Symptoms:
         stale = (fair >= _LEAST_PULSES) & (ratio > STALE_RATIO) & ~regaining
         stale |= enough & ~self._recovers & (piled > _ALL_SHARE * pulses)
         return Verdicts(
-            ratio,
-            stale,
-            enough & (2 * piled > pulses) & ~stale,
-            (-np.sign(retimed) * enough * (abs(retimed) > noticed)).astype(int),
-            np.where(regaining, gain / np.maximum(regained, 1), 0.0),
+            residual_ratio=ratio,
+            stale=stale,
+            piled_up=enough & (2 * piled > pulses) & ~stale,
+            trigger_moved=(-np.sign(retimed) * enough * (abs(retimed) > noticed)).astype(int),
+            gain_error=np.where(regaining, gain / np.maximum(regained, 1), 0.0),
+            tails_disagree=disowned > _LEAST_DISOWNED,
         )

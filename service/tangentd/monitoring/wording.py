@@ -68,6 +68,11 @@ KINDS = {
         "over half of the pulses on channels {channels} are lost to pile-up: lower the rate, or calibrate at "
         "this rate",
     ),
+    "tails_disagree": Kind(
+        WARNING,
+        "pulses that overlap others put lines elsewhere than lone ones do on channels {channels}, and are "
+        "now flagged: calibrate again, at this rate",
+    ),
     "trigger_moved": Kind(
         WARNING,
         "the trigger has moved on channels {channels}: pulses come {detail} in their records than the bank's "

@@ -11,6 +11,7 @@ from tangentd.robust import median, robust_sigma
 MIN_PULSES = 40
 _NEIGHBOURS = 15  # pulses of like size
 _UNLIKE = 3.0  # times their usual distance from their median shape
+_RINGS = 0.02  # of the peak, below the baseline
 _FALL_LEVELS = (0.08, 0.01)  # of the peak: between these, a TES is linear and the noise is still small
 _LONGEST_FALL = 10  # records
 _PULSE_SWING = 5.0  # times the swing before the trigger
@@ -56,12 +57,20 @@ def pulse_share(raw: Samples, presamples: int) -> float:
     return float(np.mean(np.abs(levels[:, before:]).max(axis=1) > _PULSE_SWING * max(usual, 0.5)))
 
 
+def rings(pulse: Floats) -> bool:
+    """Whether an upward pulse (N,) swings below its baseline."""
+    return bool(-1 < pulse[pulse.argmax() :].min() / pulse.max() < -_RINGS)
+
+
 def fall_time(pulse: Floats) -> float:
     """The time constant of an upward pulse (N,), in samples, as late as it can be measured.
 
-    It is from a straight line through the logarithm of the decay, weighted as for equal noise.
+    It is from a straight line through the logarithm of the decay, weighted as for equal noise. For a pulse
+    that rings, it is from the ratio of the peak to the trough that follows.
     """
     decay = pulse[pulse.argmax() :] / pulse.max()
+    if rings(pulse):
+        return float(decay.argmin() / -np.log(-decay.min()))
     high, low = (int(np.argmax(np.append(decay[:-1] < level, True))) for level in _FALL_LEVELS)
     late = np.maximum(decay[min(high, 2 * low // 3) : low + 1], _FALL_LEVELS[1] / 10)
     if len(late) < 3:

@@ -80,6 +80,11 @@ class Outline:
         """A stretch that holds every pulse's rise, and a little before it."""
         return slice(max(0, self.quiet - LEVEL_SAMPLES), self.peak + self.onset - self.quiet + 2)
 
+    @property
+    def settled(self) -> float:
+        """The samples from a pulse's onset until its tail has sunk under the noise."""
+        return self.peak - self.onset + self.fall * float(np.log(1 + _SUNK * self.height / self.noise))
+
     def upright(self, raw: Samples) -> Floats:
         """Records with their pulses upward from zero."""
         levels = unwrap(raw)
@@ -215,9 +220,8 @@ def _least_gaps(gaps: Floats, shape: Outline) -> tuple[float, float]:
     rise = shape.peak - shape.onset
     if np.median(gaps) < 2 * rise:  # these frames do not count samples
         return 0.0, 0.0
-    settled = rise + shape.fall * np.log(1 + _SUNK * shape.height / shape.noise)
     kept = np.clip(_KEPT_BY_GAPS / len(gaps), *_KEPT_SHARES)
-    return min(settled, float(np.quantile(gaps[:, 0], 1 - kept, method="lower"))), 2.0 * rise
+    return min(shape.settled, float(np.quantile(gaps[:, 0], 1 - kept, method="lower"))), 2.0 * rise
 
 
 def learn_screen(raw: Samples, gaps: Floats, flux_quantum: float) -> Screen:

@@ -1,26 +1,31 @@
 """The shape of a pulse on a tail: the lone pulse, plus terms in the tail's level.
 
-For each power of that level, the terms are linear in the lone pulse's own coefficients, which already follow
-its size and arrival:
+For each of the factors f of `filtering.pileup.windows`, the terms are linear in the lone pulse's own
+coefficients, which already follow its size and arrival:
 
-    record(t) = sum over p of tail^p [v(size, arrival), 1] T_p(t)
+    record(t) = sum over p of f_p [v(size, arrival), 1] T_p(t)
 
 The T_p start from what one temperature implies, which is that the tail adds its heat to the photon's. They
 are then fitted to real pulses by ridge regression about that start.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from tangentd import bank
 from tangentd.arrays import Floats
 from tangentd.bank import ChannelFilter, Crowding, Recovery
+from tangentd.filtering.pileup.windows import shape_factors
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.noise import Noise
 from tangentd.signals import convolve
 
 _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
+# Going back, a tail that swings soon leaves the range in which it is linear.
+_SWINGING_LOOKBACKS = (1.0, 0.45, 0.15)
+_SWINGING_TALLEST = (0.04, 0.15, 1.0)
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
 _MOST_VECTORS = 10  # beyond the lone pulse's
 _LEAST_MOVE = 0.4  # in noise units: a direction in which the model moves by less is left out
@@ -30,7 +35,17 @@ _TAIL_SHARES = np.array([0.2, 0.5, 0.8, 1])  # of the reach, at which the model'
 _COMPRESSION = (0.3, 1.2)  # the bounds of d(area)/dE over area / E
 _COMPRESSION_POWER = 1.5  # a warm TES also cools sooner, so its tail adds less than its area says
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
+_SWING, _WARMTH = bank.TAIL_POWERS, bank.TAIL_POWERS + 2  # among the factors
+_MOST_FULLER_VECTORS = 14
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
+
+
+class Shift(NamedTuple):
+    """`Recovery.size_shift`, `shift_sigma` and `shift_root`."""
+
+    terms: Floats
+    sigma: Floats
+    root: Floats
 
 
 def lone_pulses(channel: ChannelFilter) -> Floats:
@@ -40,7 +55,7 @@ def lone_pulses(channel: ChannelFilter) -> Floats:
 
 
 class TailShapes:
-    """`terms` (powers, K + 1, N) are upward pulses, for each power of the tail from 0."""
+    """`terms` (factors, K + 1, N) are upward pulses."""
 
     def __init__(
         self, channel: ChannelFilter, rules: Crowding[float], noise: Noise, assumed: Noise, sizes: Floats
@@ -48,10 +63,12 @@ class TailShapes:
         """`sizes` are those of the calibration run's pulses."""
         self._rules = rules
         self._noise = noise
+        self.factors = bank.SHAPE_FACTORS if rules.swings or rules.slow_share else bank.TAIL_POWERS
         samples = channel.geometry.samples
         quiet = int(rules.quiet)
         lone = rules.polarity * lone_pulses(channel)
-        self.starts = np.maximum(quiet - np.maximum(np.array(_LOOKBACKS) * rules.fall, 8), 0).astype(int)
+        lookbacks = _SWINGING_LOOKBACKS if rules.swings else _LOOKBACKS
+        self.starts = np.maximum(quiet - np.maximum(np.array(lookbacks) * rules.fall, 8), 0).astype(int)
         self._assumed = Noise(assumed.autocovariance[: samples - self.starts[0]])
         low, high = np.quantile(sizes, _SIZE_QUANTILES) * _SIZE_MARGINS
         earliest, latest = channel.surface.arrival_range
@@ -71,11 +88,18 @@ class TailShapes:
         peak = channel.by_size.peak
         usual = abs(float(np.interp(np.median(sizes), np.linspace(0, 1, len(peak)), peak)))
         self._tallest = _TOP_SHARE * usual / rules.height * np.exp((self.starts - quiet) / rules.fall)
-        self._first = np.zeros((bank.TAIL_POWERS, len(lone) + 1, samples))
+        if rules.swings:
+            self._tallest = np.minimum(self._tallest, _SWINGING_TALLEST)
+        self._first = np.zeros((self.factors, len(lone) + 1, samples))
         self._first[0, :-1] = lone
         self._first[1] = self._ridged(
             self._grid, self._added_heat(channel, size, pulses, slopes), 1e-6 * len(size)
         )
+        since_onset = np.arange(samples) - quiet
+        if rules.swings:  # it has no level at the onset, and falls towards it
+            self._first[_SWING, -1] = rules.height * np.expm1(np.maximum(-since_onset, 0) / rules.fall)
+        if rules.slow_share:  # the offset has its level among the presamples, and this is its fall
+            self._first[_WARMTH, -1] = rules.height * np.expm1(-(since_onset + quiet / 2) / rules.slow_fall)
         self._first[:, :, : self.starts[0]] = 0
         self.terms = self._first.copy()
 
@@ -112,11 +136,14 @@ class TailShapes:
             / scale[:, None]
         )
 
-    def learn(self, levels: Floats, lone: Floats, tail: Floats, first: Floats, last: Floats) -> None:
-        """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows."""
-        powers = np.vander(tail, bank.TAIL_POWERS, True)
+    def learn(self, levels: Floats, lone: Floats, state: Floats, first: Floats, last: Floats) -> None:
+        """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows.
+
+        `state` (n, 3) is their tail, swing and warmth.
+        """
+        powers = shape_factors(*state.T)[:, : self.factors]
         quiet = int(self._rules.quiet)
-        features = (powers[:, :, None] * lone[:, None]).reshape(len(tail), -1)
+        features = (powers[:, :, None] * lone[:, None]).reshape(len(state), -1)
         left = levels - (features @ self._first.reshape(features.shape[1], -1)).astype(np.float32)
         ridge = self._noise.autocovariance[0] / (_SHAPE_PRIOR * self._rules.height) ** 2
         self.terms = self._first.copy()
@@ -130,28 +157,31 @@ class TailShapes:
                 )
             else:
                 fitted = self._ridged(features[rows, lone.shape[1] :], values, ridge)
-                self.terms[1:, :, begin:end] += fitted.reshape(bank.TAIL_POWERS - 1, lone.shape[1], -1)
+                self.terms[1:, :, begin:end] += fitted.reshape(self.factors - 1, lone.shape[1], -1)
 
-    def recovery(self, reach: float, shift: Floats, shift_sigma: Floats) -> Recovery:
-        """The model for tails up to `reach`, in the directions in which it moves by more than the noise."""
+    def recovery(self, reach: float, states: Floats, shift: Shift) -> Recovery:
+        """The model for tails up to `reach`, in the directions in which it moves by more than the noise.
+
+        `states` (m, 3) are some that it must cover, besides plain tails.
+        """
         start = self.starts[0]
         terms = self.terms.reshape(-1, self.terms.shape[2])
         white = self._assumed.whiten(np.vstack([terms[:, start:], np.ones(terms.shape[1] - start)]))
         count = self._grid.shape[1] - 1
         fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T
-        powers = np.vander(reach * _TAIL_SHARES, bank.TAIL_POWERS, True)
+        plain = np.outer(reach * _TAIL_SHARES, [1, 0, 0])
+        powers = shape_factors(*np.vstack([plain, states]).T)[:, : self.factors]
+        most = _MOST_VECTORS if self.factors == bank.TAIL_POWERS else _MOST_FULLER_VECTORS
         features = (powers[:, None, :, None] * self._grid[None, :, None]).reshape(-1, len(terms))
         spread = np.linalg.qr(features, mode="r") @ white[:-1] / np.sqrt(len(features))
         _, values, directions = np.linalg.svd(spread - spread @ fixed.T @ fixed, full_matrices=False)
-        axes = np.vstack(
-            [fixed, directions[: int(np.clip(np.count_nonzero(values > _LEAST_MOVE), 1, _MOST_VECTORS))]]
-        )
+        axes = np.vstack([fixed, directions[: int(np.clip(np.count_nonzero(values > _LEAST_MOVE), 1, most))]])
         basis, projectors = (
             np.pad(rows, ((0, 0), (start, 0)))
             for rows in (self._assumed.colour(axes), self._assumed.unwhiten_filter(axes))
         )
         whiteners, overlaps = self._windows(projectors, basis)
-        mixing = (white[:-1] @ axes.T).reshape(bank.TAIL_POWERS, count + 1, -1)
+        mixing = (white[:-1] @ axes.T).reshape(self.factors, count + 1, -1)
         exact = Recovery(
             starts=self.starts,
             ends=self.ends,
@@ -162,8 +192,9 @@ class TailShapes:
             mixing=mixing,
             whiteners=whiteners,
             overlaps=overlaps,
-            size_shift=shift,
-            shift_sigma=shift_sigma,
+            size_shift=shift.terms,
+            shift_sigma=shift.sigma,
+            shift_root=shift.root,
         )
         return Recovery._make(np.ascontiguousarray(array, np.float32) for array in exact)
 

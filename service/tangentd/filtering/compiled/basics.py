@@ -60,18 +60,18 @@ def subtract(values: Floats, factor: np.float32, other: Floats) -> None:
 
 
 @compiled
-def invert(matrix: Floats) -> None:
-    """A positive definite (4, 4), in place."""
-    for pivot in range(4):
+def invert(matrix: Floats, size: int) -> None:
+    """The first `size` rows and columns, which are positive definite, in place."""
+    for pivot in range(size):
         scale = 1 / matrix[pivot, pivot]
         matrix[pivot, pivot] = 1
-        for column in range(4):
+        for column in range(size):
             matrix[pivot, column] *= scale
-        for row in range(4):
+        for row in range(size):
             if row != pivot:
                 factor = matrix[row, pivot]
                 matrix[row, pivot] = 0
-                for column in range(4):
+                for column in range(size):
                     matrix[row, column] -= factor * matrix[pivot, column]
 
 

@@ -12,7 +12,7 @@ from tangentd.filtering.compiled.recovery import Edges, find_edges, recover, upw
 from tangentd.filtering.compiled.size_tables import ENERGY, Reading, look_up, read
 from tangentd.filtering.compiled.windows import POINT, Prior, sizes
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
-from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, TAIL
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SWING, TAIL
 
 _DEGRADED = Flag.DEGRADED.value
 
@@ -30,6 +30,8 @@ class Setting(NamedTuple):
     early: float
     baseline: float
     slope: float
+    warmth: float
+    unsure_warmth: float
 
 
 @compiled
@@ -39,17 +41,24 @@ def lowest_level(channel: Channel, signed: bool) -> float:
 
 @compiled
 def _is_believed(channel: Channel, gap: float) -> bool:
-    return gap > max(channel.memory - cuts.FAINT_FALLS * channel.fall, channel.quiet)
+    return gap > channel.nearest_gap
 
 
 @compiled
 def shows_tail(channel: Channel, at: Setting) -> bool:
-    return at.slope > cuts.TAIL_SIGMAS * channel.slope_noise or at.first > 0
+    slope = abs(at.slope) if channel.swings else at.slope
+    return slope > cuts.TAIL_SIGMAS * channel.slope_noise or at.first > 0
+
+
+@compiled
+def _is_faint(channel: Channel, at: Setting) -> bool:
+    return _is_believed(channel, at.gap) and at.gap < channel.memory
 
 
 @compiled
 def may_have_tail(channel: Channel, at: Setting) -> bool:
-    return shows_tail(channel, at) or (_is_believed(channel, at.gap) and at.gap < channel.memory)
+    warm = abs(at.warmth - channel.usual_warmth) > channel.forgotten
+    return shows_tail(channel, at) or _is_faint(channel, at) or warm
 
 
 @compiled
@@ -58,7 +67,7 @@ def remember_baseline(channel: Channel, known: Floats, at: Setting) -> None:
     if abs(at.slope) < cuts.QUIET_SIGMAS * channel.slope_noise and at.first == 0 and not recent:
         for row in range(cuts.BASELINE_MEMORY - 1, 0, -1):
             known[row, 0], known[row, 1] = known[row - 1, 0], known[row - 1, 1]
-        known[0, 0] = at.baseline
+        known[0, 0] = at.baseline - channel.polarity * at.warmth
         known[0, 1] = at.frame
 
 
@@ -115,20 +124,23 @@ def improve(
     tail_weight = 0.0
     age = at.frame - _median(known, 1)
     if not (shows_tail(channel, at) or edges.earlier):
-        faded = math.exp((channel.memory - at.gap) / channel.fall) if may_have_tail(channel, at) else 1.0
+        faded = math.exp((channel.memory - at.gap) / channel.fall) if _is_faint(channel, at) else 1.0
         tail_weight = 1 / (cuts.FAINT_MARGIN * channel.forgotten / channel.height * faded) ** 2
-    prior = Prior(0.0, 0.0, tail_weight)
+    offset = weight = 0.0
     if age >= 0:
-        offset = channel.polarity * fold(_median(known, 0) - reference, cuts.SAMPLE_RANGE)
-        prior = Prior(offset, 1 / (channel.baseline_variance * (1 + age / channel.baseline_age)), tail_weight)
+        offset = channel.polarity * fold(_median(known, 0) - reference, cuts.SAMPLE_RANGE) + at.warmth
+        variance = channel.baseline_variance * (1 + age / channel.baseline_age)
+        weight = 1 / (variance + (channel.warmth_error * at.unsure_warmth) ** 2)
+    prior = Prior(offset, weight, tail_weight, (at.warmth - channel.usual_warmth) / channel.height)
     fit, end = recover(channel, slot, models, tails, scratch, edges, prior)
-    if not end:
+    remark.tried = end >= 0
+    if end <= 0:
         return edges, False
 
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
     lowest = lowest_level(channel, at.signed)
-    size, scatter, shift_sigma = sizes(channel, tails, point, covariance)
+    size, scatter, shift_sigma = sizes(channel, tails, scratch, prior.warmth)
     baseline = in_range(reference + channel.polarity * point[OFFSET], lowest)
     reading = read(channel, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
     scatter *= channel.sigma_scale * math.sqrt(max(fit.chi_squared / channel.usual_chi_squared, 1.0))
@@ -153,8 +165,12 @@ def improve(
     if not sound or (edges.later and slipped(raw, channel.flux_quantum, flat_start)):
         return edges, False
     write(event, remark, reading, point[ARRIVAL] - at.early, baseline, fit.residual)
-    on_tail = point[TAIL] > cuts.SEEN_SIGMAS * math.sqrt(covariance[TAIL, TAIL]) or edges.first > 0
+    tail = abs(point[TAIL]) if channel.swings else point[TAIL]
+    on_tail = tail > cuts.SEEN_SIGMAS * math.sqrt(covariance[TAIL, TAIL]) or edges.first > 0
     event.energy_sigma = sigma
     event.grade = on_tail * ON_TAIL + (edges.last < channel.samples) * CUT_SHORT
     event["flags"] += (sigma > DEGRADED_RATIO * reading.sigma) * _DEGRADED
+    remark.end = end
+    remark.tail = math.hypot(point[TAIL], point[SWING])
+    remark.widening = sigma / reading.sigma
     return edges, True

@@ -19,7 +19,7 @@ from tangentd.filtering.compiled.crowded import (
 )
 from tangentd.filtering.compiled.defects import diagnose, near_an_end
 from tangentd.filtering.compiled.lone import LoneFit, alignment_delay, fit_lone, gain_error, pretrigger
-from tangentd.filtering.compiled.memory import flag_duplicate, stitch
+from tangentd.filtering.compiled.memory import flag_duplicate, stitch, warmth_at
 from tangentd.filtering.compiled.recovery import Edges
 from tangentd.filtering.compiled.size_tables import EARLIEST, LATEST, LIMIT, PEAK, read, within
 from tangentd.filtering.kernel_arrays import Channel, Memory, Models, Scratch, Tails, no_channels
@@ -90,7 +90,11 @@ def _measure(
 ) -> None:
     stitched = scratch.raw[0, : channel.samples]
     raw = scratch.raw[1, : channel.samples]
-    first, last, gap = stitch(slot, memory, header, source, stitched)
+    first, last = stitch(slot, memory, header, source, stitched, remark)
+    gap = double(remark.gap)
+    warmth = unsure_warmth = 0.0
+    if channel.slow_share:
+        warmth, unsure_warmth = warmth_at(channel, memory.warmth[slot], stitched, gap)
     short = header.samples < channel.samples
     signed = header.sample_type == INT16
     levels = scratch.levels[0]
@@ -125,8 +129,14 @@ def _measure(
         early=early,
         baseline=baseline,
         slope=slope,
+        warmth=warmth,
+        unsure_warmth=unsure_warmth,
     )
-    remark.gap = gap
+    remark.warmth = warmth
+    remark.tried = False
+    remark.end = 0.0
+    remark.tail = 0.0
+    remark.widening = 1.0
     remark.retimed = retimed
     remark.gain_error = 0.0
     edges = Edges(first=0.0, last=double(channel.samples), earlier=False, later=False, at_trigger=False)

@@ -228,7 +228,7 @@ def gain_error(
             along[row] += small[row, k] * norm * inside
             for column in range(3):
                 hessian[row, column] += small[row, k] * norm * (small[column, k] * norm)
-    invert(hessian)
+    invert(hessian, 4)
     left = before
     for row in range(3):
         for column in range(3):

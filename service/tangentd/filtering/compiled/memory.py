@@ -1,31 +1,34 @@
-"""What a channel's earlier records say of this one: `stitching` and `duplicates`."""
+"""What a channel's earlier records say of this one: `stitching`, `warmth` and `duplicates`."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from tangentd.arrays import Samples
+from tangentd.arrays import Floats, Samples
 from tangentd.events import Flag
 from tangentd.filtering import cuts
-from tangentd.filtering.compiled.basics import compiled, copy, double, index
+from tangentd.filtering.compiled.basics import clip, compiled, copy, double, fold, index
 from tangentd.filtering.kernel_arrays import Channel, Memory
 from tangentd.filtering.pileup.stitching import NEVER
+from tangentd.filtering.pileup.warmth import RESTING, SLOW, SLOWER, UNSURE
 
 _DEGRADED = Flag.DEGRADED.value
 _DUPLICATE = Flag.DUPLICATE.value
 
 
 @compiled
-def stitch(slot: int, memory: Memory, header: Any, source: Samples, out: Samples) -> tuple[int, int, float]:
-    """Fills `out` with the record. Gives where its real samples begin and end, and the gap before it."""
+def stitch(
+    slot: int, memory: Memory, header: Any, source: Samples, out: Samples, remark: Any
+) -> tuple[int, int]:
+    """Fills `out` with the record. Gives where its real samples begin and end."""
     frame = max(header.frame, NEVER)
     count = index(double(header.samples), len(source))
     presamples = np.int64(header.presamples)
     ends = memory.ends[slot]
     last = memory.last
     length = len(out)
-    gap = double(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf
+    remark.gap = double(frame - last[0, slot]) if NEVER < last[0, slot] < frame else math.inf
     kept = len(ends)
     first = 0
     start = 0
@@ -43,7 +46,33 @@ def stitch(slot: int, memory: Memory, header: Any, source: Samples, out: Samples
     last[1, slot] = frame - presamples + count
     last[2, slot] = count
     copy(source[count - min(count, kept) :], ends[kept - min(count, kept) :])
-    return first, stop, gap
+    remark.borrowed = first < start
+    return first, stop
+
+
+@compiled
+def _heat(channel: Channel, level: float) -> float:
+    return level + channel.compression * level**2 + channel.saturation * level**cuts.SATURATION_POWER
+
+
+@compiled
+def warmth_at(channel: Channel, kept: Floats, raw: Samples, gap: float) -> tuple[float, float]:
+    """`Warm`. Then this record's heat is added to what is `kept` of the channel."""
+    onset = double(raw[int(channel.quiet) - 1])
+    if gap > cuts.RESTED_FALLS * channel.fall:
+        kept[RESTING] = onset
+    scale = channel.polarity / channel.height
+    start = clip(scale * fold(onset - kept[RESTING], cuts.SAMPLE_RANGE), 0.0, cuts.HOTTEST)
+    end = clip(scale * fold(raw[int(channel.top)] - kept[RESTING], cuts.SAMPLE_RANGE), start, cuts.HOTTEST)
+    heat = channel.height * (_heat(channel, end) - _heat(channel, start))
+    slow = kept[SLOW] * math.exp(-gap / channel.slow_fall)
+    slower = kept[SLOWER] * math.exp(-gap / channel.slower_fall)
+    unsure = kept[UNSURE] * math.exp(-gap / channel.slower_fall)
+    kept[SLOW] = slow + heat
+    kept[SLOWER] = slower + heat
+    kept[UNSURE] = unsure + heat * start
+    level = channel.slow_share * slow + channel.slower_share * slower
+    return level, (channel.slow_share + channel.slower_share) * unsure
 
 
 @compiled

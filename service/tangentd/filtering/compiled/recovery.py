@@ -12,7 +12,7 @@ from tangentd.filtering.compiled.basics import clip, compiled, double, index
 from tangentd.filtering.compiled.size_tables import LIMIT, within
 from tangentd.filtering.compiled.windows import POINT, Fit, Prior, fit_window
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
-from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, TAIL
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, SWING, TAIL
 
 
 class Edges(NamedTuple):
@@ -73,8 +73,8 @@ def find_edges(channel: Channel, levels: Floats, means: Floats, first: float, la
 @compiled
 def _guess(
     channel: Channel, second_start: float, levels: Floats, edges: Edges, prior: Prior
-) -> tuple[float, float, float, Prior]:
-    """Size, tail and offset."""
+) -> tuple[float, float, float, float, Prior]:
+    """Size, tail, offset and swing."""
     onset = int(channel.quiet) - EDGE_BLOCK
     back = index(max(second_start, edges.first), onset)
     now = double(_block_mean(levels, onset))
@@ -82,13 +82,11 @@ def _guess(
     growth = max(math.expm1((onset - back) / channel.fall), cuts.LEAST_GROWTH)
     by_fall = (then - now) / growth
     by_baseline = now - prior.offset
-    known = (
-        prior.weight > 0
-        and abs(by_fall - by_baseline) < cuts.GUESSES_AGREE * abs(by_baseline) + channel.edge_height / growth
-    )
-    tail = max(by_baseline if known else by_fall - channel.edge_height / growth / 2, 0.0) * (
-        prior.tail_weight == 0
-    )
+    fall_error = channel.edge_height / growth
+    agree = abs(by_fall - by_baseline) < cuts.GUESSES_AGREE * abs(by_baseline) + fall_error
+    known = prior.weight > 0 and (agree or channel.swings > 0)
+    tail = max(by_baseline if known else by_fall - fall_error / 2, -channel.lowest_tail * channel.height)
+    tail *= prior.tail_weight == 0
     size = clip(
         levels[index(channel.risen, channel.samples - 1)] / channel.height, cuts.LEAST_GUESSED_SIZE, 1.0
     )
@@ -96,7 +94,8 @@ def _guess(
         size,
         tail / channel.height,
         now - tail,
-        prior if known else Prior(now - tail, 0.0, prior.tail_weight),
+        (by_fall - tail) / channel.height * channel.swings * (prior.tail_weight == 0),
+        prior if known else Prior(now - tail, 0.0, prior.tail_weight, prior.warmth),
     )
 
 
@@ -104,33 +103,36 @@ def _guess(
 def recover(
     channel: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch, edges: Edges, prior: Prior
 ) -> tuple[Fit, int]:
-    """The fit, and the end of its window, which is 0 if it is not sound."""
+    """The fit, and the end of its window, which is 0 if it is not sound, and -1 if none was tried."""
     levels = scratch.levels[1]
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
     fit = Fit(0.0, 0.0, 0.0)
-    size, tail, offset, prior = _guess(channel, double(tails.starts[slot, 1]), levels, edges, prior)
+    size, tail, offset, swing, prior = _guess(channel, double(tails.starts[slot, 1]), levels, edges, prior)
     start = -1
     end = -1
     for number in range(WINDOW_STARTS - 1, -1, -1):
-        if tails.starts[slot, number] >= edges.first and tails.tallest[slot, number] >= tail:
+        if tails.starts[slot, number] >= edges.first and tails.tallest[slot, number] >= math.hypot(
+            tail, swing
+        ):
             start = number
     for number in range(WINDOW_ENDS):
         end += tails.ends[slot, number] <= edges.last
     if start < 0 or end < 0 or not edges.at_trigger:
-        return fit, 0
+        return fit, -1
     while True:
         point[SIZE] = size
         point[ARRIVAL] = 0.0
         point[TAIL] = tail
         point[OFFSET] = offset
+        point[SWING] = swing
         fit = fit_window(channel, slot, models, tails, scratch, start, end, prior)
         tallest = tails.tallest[slot, start]
         length = tails.ends[slot, end] - tails.starts[slot, start]
         tail_sigma = math.sqrt(covariance[TAIL, TAIL])
         slack = math.sqrt(1 + cuts.SHORT_WINDOW_SLACK * (math.sqrt(channel.samples / length) - 1))
         fits = fit.residual <= slack * within(models.by_size, slot, point[SIZE], LIMIT)
-        least = -cuts.TAIL_UNDERSHOOT * tallest - cuts.TAIL_SLACK_SIGMAS * tail_sigma
+        least = -channel.lowest_tail - cuts.TAIL_UNDERSHOOT * tallest - cuts.TAIL_SLACK_SIGMAS * tail_sigma
         fits = fits and least <= point[TAIL] <= cuts.TAIL_OVERSHOOT * tallest
         room = max(1 - prior.weight * covariance[OFFSET, OFFSET], cuts.LEAST_ROOM)
         moved = prior.weight * (point[OFFSET] - prior.offset) ** 2 > cuts.BASELINE_SIGMAS**2 * room
@@ -138,13 +140,14 @@ def recover(
             break
         if not fits and start < WINDOW_STARTS - 1:
             start = WINDOW_STARTS - 1
-            prior = Prior(prior.offset, prior.weight, 0.0)
+            prior = Prior(prior.offset, prior.weight, 0.0, prior.warmth)
         elif moved:
-            prior = Prior(prior.offset, 0.0, prior.tail_weight)
+            prior = Prior(prior.offset, 0.0, prior.tail_weight, prior.warmth)
         else:
             return fit, 0
     opening = index(min(edges.first, channel.quiet), channel.samples - 1)
     level = (levels[opening] - point[OFFSET] + channel.edge_height) / channel.height
     left = level * math.exp(-cuts.SLOWEST_FALL * (channel.quiet - opening) / channel.fall)
     most = cuts.FALL_MARGIN * left + cuts.TAIL_SLACK_SIGMAS * tail_sigma
-    return fit, int(tails.ends[slot, end]) * (level > cuts.LINEAR_TAIL or point[TAIL] < most)
+    real = channel.swings > 0 or level > cuts.LINEAR_TAIL or point[TAIL] < most
+    return fit, int(tails.ends[slot, end]) * real

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.arrays import Floats
-from tangentd.bank import SHIFT_CELLS, SHIFT_TERMS, TAIL_POWERS, WINDOW_STARTS
+from tangentd.bank import SHIFT_CELLS, SHIFT_FACTORS, SHIFT_TERMS, TAIL_POWERS, WINDOW_STARTS
 from tangentd.filtering import cuts
 from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, double, index, invert, subtract
 from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
-from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SIZE, TAIL
+from tangentd.filtering.pileup.windows import ARRIVAL, COORDINATES, OFFSET, SIZE, SWING, TAIL
 
-# Rows of `Scratch.small`. The coefficients and their four derivatives take five.
+# Rows of `Scratch.small`. The coefficients and their five derivatives take six.
 _PROJECTIONS, _WHITE, _FITTED, _LOCAL = range(FREE_ROWS, FREE_ROWS + 4)
 POINT, _GRADIENT, _STEP = range(3)  # rows of `Scratch.vectors`
 
@@ -22,6 +22,7 @@ class Prior(NamedTuple):
     offset: float
     weight: float
     tail_weight: float
+    warmth: float
 
 
 class Fit(NamedTuple):
@@ -33,10 +34,34 @@ class Fit(NamedTuple):
 
 
 @compiled
+def _mix(channel: Channel, flat: Floats, point: Floats, warmth: float, wide: Floats, span: int) -> None:
+    """The sum of f_p M_p, and its derivatives by the tail and by the swing, into the rows of `wide`."""
+    tail = np.float32(point[TAIL])
+    mixed = wide[0, :span]
+    by_tail = wide[1, :span]
+    by_swing = wide[2, :span]
+    copy(flat[(TAIL_POWERS - 1) * span :], mixed)
+    by_tail[:] = 0
+    for power in range(TAIL_POWERS - 2, -1, -1):  # Horner's rule
+        term = flat[power * span :]
+        for at in range(span):
+            by_tail[at] = by_tail[at] * tail + mixed[at]
+            mixed[at] = mixed[at] * tail + term[at]
+    for first, value in ((TAIL_POWERS + 2, np.float32(warmth)), (TAIL_POWERS, np.float32(point[SWING]))):
+        if channel.swings if first == TAIL_POWERS else channel.slow_share:
+            alone = flat[first * span :]
+            with_tail = flat[(first + 1) * span :]
+            for at in range(span):
+                by_swing[at] = alone[at] + tail * with_tail[at]  # the swing's turn comes last
+                mixed[at] += value * by_swing[at]
+                by_tail[at] += value * with_tail[at]
+
+
+@compiled
 def _model_and_derivatives(
-    channel: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch
+    channel: Channel, slot: int, models: Models, tails: Tails, scratch: Scratch, warmth: float
 ) -> None:
-    """c(x) and its four derivatives, into five rows of `Scratch.small`."""
+    """c(x) and its five derivatives, into six rows of `Scratch.small`."""
     small = scratch.small
     point = scratch.vectors[POINT]
     components = models.patches.shape[2]
@@ -44,38 +69,34 @@ def _model_and_derivatives(
     size = clip(point[SIZE], cuts.SMALLEST_SIZE, 1.0)
     arrival = clip(point[ARRIVAL], channel.arrival_low, channel.arrival_high)
     tangents(channel, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
-    tail = np.float32(point[TAIL])
-    span = (components + 1) * count
-    flat = tails.mixing[channel.place]
-    # The mixing at this tail, sum of tail^p M_p, and its derivative, by Horner's rule.
-    mixed = scratch.wide[0, :span]
-    sloped = scratch.wide[1, :span]
-    copy(flat[(TAIL_POWERS - 1) * span :], mixed)
-    sloped[:] = 0
-    for power in range(TAIL_POWERS - 2, -1, -1):
-        term = flat[power * span :]
-        for at in range(span):
-            sloped[at] = sloped[at] * tail + mixed[at]
-            mixed[at] = mixed[at] * tail + term[at]
+    _mix(channel, tails.mixing[channel.place], point, warmth, scratch.wide, (components + 1) * count)
     for k in range(components):
         small[0, k] += (point[SIZE] - size) * small[1, k] + (point[ARRIVAL] - arrival) * small[2, k]
-    for number in range(count):
-        value = mixed[components * count + number]
-        by_tail = sloped[components * count + number]
-        by_size = np.float32(0)
-        by_arrival = np.float32(0)
+    value = small[_LOCAL, :count]
+    by_size = small[_LOCAL + 1 + SIZE, :count]
+    by_arrival = small[_LOCAL + 1 + ARRIVAL, :count]
+    by_tail = small[_LOCAL + 1 + TAIL, :count]
+    by_offset = small[_LOCAL + 1 + OFFSET, :count]
+    by_swing = small[_LOCAL + 1 + SWING, :count]
+    copy(tails.constant[channel.place], by_offset)
+    copy(scratch.wide[0, components * count :], value)
+    copy(scratch.wide[1, components * count :], by_tail)
+    subtract(value, np.float32(-point[OFFSET]), by_offset)
+    by_size[:] = 0
+    by_arrival[:] = 0
+    by_swing[:] = 0
+    for k in range(components):
+        mixed = scratch.wide[0, k * count :]
+        sloped = scratch.wide[1, k * count :]
+        for number in range(count):
+            value[number] += small[0, k] * mixed[number]
+            by_size[number] += small[1, k] * mixed[number]
+            by_arrival[number] += small[2, k] * mixed[number]
+            by_tail[number] += small[0, k] * sloped[number]
+    if channel.swings:
+        copy(scratch.wide[2, components * count :], by_swing)
         for k in range(components):
-            weight = mixed[k * count + number]
-            value = value + small[0, k] * weight
-            by_size = by_size + small[1, k] * weight
-            by_arrival = by_arrival + small[2, k] * weight
-            by_tail += small[0, k] * sloped[k * count + number]
-        constant = tails.constant[channel.place, number]
-        small[_LOCAL, number] = value + point[OFFSET] * constant
-        small[_LOCAL + 1, number] = by_size
-        small[_LOCAL + 2, number] = by_arrival
-        small[_LOCAL + 3, number] = by_tail
-        small[_LOCAL + 4, number] = constant
+            subtract(by_swing, -small[0, k], scratch.wide[2, k * count :])
 
 
 @compiled
@@ -88,58 +109,46 @@ def _gauss_newton_step(
     gradient = vectors[_GRADIENT]
     step = vectors[_STEP]
     model = small[_LOCAL]
-    by_size = small[_LOCAL + 1]
-    by_arrival = small[_LOCAL + 2]
-    by_tail = small[_LOCAL + 3]
-    by_offset = small[_LOCAL + 4]
-    for row in range(4):
-        gradient[row] = 0
-        for column in range(4):
-            hessian[row, column] = 0
+    by = small[_LOCAL + 1 :]
+    gradient[:] = 0
+    hessian[:] = 0
     for number in range(count):
         response = responses[number]
-        expected = size_slope = arrival_slope = tail_slope = offset_slope = np.float32(0)
+        expected = size = arrival = tail = offset = swing = np.float32(0)
         for at in range(count):
             expected += response[at] * model[at]
-            size_slope += response[at] * by_size[at]
-            arrival_slope += response[at] * by_arrival[at]
-            tail_slope += response[at] * by_tail[at]
-            offset_slope += response[at] * by_offset[at]
-        slopes = (double(size_slope), double(arrival_slope), double(tail_slope), double(offset_slope))
+            size += response[at] * by[SIZE, at]
+            arrival += response[at] * by[ARRIVAL, at]
+            tail += response[at] * by[TAIL, at]
+            offset += response[at] * by[OFFSET, at]
+            swing += response[at] * by[SWING, at]
+        slopes = (double(size), double(arrival), double(tail), double(offset), double(swing))
         miss = double(small[_WHITE, number]) - expected
-        for row in range(4):
+        for row in range(COORDINATES):
             gradient[row] += slopes[row] * miss
-            for column in range(4):
+            for column in range(COORDINATES):
                 hessian[row, column] += slopes[row] * slopes[column]
-    for row in range(4):
+    for row in range(COORDINATES):
         hessian[row, row] += cuts.HESSIAN_RIDGE * hessian[row, row] + cuts.WEAKEST_PRIOR[row]
-    hessian[TAIL, TAIL] += prior.tail_weight
+    for row in (TAIL, SWING):
+        hessian[row, row] += prior.tail_weight
+        gradient[row] -= (cuts.WEAKEST_PRIOR[row] + prior.tail_weight) * point[row]
     hessian[OFFSET, OFFSET] += prior.weight
-    gradient[TAIL] -= (cuts.WEAKEST_PRIOR[TAIL] + prior.tail_weight) * point[TAIL]
     gradient[OFFSET] += (cuts.WEAKEST_PRIOR[OFFSET] + prior.weight) * (prior.offset - point[OFFSET])
-    invert(hessian)
+    invert(hessian, COORDINATES)
     longest = 1.0
     moving = False
-    for row in range(4):
-        step[row] = (
-            hessian[row, 0] * gradient[0]
-            + hessian[row, 1] * gradient[1]
-            + hessian[row, 2] * gradient[2]
-            + hessian[row, 3] * gradient[3]
-        )
+    for row in range(COORDINATES):
+        step[row] = 0
+        for column in range(COORDINATES):
+            step[row] += hessian[row, column] * gradient[column]
         longest = max(longest, abs(step[row]) / cuts.LONGEST_STEP[row])
-    for row in range(4):
+    copy(model, small[_FITTED, :count])
+    for row in range(COORDINATES):
         step[row] /= longest
         point[row] += step[row]
         moving |= abs(step[row]) > cuts.WINDOW_TOLERANCE[row]
-    for at in range(count):
-        small[_FITTED, at] = (
-            model[at]
-            + step[SIZE] * by_size[at]
-            + step[ARRIVAL] * by_arrival[at]
-            + step[TAIL] * by_tail[at]
-            + step[OFFSET] * by_offset[at]
-        )
+        subtract(small[_FITTED, :count], np.float32(-step[row]), by[row])
     return moving
 
 
@@ -199,7 +208,7 @@ def fit_window(
     _whiten(channel, tails, scratch, start, end)
     responses = scratch.window[1]
     for _ in range(cuts.MAX_WINDOW_STEPS):
-        _model_and_derivatives(channel, slot, models, tails, scratch)
+        _model_and_derivatives(channel, slot, models, tails, scratch, prior.warmth)
         if not _gauss_newton_step(small, responses, scratch.matrix, scratch.vectors, prior):
             break
     copy(levels, left)
@@ -217,33 +226,58 @@ def fit_window(
 
 
 @compiled
-def _shift(terms: Floats, size: float, tail: float) -> float:
+def _shift_terms(size: float, tail: float, swing: float, warmth: float, terms: Floats) -> None:
+    """`shift_terms`, as one row of as many as fit."""
+    powers, across = SHIFT_TERMS
+    fuller = (swing, swing * tail, swing * swing, warmth, warmth * tail)
+    power = 1.0
+    for factor in range(len(terms) // across):
+        power *= tail
+        term = power if factor < powers else fuller[factor - powers]
+        for column in range(across):
+            terms[factor * across + column] = term
+            term *= 2 * size - 1
+
+
+@compiled
+def _shift(shift: Floats, size: float, tail: float, swing: float, warmth: float, terms: Floats) -> float:
+    _shift_terms(size, tail, swing, warmth, terms)
     total = 0.0
-    for power in range(SHIFT_TERMS[0] - 1, -1, -1):
-        across = 0.0
-        for column in range(SHIFT_TERMS[1] - 1, -1, -1):
-            across = across * (2 * size - 1) + terms[power, column]
-        total = (total + across) * tail
+    for at in range(len(terms)):
+        total += terms[at] * shift[at // SHIFT_TERMS[1], at % SHIFT_TERMS[1]]
     return total
 
 
 @compiled
-def sizes(channel: Channel, tails: Tails, point: Floats, covariance: Floats) -> tuple[float, float, float]:
-    terms = tails.shift[channel.place]
+def sizes(channel: Channel, tails: Tails, scratch: Scratch, warmth: float) -> tuple[float, float, float]:
+    shift = tails.shift[channel.place]
+    point = scratch.vectors[POINT]
+    gradient = scratch.vectors[_GRADIENT]
+    fuller = channel.factors > TAIL_POWERS
+    terms = scratch.terms[: (SHIFT_FACTORS if fuller else SHIFT_TERMS[0]) * SHIFT_TERMS[1]]
     size = point[SIZE]
     tail = point[TAIL]
+    swing = point[SWING]
     step = cuts.SHIFT_STEP
-    here = _shift(terms, size, tail)
-    by_size = 1 + (_shift(terms, size + step, tail) - here) / step
-    by_tail = (_shift(terms, size, tail + step) - here) / step
-    variance = (
-        by_size**2 * covariance[SIZE, SIZE]
-        + 2 * by_size * by_tail * covariance[SIZE, TAIL]
-        + by_tail**2 * covariance[TAIL, TAIL]
-    )
-    shift_sigma = tails.shift_sigma[
-        channel.place,
-        index(math.sqrt(abs(tail)) * SHIFT_CELLS, SHIFT_CELLS - 1),
-        index(size * SHIFT_CELLS, SHIFT_CELLS - 1),
-    ]
-    return size + here, math.sqrt(abs(variance)), abs(tail) * shift_sigma
+    larger = _shift(shift, size + step, tail, swing, warmth, terms)
+    taller = _shift(shift, size, tail + step, swing, warmth, terms)
+    swung = _shift(shift, size, tail, swing + step, warmth, terms)
+    here = _shift(shift, size, tail, swing, warmth, terms)
+    gradient[:] = 0
+    gradient[SIZE] = 1 + (larger - here) / step
+    gradient[TAIL] = (taller - here) / step
+    gradient[SWING] = (swung - here) / step
+    variance = 0.0
+    for row in range(COORDINATES):
+        for column in range(COORDINATES):
+            variance += gradient[row] * scratch.matrix[row, column] * gradient[column]
+    tail_cell = index(math.sqrt(abs(tail)) * SHIFT_CELLS, SHIFT_CELLS - 1)
+    size_cell = index(size * SHIFT_CELLS, SHIFT_CELLS - 1)
+    shift_sigma = abs(tail) * tails.shift_sigma[channel.place, tail_cell, size_cell]
+    if fuller:
+        along = scratch.levels[0, : len(terms)]
+        along[:] = 0
+        for at in range(len(terms)):
+            subtract(along, np.float32(terms[at]), tails.shift_root[channel.place, at])
+        shift_sigma += math.sqrt(dot(along, along))
+    return size + here, math.sqrt(abs(variance)), shift_sigma

@@ -14,7 +14,8 @@ from tangentd.filtering.onsets import delay
 from tangentd.filtering.pileup.baselines import Baselines, Remembered
 from tangentd.filtering.pileup.edges import Edges, find_edges
 from tangentd.filtering.pileup.recovery import Attempt, Recoverer, upward
-from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, TAIL, Prior
+from tangentd.filtering.pileup.warmth import Warmth, onsets_and_tops
+from tangentd.filtering.pileup.windows import ARRIVAL, OFFSET, SWING, TAIL, Prior
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import fold
@@ -40,18 +41,18 @@ class _Recovered(NamedTuple):
     attempt: Attempt
 
 
-def _past(batch: Batch, rules: Crowding[Floats]) -> _Past:
+def _past(batch: Batch, rules: Crowding[Floats], warmth: Floats) -> _Past:
     """Where no tail shows, it can be no taller than the last trigger's pulse would have left."""
     gap = batch.records.gap
     whole_start = batch.records.first == 0
-    # A nearer trigger than this would show in the record, so if it does not, the frames are wrong.
-    believed = gap > np.maximum(rules.memory - cuts.FAINT_FALLS * rules.fall, rules.quiet)
+    believed = gap > rules.nearest_gap
     faint = believed & (gap < rules.memory)
-    shows = (batch.slope > cuts.TAIL_SIGMAS * rules.slope_noise) | ~whole_start
+    slope = np.where(rules.swings, abs(batch.slope), batch.slope)
+    shows = (slope > cuts.TAIL_SIGMAS * rules.slope_noise) | ~whole_start
     left = rules.forgotten / rules.height * np.exp(np.where(faint, (rules.memory - gap) / rules.fall, 0))
     flat = abs(batch.slope) < cuts.QUIET_SIGMAS * rules.slope_noise
     return _Past(
-        possible_tail=faint | shows,
+        possible_tail=faint | shows | (abs(warmth - rules.usual_warmth) > rules.forgotten),
         tail_weight=np.where(shows, 0, 1 / (cuts.FAINT_MARGIN * left) ** 2),
         quiet=flat & whole_start & ~(believed & (gap < rules.memory + rules.quiet)),
     )
@@ -73,15 +74,24 @@ class CrowdedPass:
     ) -> None:
         self.recoverer = Recoverer(channels, surfaces, pause)
         self.baselines = Baselines(len(channels))
+        self.warmth = Warmth(len(channels))
+        self._has_slow_tails = any(c.crowding and c.crowding.slow_share for c in channels)
         self._tables = tables
 
     def improve(self, batch: Batch, measured: Measured) -> Ints:
         """Replace what can be replaced in `measured`, and return those rows."""
         rules = self.recoverer.rules(batch.slots)
         able = self.recoverer.able.take(batch.slots)
-        past = _past(batch, rules)
-        asked = np.flatnonzero(able & (past.possible_tail | batch.misfit | batch.records.short))
-        remembered = self.baselines.recall(batch.slots, measured.baseline, batch.frames, past.quiet, asked)
+        records = batch.records
+        if self._has_slow_tails:
+            samples = onsets_and_tops(records.samples, records.rows, rules)
+            measured.warmth[:], measured.unsure_warmth[:] = self.warmth.at(
+                batch.slots, samples, records.gap, rules
+            )
+        past = _past(batch, rules, measured.warmth)
+        asked = np.flatnonzero(able & (past.possible_tail | batch.misfit | records.short))
+        cold = measured.baseline - rules.polarity * measured.warmth
+        remembered = self.baselines.recall(batch.slots, cold, batch.frames, past.quiet, asked)
         measured.watched[:] = able * (batch.records.samples.shape[1] - rules.risen)
         done: list[Ints] = [asked[:0]]
         for start in range(0, len(asked), _ROWS):
@@ -115,13 +125,18 @@ class CrowdedPass:
         measured.grade[rows] |= edges.earlier * ON_TAIL + edges.later * CUT_SHORT
 
         known = remembered.age >= 0
+        warmth = measured.warmth[rows]
         variance = rules.baseline_variance * (1 + remembered.age / rules.baseline_age)
+        variance += (rules.warmth_error * measured.unsure_warmth[rows]) ** 2
+        level = rules.polarity * fold(remembered.level - reference, cuts.SAMPLE_RANGE) + warmth
         prior = Prior(
-            offset=np.where(known, rules.polarity * fold(remembered.level - reference, cuts.SAMPLE_RANGE), 0),
+            offset=np.where(known, level, 0),
             weight=np.where(known, 1 / variance, 0),
             tail_weight=tail_weight * ~edges.earlier,
+            warmth=(warmth - rules.usual_warmth) / rules.height,
         )
         attempt = self.recoverer.recover(slots, levels, edges, prior, self._tables.residual_limit)
+        measured.tried[rows] = attempt.tried
         baseline = reference + rules.polarity * attempt.fit.point[:, OFFSET]
         kept = np.flatnonzero(attempt.sound)
         return _Recovered(
@@ -171,7 +186,9 @@ class CrowdedPass:
             quantum = limits.flux_quantum[stepped]
             sound[stepped] &= ~defects.slipped(recovered.raw[stepped], quantum, flat_start[stepped])
 
-        tail_seen = fit.point[:, TAIL] > cuts.SEEN_SIGMAS * np.sqrt(fit.covariance[:, TAIL, TAIL])
+        tail_seen = np.where(
+            rules.swings, abs(fit.point[:, TAIL]), fit.point[:, TAIL]
+        ) > cuts.SEEN_SIGMAS * np.sqrt(fit.covariance[:, TAIL, TAIL])
         on_tail = tail_seen | (edges.first > 0)
         better = {
             "energy": read.energy,
@@ -183,6 +200,9 @@ class CrowdedPass:
             "flags": read.flags + (sigma > DEGRADED_RATIO * read.within.sigma) * Flag.DEGRADED.value,
             "grade": on_tail * ON_TAIL + (edges.last < recovered.raw.shape[1]) * CUT_SHORT,
             "residual_ratio": fit.residual / read.within.residual_typical,
+            "end": self.recoverer.fitter.ends[slots, recovered.attempt.windows.end],
+            "tail": np.hypot(fit.point[:, TAIL], fit.point[:, SWING]),
+            "widening": sigma / read.within.sigma,
         }
         for name, values in better.items():
             getattr(measured, name)[rows[sound]] = values[sound]

@@ -10,10 +10,23 @@ from tangentd.arrays import Floats, Ints, Mask, Samples
 from tangentd.bank import EDGE_BLOCK, WINDOW_STARTS, ChannelFilter, Crowding
 from tangentd.filtering import cuts
 from tangentd.filtering.pileup.edges import Edges
-from tangentd.filtering.pileup.windows import OFFSET, SIZE, TAIL, Fit, Prior, WindowFitter, Windows
+from tangentd.filtering.pileup.windows import (
+    COORDINATES,
+    OFFSET,
+    SIZE,
+    SWING,
+    TAIL,
+    Fit,
+    Prior,
+    WindowFitter,
+    Windows,
+)
 from tangentd.filtering.surfaces import Surfaces
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(Crowding))
+# For the slots that have no recovery. It only keeps their arithmetic finite.
+NO_CROWDING = dataclasses.replace(
+    Crowding(*[1.0] * len(dataclasses.fields(Crowding))), slow_share=0.0, slower_share=0.0
+)
 _LATEST_START = WINDOW_STARTS - 1
 
 
@@ -22,11 +35,14 @@ class Attempt(NamedTuple):
 
     fit: Fit
     windows: Windows
+    tried: Mask
     sound: Mask
     slack: Floats  # the factor by which this window's residual may exceed a whole record's
 
     def of(self, rows: Ints) -> "Attempt":
-        return Attempt(self.fit.of(rows), self.windows.of(rows), self.sound[rows], self.slack[rows])
+        return Attempt(
+            self.fit.of(rows), self.windows.of(rows), self.tried[rows], self.sound[rows], self.slack[rows]
+        )
 
 
 def upward(raw: Samples, rules: Crowding[Floats]) -> tuple[Floats, Samples]:
@@ -42,8 +58,8 @@ def _tail_sigma(fit: Fit) -> Floats:
     return np.sqrt(np.abs(fit.covariance[:, TAIL, TAIL]))
 
 
-def _tail_is_modelled(fit: Fit, tallest: Floats) -> Mask:
-    least = -cuts.TAIL_UNDERSHOOT * tallest - cuts.TAIL_SLACK_SIGMAS * _tail_sigma(fit)
+def _tail_is_modelled(fit: Fit, tallest: Floats, lowest: Floats) -> Mask:
+    least = -lowest - cuts.TAIL_UNDERSHOOT * tallest - cuts.TAIL_SLACK_SIGMAS * _tail_sigma(fit)
     return (fit.point[:, TAIL] >= least) & (fit.point[:, TAIL] <= cuts.TAIL_OVERSHOOT * tallest)
 
 
@@ -63,7 +79,7 @@ def _tail_is_real(fit: Fit, levels: Floats, edges: Edges, rules: Crowding[Floats
     level = (above_baseline + rules.edge_height) / rules.height
     left = level * np.exp(-cuts.SLOWEST_FALL * (rules.quiet - opening) / rules.fall)
     most = cuts.FALL_MARGIN * left + cuts.TAIL_SLACK_SIGMAS * _tail_sigma(fit)
-    return (level > cuts.LINEAR_TAIL) | (fit.point[:, TAIL] < most)
+    return (rules.swings > 0) | (level > cuts.LINEAR_TAIL) | (fit.point[:, TAIL] < most)
 
 
 class Recoverer:
@@ -75,7 +91,7 @@ class Recoverer:
     ) -> None:
         """At least one channel must have a `recovery`."""
         self.able = np.array([channel.recovery is not None for channel in channels])
-        rules = [dataclasses.astuple(c.crowding) if c.crowding else np.ones(len(_FIELDS)) for c in channels]
+        rules = [dataclasses.astuple(c.crowding or NO_CROWDING) for c in channels]
         self._rules = np.array(rules, np.float32).T.copy()
         polarities = Crowding(*self._rules).polarity
         optimal = [c.weights.optimal * polarity for c, polarity in zip(channels, polarities, strict=True)]
@@ -104,12 +120,15 @@ class Recoverer:
         count = len(slots)
         guess, prior = self.first_guess(slots, levels, edges, prior)
         usable = fitter.starts[slots] >= edges.first[:, None]
-        usable &= fitter.tallest[slots] >= guess[:, TAIL, None]
+        usable &= fitter.tallest[slots] >= np.hypot(guess[:, TAIL], guess[:, SWING])[:, None]
         windows = Windows(usable.argmax(axis=1), (fitter.ends[slots] <= edges.last[:, None]).sum(axis=1) - 1)
-        fit = Fit(guess.copy(), np.zeros((count, 4, 4)), *np.zeros((3, count), np.float32))
+        fit = Fit(
+            guess.copy(), np.zeros((count, COORDINATES, COORDINATES)), *np.zeros((4, count), np.float32)
+        )
         sound = np.zeros(count, bool)
         slack = np.ones(count, np.float32)
-        rows = np.flatnonzero(usable.any(axis=1) & (windows.end >= 0) & edges.at_trigger)
+        possible = usable.any(axis=1) & (windows.end >= 0) & edges.at_trigger
+        rows = np.flatnonzero(possible)
         while len(rows):
             chosen = windows.of(rows)
             tried = fitter.fit(slots[rows], levels[rows], chosen, guess[rows], prior.of(rows))
@@ -118,7 +137,9 @@ class Recoverer:
             length = fitter.ends[slots[rows], chosen.end] - fitter.starts[slots[rows], chosen.start]
             slack[rows] = np.sqrt(1 + cuts.SHORT_WINDOW_SLACK * (np.sqrt(levels.shape[1] / length) - 1))
             fits = tried.residual <= slack[rows] * residual_limit(slots[rows], tried.point[:, SIZE])
-            fits &= _tail_is_modelled(tried, fitter.tallest[slots[rows], chosen.start])
+            fits &= _tail_is_modelled(
+                tried, fitter.tallest[slots[rows], chosen.start], rules.lowest_tail[rows]
+            )
             moved = _baseline_moved(tried, prior.of(rows)) & checks_baseline
             sound[rows] = fits & ~moved
 
@@ -128,12 +149,13 @@ class Recoverer:
             prior.tail_weight[rows[shorten]] = 0
             prior.weight[rows[forget]] = 0
             rows = rows[shorten | forget]
-        return Attempt(fit, windows, sound & _tail_is_real(fit, levels, edges, rules), slack)
+        return Attempt(fit, windows, possible, sound & _tail_is_real(fit, levels, edges, rules), slack)
 
     def first_guess(self, slots: Ints, levels: Floats, edges: Edges, prior: Prior) -> tuple[Floats, Prior]:
-        """A first point (n, 4); and the prior, without any baseline that the fall of the tail belies.
+        """A first point (n, 5); and the prior, without any baseline that the fall of the tail belies.
 
-        A tail of level T at the onset was T (1 + growth) some way back, so its fall gives T with no baseline.
+        A tail of level T at the onset was T (1 + growth) some way back, so its fall gives T with no baseline,
+        unless it swings.
         """
         rules = self.rules(slots)
         rows = np.arange(len(slots))
@@ -147,16 +169,20 @@ class Recoverer:
         fall_error = rules.edge_height / growth
         by_baseline = now - prior.offset
         agree = np.abs(by_fall - by_baseline) < cuts.GUESSES_AGREE * np.abs(by_baseline) + fall_error
-        known = agree & (prior.weight > 0)
-        tail = np.maximum(np.where(known, by_baseline, by_fall - fall_error / 2), 0)
+        known = (agree | (rules.swings > 0)) & (prior.weight > 0)
+        tail = np.maximum(
+            np.where(known, by_baseline, by_fall - fall_error / 2), -rules.lowest_tail * rules.height
+        )
         tail *= prior.tail_weight == 0
         top = levels[rows, np.minimum(rules.risen, levels.shape[1] - 1).astype(np.intp)]
-        guess = np.zeros((len(slots), 4), np.float32)
+        guess = np.zeros((len(slots), COORDINATES), np.float32)
         guess[:, SIZE] = np.clip(top / rules.height, cuts.LEAST_GUESSED_SIZE, 1)
         guess[:, TAIL] = tail / rules.height
         guess[:, OFFSET] = now - tail
+        guess[:, SWING] = (by_fall - tail) / rules.height * rules.swings * (prior.tail_weight == 0)
         return guess, Prior(
             offset=np.where(known, prior.offset, guess[:, OFFSET]),
             weight=np.where(known, prior.weight, 0),
             tail_weight=prior.tail_weight.copy(),
+            warmth=prior.warmth,
         )

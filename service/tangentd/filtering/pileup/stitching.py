@@ -26,6 +26,7 @@ class Stitched(NamedTuple):
     first: Ints
     last: Ints
     short: Mask
+    borrowed: Mask  # from the record before
     gap: Floats  # frames since the channel's last record; infinite if that is unknown
 
     @classmethod
@@ -38,6 +39,7 @@ class Stitched(NamedTuple):
             first=np.zeros(count, np.intp),
             last=np.full(count, length),
             short=np.zeros(count, bool),
+            borrowed=np.zeros(count, bool),
             gap=np.full(count, np.inf),
         )
 
@@ -89,6 +91,7 @@ class Stitcher:
             first=np.zeros(len(rows), np.intp),
             last=np.full(len(rows), length),
             short=short,
+            borrowed=np.zeros(len(rows), bool),
             gap=np.where(follows, frames - before[TRIGGER], np.inf),
         )
         if short.any():
@@ -99,6 +102,7 @@ class Stitcher:
             start = np.maximum(trigger - presamples, 0)[some]
             joined = before[END, some] == (frames - presamples)[some]
             borrowed = joined * np.minimum(np.minimum(before[LENGTH, some], start), self._kept)
+            result.borrowed[some] = borrowed > 0
             result.first[some] = start - borrowed
             result.last[some] = np.minimum(start + counts[some], length)
             earlier = self.ends[slots[some]]

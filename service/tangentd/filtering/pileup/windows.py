@@ -1,18 +1,19 @@
 """Fitting a pulse on a tail, within the window of its record that other pulses leave.
 
-A TES has nearly one state, its temperature, so what earlier photons leave is one number: the tail's level at
-the onset. The model is L coefficients of a basis B, as a function of a point x = (size, arrival, tail,
-offset):
+What earlier photons leave is told by up to three numbers. The *tail* h is its level at the onset, which is
+all for a TES of one time constant. The *swing* s is how its slope departs from that of a plain fall, as when
+pulses ring. The *warmth* w is that of the slow tails, which `warmth` knows from the earlier records. The
+model is L coefficients of a basis B, as a function of a point x = (size, arrival, h, offset, s):
 
-    c(x) = sum over p of tail^p [v(size, arrival), 1] M_p + offset c_1
+    c(x) = sum over p of f_p [v(size, arrival), 1] M_p + offset c_1,    f = (1, h, h^2, h^3, s, s h, w, w h)
 
 Here v is the lone pulse's surface, M_p is `Recovery.mixing`, and c_1 is a constant level. A record d, cut to
 its window, is projected on L vectors P. W whitens the noise of those projections, so that
 
     y = W P d    has the mean    A c(x),  A = W P B^T,    and unit covariance.
 
-The fit minimises |y - A c(x)|^2 + w_tail tail^2 + w_offset (offset - remembered)^2, with the weights w of the
-`Prior`. Its covariance is the inverse of that sum's Hessian, and holds for any window and any noise.
+The fit minimises |y - A c(x)|^2 + k_tail (h^2 + s^2) + k_offset (offset - remembered)^2, with the weights k
+of the `Prior`. Its covariance is the inverse of that sum's Hessian, and holds for any window and any noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,8 +29,9 @@ from tangentd.filtering.pileup.stitching import runs_of
 from tangentd.filtering.projection import Packed
 from tangentd.filtering.surfaces import Surfaces, clip
 
-SIZE, ARRIVAL, TAIL, OFFSET = range(4)
-_POWERS = np.arange(bank.TAIL_POWERS, dtype=np.float32)
+COORDINATES = 5
+SIZE, ARRIVAL, TAIL, OFFSET, SWING = range(COORDINATES)
+_POWERS = np.arange(1, bank.TAIL_POWERS)
 
 
 class Windows(NamedTuple):
@@ -44,17 +46,19 @@ class Prior(NamedTuple):
     offset: Floats  # (n,): the remembered baseline, against the level that was subtracted from the record
     weight: Floats  # the inverse of its variance; 0 if it is unknown
     tail_weight: Floats  # likewise, of a tail that is taken to be about zero
+    warmth: Floats  # w, which is taken as known: less the usual, in units of `Crowding.height`
 
     def of(self, rows: Ints) -> "Prior":
         return Prior._make(part[rows] for part in self)
 
 
 class Fit(NamedTuple):
-    point: Floats  # (n, 4): x, with the size before its shift
-    covariance: Floats  # (n, 4, 4)
+    point: Floats  # (n, 5): x, with the size before its shift
+    covariance: Floats  # (n, 5, 5)
     residual: Floats  # (n,): rms within the window, in raw units
     height: Floats  # (n,): the optimal filter's output for that residual
     chi_squared: Floats  # (n,): |y - A c|^2
+    warmth: Floats  # (n,): the prior's
 
     def of(self, rows: Ints) -> "Fit":
         return Fit._make(part[rows] for part in self)
@@ -74,32 +78,47 @@ class _Vectors(NamedTuple):
     optimal: Floats  # (N,)
 
 
-def shift_terms(size: Floats, tail: Floats) -> Floats:
-    """(n, *SHIFT_TERMS): tail^(i + 1) (2 size - 1)^j, the functions that `Recovery.size_shift` multiplies."""
+def shape_factors(tail: Floats, swing: Floats, warmth: Floats) -> Floats:
+    """(n, SHAPE_FACTORS): f."""
+    return np.column_stack(
+        [np.vander(tail, bank.TAIL_POWERS, True), swing, swing * tail, warmth, warmth * tail]
+    )
+
+
+def shift_terms(point: Floats, warmth: Floats, factors: int) -> Floats:
+    """(n, factors, 4): the functions that `Recovery.size_shift` multiplies.
+
+    They are the first `factors` of (h, ..., h^5, s, s h, s^2, w, w h), each times powers of 2 size - 1.
+    """
     powers, across = bank.SHIFT_TERMS
-    return np.vander(tail, powers + 1, True)[:, 1:, None] * np.vander(2 * size - 1, across, True)[:, None]
+    tail = point[:, TAIL]
+    swing = point[:, SWING]
+    by_state = np.vander(tail, powers + 1, True)[:, 1:]
+    if factors > powers:
+        by_state = np.column_stack([by_state, swing, swing * tail, swing**2, warmth, warmth * tail])
+    return by_state[:, :, None] * np.vander(2 * point[:, SIZE] - 1, across, True)[:, None]
 
 
 def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prior) -> tuple[Floats, Floats]:
-    """The step (n, 4) from `point`, and the covariance H^-1 (n, 4, 4).
+    """The step (n, 5) from `point`, and the covariance H^-1 (n, 5, 5).
 
-    It is a tangent filter in four coordinates.
+    It is a tangent filter in five coordinates.
 
-    `miss` (n, L) is y - A c(x), and `jacobian` (n, 4, L) is J^T = A dc/dx. With the prior's weights w and its
+    `miss` (n, L) is y - A c(x), and `jacobian` (n, 5, L) is J^T = A dc/dx. With the prior's weights k and its
     centre x_0:
 
-        H = J^T J + diag(w),    step = H^-1 (J^T miss + w (x_0 - x))
+        H = J^T J + diag(k),    step = H^-1 (J^T miss + k (x_0 - x))
 
     A step that is too long for the tangents to hold is shortened, and keeps its direction.
     """
     weights = np.tile(cuts.WEAKEST_PRIOR, (len(point), 1))
-    weights[:, TAIL] += prior.tail_weight
+    weights[:, TAIL::2] += prior.tail_weight[:, None]  # and the swing
     weights[:, OFFSET] += prior.weight
     hessian = jacobian @ jacobian.mT
-    diagonal = hessian.reshape(-1, 16)[:, ::5]
+    diagonal = hessian.reshape(-1, COORDINATES**2)[:, :: COORDINATES + 1]
     diagonal += cuts.HESSIAN_RIDGE * diagonal + weights
     gradient = (jacobian @ miss[:, :, None])[:, :, 0]
-    gradient[:, TAIL] -= weights[:, TAIL] * point[:, TAIL]
+    gradient[:, TAIL::2] -= weights[:, TAIL::2] * point[:, TAIL::2]
     gradient[:, OFFSET] += weights[:, OFFSET] * (prior.offset - point[:, OFFSET])
     covariance = np.linalg.inv(hessian)
     step = (covariance @ gradient[:, :, None])[:, :, 0]
@@ -140,14 +159,18 @@ class WindowFitter:
         self.constant = stacked("constant")
         self.shift = stacked("size_shift")
         self.shift_sigma = stacked("shift_sigma")
+        self.shift_root = stacked("shift_root")
         self.whiteners = stacked("whiteners")
         self.overlaps = stacked("overlaps")
         count = self.constant.shape[1]
         self._lower = np.ravel_multi_index(np.tril_indices(count), (count, count))
-        mixing = np.zeros((len(present), bank.TAIL_POWERS, surfaces.components + 1, count), np.float32)
+        self._factors = max(len(model.mixing) for model in present)
+        mixing = np.zeros((len(present), self._factors, surfaces.components + 1, count), np.float32)
         for place, model in zip(mixing, present, strict=True):
-            place[:, : model.mixing.shape[1] - 1, : model.mixing.shape[2]] = model.mixing[:, :-1]
-            place[:, -1, : model.mixing.shape[2]] = model.mixing[:, -1]
+            place[: len(model.mixing), : model.mixing.shape[1] - 1, : model.mixing.shape[2]] = model.mixing[
+                :, :-1
+            ]
+            place[: len(model.mixing), -1, : model.mixing.shape[2]] = model.mixing[:, -1]
         self.mixing = mixing.reshape(len(present), -1, count)
         # Copies, so that the rest of a bank can be let go: projectors, basis, and then the optimal filter.
         self.weights = Packed([(2 * len(m.basis) + 1, m.basis.shape[1]) if m else (0, 0) for m in models])
@@ -160,7 +183,7 @@ class WindowFitter:
                 self._vectors[slot] = _Vectors(matrix[:half].T, matrix[half:-1], matrix[-1])
 
     def fit(self, slots: Ints, levels: Floats, windows: Windows, guess: Floats, prior: Prior) -> Fit:
-        """Fit upward records (n, N), in order of slot, from points `guess` (n, 4).
+        """Fit upward records (n, N), in order of slot, from points `guess` (n, 5).
 
         `levels` becomes the residuals.
         """
@@ -193,6 +216,7 @@ class WindowFitter:
             residual=np.sqrt(np.maximum(variance, 0)),
             height=height,
             chi_squared=np.vecdot(miss, miss),
+            warmth=prior.warmth,
         )
 
     def _matrices(self, place: Ints, windows: Windows) -> tuple[Floats, Floats]:
@@ -210,11 +234,11 @@ class WindowFitter:
         Gives x, its covariance and c(x), for y = `white` and A = `responses`.
         """
         point = guess.astype(np.float32)
-        covariance = np.empty((len(slots), 4, 4))
+        covariance = np.empty((len(slots), COORDINATES, COORDINATES))
         coefficients = np.empty(white.shape, np.float32)
         rows = np.arange(len(slots))
         for _ in range(cuts.MAX_WINDOW_STEPS):
-            local = self.model_and_derivatives(slots[rows], point[rows])
+            local = self.model_and_derivatives(slots[rows], point[rows], prior.warmth[rows])
             seen = (local @ responses[rows].mT).astype(float)
             miss = white[rows] - seen[:, 0]
             step, covariance[rows] = gauss_newton_step(miss, seen[:, 1:], point[rows], prior.of(rows))
@@ -239,41 +263,50 @@ class WindowFitter:
         lone[:, 0] += (beyond[:, None] @ lone[:, 1:])[:, 0]
         return lone
 
-    def model_and_derivatives(self, slots: Ints, point: Floats) -> Floats:
-        """(n, 5, L): c(x), and its derivatives by the four coordinates."""
+    def model_and_derivatives(self, slots: Ints, point: Floats, warmth: Floats) -> Floats:
+        """(n, 6, L): c(x), and its derivatives by the five coordinates."""
         lone = self.lone_coefficients(slots, point)
         place = self.place[slots]
-        powers = np.vander(point[:, TAIL], bank.TAIL_POWERS, True).astype(np.float32)
-        slopes = np.roll(powers, 1, axis=1) * _POWERS
-        terms = np.empty((len(slots), 4, bank.TAIL_POWERS, lone.shape[2]), np.float32)
-        terms[:, :3] = powers[:, None, :, None] * lone[:, :, None]
-        terms[:, 3] = slopes[:, :, None] * lone[:, :1]
-        local = np.empty((len(slots), 5, self.constant.shape[1]), np.float32)
-        local[:, :4] = terms.reshape(len(slots), 4, -1) @ self.mixing[place]
-        local[:, 4] = self.constant[place]
-        local[:, 0] += point[:, OFFSET, None] * local[:, 4]
+        factors = shape_factors(point[:, TAIL], point[:, SWING], warmth).astype(np.float32)
+        by_tail, by_swing = slopes = np.zeros((2, *factors.shape), np.float32)
+        by_tail[:, _POWERS] = _POWERS * factors[:, _POWERS - 1]
+        by_tail[:, bank.TAIL_POWERS + 1 :: 2] = factors[:, bank.TAIL_POWERS :: 2]
+        by_swing[:, bank.TAIL_POWERS : bank.TAIL_POWERS + 2] = factors[:, :2]
+        terms = np.empty((len(slots), 5, self._factors, lone.shape[2]), np.float32)
+        terms[:, :3] = factors[:, None, : self._factors, None] * lone[:, :, None]
+        terms[:, 3:] = slopes.swapaxes(0, 1)[:, :, : self._factors, None] * lone[:, None, :1]
+        local = np.empty((len(slots), 1 + COORDINATES, self.constant.shape[1]), np.float32)
+        local[:, [0, 1 + SIZE, 1 + ARRIVAL, 1 + TAIL, 1 + SWING]] = (
+            terms.reshape(len(slots), 5, -1) @ self.mixing[place]
+        )
+        local[:, 1 + OFFSET] = self.constant[place]
+        local[:, 0] += point[:, OFFSET, None] * local[:, 1 + OFFSET]
         return local
 
     def sizes(self, slots: Ints, fit: Fit) -> Sizes:
-        """size + shift(size, tail), which the calibration lines showed, with the fit's errors carried
-        through.
-        """
+        """size + shift(x), which the calibration lines showed, with the fit's errors carried through."""
         place = self.place[slots]
-        size = fit.point[:, SIZE].astype(float)
-        tail = fit.point[:, TAIL].astype(float)
-
-        def shift(size: Floats, tail: Floats) -> Floats:
-            return np.einsum("nij,nij->n", shift_terms(size, tail), self.shift[place])
-
-        here = shift(size, tail)
-        by_size = 1 + (shift(size + cuts.SHIFT_STEP, tail) - here) / cuts.SHIFT_STEP
-        by_tail = (shift(size, tail + cuts.SHIFT_STEP) - here) / cuts.SHIFT_STEP
-        variance = by_size**2 * fit.covariance[:, SIZE, SIZE] + by_tail**2 * fit.covariance[:, TAIL, TAIL]
-        variance += 2 * by_size * by_tail * fit.covariance[:, SIZE, TAIL]
-        position = np.array([np.sqrt(np.abs(tail)), size]) * bank.SHIFT_CELLS
+        point = fit.point.astype(float)
+        shifts = self.shift[place]
+        terms = shift_terms(point, fit.warmth, shifts.shape[1])
+        here = np.einsum("nij,nij->n", terms, shifts)
+        gradient = np.zeros(point.shape)
+        for coordinate in (SIZE, TAIL, SWING):
+            nudged = shift_terms(
+                point + cuts.SHIFT_STEP * np.eye(COORDINATES)[coordinate], fit.warmth, shifts.shape[1]
+            )
+            gradient[:, coordinate] = (np.einsum("nij,nij->n", nudged, shifts) - here) / cuts.SHIFT_STEP
+        gradient[:, SIZE] += 1
+        variance = np.einsum("ni,nij,nj->n", gradient, fit.covariance, gradient)
+        tail = np.abs(point[:, TAIL])
+        position = np.array([np.sqrt(tail), point[:, SIZE]]) * bank.SHIFT_CELLS
         tail_cell, size_cell = clip(position, 0, bank.SHIFT_CELLS - 1).astype(np.intp)
-        shift_sigma = np.abs(tail) * self.shift_sigma[place, tail_cell, size_cell]
-        return Sizes(size + here, np.sqrt(np.abs(variance)), shift_sigma)
+        shift_sigma = tail * self.shift_sigma[place, tail_cell, size_cell]
+        if self.shift_root.size:  # a channel has that or the table, and zeros for the other
+            shift_sigma += np.linalg.norm(
+                terms.reshape(len(slots), 1, -1) @ self.shift_root[place], axis=(1, 2)
+            )
+        return Sizes(point[:, SIZE] + here, np.sqrt(np.abs(variance)), shift_sigma)
 
 
 def _blank_outside(levels: Floats, spans: list[tuple[int, int]]) -> None:

@@ -1,0 +1,96 @@
+"""The slow tails that a channel's earlier photons have left, which are too flat for one record to show.
+
+A pulse rises from a level a to a level b, in units of the tallest pulse, above the level at which the channel
+last rested. A TES saturates, so the photon's heat is G(b) - G(a), with G(x) = x + compression x^2 +
+saturation x^8. At a later trigger, in raw units and upward,
+
+    warmth = height * sum over earlier records, and two slow tails k, of share_k heat exp(-time since /
+    fall_k)
+
+The heat of a photon that came on a tail is less sure. So the error of the warmth is taken to be
+`Crowding.warmth_error` times the same sum, with each heat weighted by its a.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tangentd.arrays import Floats, Ints, Mask, Samples
+from tangentd.bank import Crowding
+from tangentd.filtering import cuts
+from tangentd.filtering.pileup.stitching import runs_of
+from tangentd.records import fold
+
+RESTING, SLOW, SLOWER, UNSURE = range(4)  # what is kept of a channel: a raw level, and three sums
+_FORGOTTEN_FALLS = 40.0  # after so many, a sum starts again
+
+
+class Warm(NamedTuple):
+    level: Floats
+    unsure: Floats  # the weighted sum
+
+
+def onsets_and_tops(samples: Samples, rows: Ints, rules: Crowding[Floats]) -> Floats:
+    """(2, n): the samples just before each pulse, and where the usual one is tallest."""
+    return np.array([samples[rows, at.astype(np.intp)] for at in (rules.quiet - 1, rules.top)], float)
+
+
+def heat_terms(start: Floats, end: Floats) -> Floats:
+    """(4, n): the three parts of G(b) - G(a), and a."""
+    start = np.clip(start, 0, cuts.HOTTEST)
+    end = np.clip(end, start, cuts.HOTTEST)
+    return np.array([*(end**power - start**power for power in (1, 2, cuts.SATURATION_POWER)), start])
+
+
+def heats(terms: Floats, rules: Crowding[Floats] | Crowding[float]) -> Floats:
+    """In raw units."""
+    return rules.height * (terms[0] + rules.compression * terms[1] + rules.saturation * terms[2])
+
+
+def decaying_sum(added: Floats, falls: Floats, opens: Mask, carried: Floats) -> Floats:
+    """s[i] = (s[i - 1] + added[i - 1]) exp(-falls[i]). Where a channel `opens`, that bracket is `carried`."""
+    # The recurrence is a running sum in logarithms, on a clock that jumps wherever a channel opens.
+    faded = np.exp(-falls)
+    clock = np.cumsum(np.where(opens, _FORGOTTEN_FALLS, np.minimum(falls, _FORGOTTEN_FALLS)))
+    total = added.astype(float)
+    total[opens] += carried * faded[opens]
+    after = np.exp(np.logaddexp.accumulate(np.log(total + cuts.TINY) + clock) - clock)
+    before = np.roll(after, 1)
+    before[opens] = carried
+    return before * faded
+
+
+class Warmth:
+    """For records in order of slot. Nothing that it gives depends on how they are batched."""
+
+    def __init__(self, count: int) -> None:
+        self.kept = np.zeros((count, 4))  # just after each slot's last trigger
+
+    def inherit(self, other: "Warmth", here: Ints, there: Ints) -> None:
+        self.kept[here] = other.kept[there]
+
+    def terms(self, slots: Ints, samples: Floats, gap: Floats, rules: Crowding[Floats]) -> Floats:
+        """`heat_terms`, from `onsets_and_tops`. `gap` is the time since the record before."""
+        opens, closes = runs_of(slots)
+        rested = gap > cuts.RESTED_FALLS * rules.fall
+        latest = np.maximum.accumulate(np.where(rested | opens, np.arange(len(slots)), 0))
+        resting = np.where(rested, samples[0], self.kept[slots, RESTING])[latest]
+        self.kept[slots[closes], RESTING] = resting[closes]
+        return heat_terms(*rules.polarity * fold(samples - resting, cuts.SAMPLE_RANGE) / rules.height)
+
+    def at(self, slots: Ints, samples: Floats, gap: Floats, rules: Crowding[Floats]) -> Warm:
+        """The warmth under each record, whose heat is then remembered."""
+        opens, closes = runs_of(slots)
+        terms = self.terms(slots, samples, gap, rules)
+        heat = heats(terms, rules)
+
+        def left(which: int, added: Floats, fall: Floats) -> Floats:
+            before = decaying_sum(added, gap / fall, opens, self.kept[slots[opens], which])
+            self.kept[slots[closes], which] = (before + added)[closes]
+            return before
+
+        slow = rules.slow_share * left(SLOW, heat, rules.slow_fall)
+        return Warm(
+            level=slow + rules.slower_share * left(SLOWER, heat, rules.slower_fall),
+            unsure=(rules.slow_share + rules.slower_share) * left(UNSURE, heat * terms[3], rules.slower_fall),
+        )

@@ -1,0 +1,104 @@
+"""Holding each event to what the build saw of events like it. It follows either kernel.
+
+Events are classed four ways: by the delay since the last trigger, by the tail under them, by where their
+window ends, and by the slow tails' warmth. For each class the bank has the scatter that was seen over the
+predicted one, or `UNVOUCHED` if it was biased or could not be measured. After that, `agreement` keeps
+checking.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tangentd.arrays import Events, Floats, Ints, Mask, Rows
+from tangentd.bank import CLASS_CELLS, CLASS_WAYS, UNVOUCHED, ChannelFilter
+from tangentd.events import DEGRADED_RATIO, ON_TAIL, Flag
+from tangentd.filtering.pileup.agreement import IGNORED, LONE, TAILS, Agreement
+from tangentd.filtering.pileup.stitching import runs_of
+
+DELAY, TAIL, END, WARMTH = range(CLASS_WAYS)
+_NEAREST = 0.125  # the shortest delay that is classed, in fall times
+_OCTAVES = 9.0  # of delay
+_WARMEST = 0.25  # of the tallest pulse
+_VALID = ~np.uint32(Flag.DEGRADED)
+_DAMAGED = np.uint32(Flag.CLIPPED | Flag.FLUX_SLIP)
+
+
+def class_cells(remarks: Rows, fall: Floats | float, samples: Floats | int, height: Floats | float) -> Ints:
+    """(CLASS_WAYS, n): each event's cell in each way. A lone pulse has no tail, and its window has no end."""
+    shares = np.array(
+        [
+            np.log2(remarks["gap"] / (_NEAREST * fall)) / _OCTAVES,
+            np.sqrt(remarks["tail"]),
+            np.where(remarks["end"], remarks["end"] / samples, 1),
+            np.sqrt(remarks["warmth"] / (_WARMEST * height)),
+        ]
+    )
+    return np.fmin(np.fmax(shares * CLASS_CELLS, 0), CLASS_CELLS - 1).astype(np.intp)
+
+
+class Voucher:
+    def __init__(self, channels: Sequence[ChannelFilter]) -> None:
+        """Channels of banks that have no classes are left as they are."""
+        self._vouches = np.array([channel.classes is not None for channel in channels])
+        plain = np.ones((CLASS_WAYS, CLASS_CELLS), np.float32)
+        self._factors = np.array([plain if c.classes is None else c.classes for c in channels]).ravel()
+        rules = [channel.crowding for channel in channels]
+        self._fall, self._height, self._memory = np.array(
+            [(each.fall, each.height, each.memory) if each else (1, 1, 0) for each in rules], np.float32
+        ).T
+        self._samples = np.array([channel.geometry.samples for channel in channels], np.float32)
+        self._spoilt = np.zeros(len(channels), bool)  # each slot's last record
+        self._agreement = Agreement(len(channels))
+        self._fingerprints = np.array([c.recovery.mixing.sum() if c.recovery else 0 for c in channels])
+
+    def inherit(self, other: "Voucher", here: Ints, there: Ints) -> None:
+        """A new model of tails is not blamed for the old one's faults."""
+        self._spoilt[here] = other._spoilt[there]
+        same = self._fingerprints[here] == other._fingerprints[there]
+        self._agreement.inherit(other._agreement, here[same], there[same])
+
+    def __call__(self, slots: Ints, order: Ints, events: Events, remarks: Rows) -> None:
+        """`order` sorts the records by slot."""
+        recovered = remarks["end"] > 0
+        self._flag_spoilt_loans(slots, order, events, remarks, recovered)
+        self._hold_to_classes(slots, events, remarks, recovered)
+        classes = np.where(events["grade"] == 0, LONE, np.searchsorted(TAILS, remarks["tail"]))
+        classes[events["flags"] & _VALID > 0] = IGNORED
+        energy = events["energy"][order]
+        rows = order[
+            self._agreement.disowns(slots[order], energy, events["energy_sigma"][order], classes[order])
+        ]
+        remarks["disowned"][rows] = True
+        reason = np.where(events["grade"][rows] & ON_TAIL, Flag.TAIL.value, Flag.PILEUP.value)
+        events["flags"][rows] |= reason.astype(np.uint32)
+
+    def _flag_spoilt_loans(
+        self, slots: Ints, order: Ints, events: Events, remarks: Rows, recovered: Mask
+    ) -> None:
+        """A short record's first samples are no better than the record that it borrowed them from."""
+        flags = events["flags"]
+        spoilt = (flags & _DAMAGED > 0) | (remarks["tried"] & ~recovered)
+        if remarks["borrowed"].any():
+            before = np.roll(spoilt[order], 1)
+            opens = runs_of(slots[order])[0]
+            before[opens] = self._spoilt[slots[order[opens]]]
+            flags[order[before & remarks["borrowed"][order]]] |= Flag.TAIL.value
+        self._spoilt[slots] = spoilt
+
+    def _hold_to_classes(self, slots: Ints, events: Events, remarks: Rows, recovered: Mask) -> None:
+        flags = events["flags"]
+        cells = class_cells(remarks, self._fall[slots], self._samples[slots], self._height[slots])
+        factors = self._factors[cells + CLASS_CELLS * (CLASS_WAYS * slots + np.arange(CLASS_WAYS)[:, None])]
+        # A lone pulse's fit takes no account of a tail that may be there, however well it fits.
+        unfitted = self._vouches[slots] & ~recovered & (remarks["gap"] < self._memory[slots])
+        factors[TAIL, unfitted & remarks["tried"]] = UNVOUCHED
+        factor = factors.max(axis=0)
+        rows = np.flatnonzero((factor > 1) & (flags & _VALID == 0))
+        refused = factor[rows] >= UNVOUCHED
+        by_end = factors[END, rows] >= UNVOUCHED
+        events["energy_sigma"][rows] *= np.where(refused, 1, factor[rows])
+        degraded = ~refused & (remarks["widening"][rows] * factor[rows] > DEGRADED_RATIO)
+        reason = np.where(by_end, Flag.PILEUP.value, Flag.TAIL.value) * refused
+        flags[rows] |= (reason + degraded * Flag.DEGRADED.value).astype(np.uint32)
+        events["grade"][rows[refused & ~by_end]] |= ON_TAIL
