@@ -169,7 +169,9 @@ def test_a_very_short_noise_run(real, tmp_path, records):
         real.pulses, altered(real.noise, tmp_path, rows=lambda rows: rows[:records]), real.lines
     )
     events, good = apply_bank(bank, real.pulses), real.events["flags"] == 0
-    assert np.std((events["energy"] - real.events["energy"])[good]) < 1 and "short" in about(bank)["notes"][0]
+    # So few pulses leave it open whether the drift correction is kept, which alone is worth 1 eV.
+    assert np.std((events["energy"] - real.events["energy"])[good]) < 1.5
+    assert "short" in about(bank)["notes"][0]
     assert_lines_in_place(events, real.lines)
 
 
