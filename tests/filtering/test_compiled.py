@@ -49,7 +49,7 @@ def assert_agree(kernel, channels, records, slots=None):
     for name in ("channel", "channel_index", "frame", "time_ns", "gain"):
         assert (events[name] == reference[name]).all()
     same = (events["flags"] == reference["flags"]) & (events["grade"] == reference["grade"])
-    same &= np.all([remarks[name] == noted[name] for name in ("photon", "later", "retimed")], axis=0)
+    same &= np.all([remarks[name] == noted[name] for name in ("orphan", "tried", "retimed")], axis=0)
     assert (~same).sum() <= 1 + 0.002 * len(same)  # rounding can tip a record that lies on a limit
     valid = same & (reference["flags"] & ~np.uint32(Flag.DEGRADED) == 0)
     events, reference, sigma = events[valid], reference[valid], reference["energy_sigma"][valid]
@@ -63,7 +63,7 @@ def assert_agree(kernel, channels, records, slots=None):
     }.items():
         assert (abs(events[name] - reference[name]) <= tolerance).all(), name
     np.testing.assert_allclose(remarks["gap"], noted["gap"])
-    np.testing.assert_allclose(remarks["watched"][same], noted["watched"][same], atol=1)
+    np.testing.assert_allclose(remarks["tail"][same], noted["tail"][same], atol=0.01)
     np.testing.assert_allclose(remarks["gain_error"][same], noted["gain_error"][same], atol=1e-4)
     assert len(kernel.filter_records.signatures) == 1  # another would be compiled in the middle of a run
     return events

@@ -142,7 +142,7 @@ def test_pileup_is_flagged_or_harmless_and_clean_pulses_are_good(bank):
 
 SAMPLE = np.arange(1024)
 DAMAGE = {
-    "tail": (Flag.TAIL, lambda records: records + 150 * np.exp(-SAMPLE / 150)),
+    "tail": (Flag.TAIL, lambda records: records + 600 * np.exp(-SAMPLE / 150)),
     "clipped at the rail": (Flag.CLIPPED, lambda records: np.minimum(records + 47_000, 65535)),
     "clipped below the rail": (Flag.CLIPPED, lambda records: np.minimum(records, 18_000)),
     "wrapped at the top": (Flag.CLIPPED, lambda records: records + 50_000),

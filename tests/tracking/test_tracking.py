@@ -73,7 +73,8 @@ def test_a_step_is_found_in_seconds_and_placed_exactly_in_hindsight(step):
     assert np.median(abs(error[time_s > 225])) < 1.5 and not error[~after].any() and "gain_jumped" in kinds
     events, error, kinds = applied()
     good = events["flags"] == 0
-    assert np.mean(abs(error[good]) > 3) < 0.005 and good.mean() > 0.99 and not kinds
+    assert np.mean(abs(error[good]) > 3) < 0.005 and good.mean() > 0.99
+    assert kinds <= {"gain_unknown"} if step == 0.001 else not kinds  # one FWHM takes some events to place
     events, error, kinds = applied(track=())
     flagged = events["flags"] == Flag.GAIN_CHANGED
     assert np.mean(flagged != after) < 0.005 and kinds == {"scale_wrong"} and (events["gain"] == 1).all()

@@ -62,7 +62,7 @@ class Engine:
         self.samples = np.array([channel.geometry.samples for channel in channels])
         self.presamples = np.array([channel.geometry.presamples for channel in channels])
         self.recovers = np.array([channel.recovery is not None for channel in channels])
-        self._period_s = np.array([channel.geometry.sample_period_s for channel in channels])
+        self.period_s = np.array([channel.geometry.sample_period_s for channel in channels])
         self._lengths = sorted(set(self.samples.tolist()))
         self.surfaces = Surfaces([channel.surface for channel in channels], pause)
         self.tables = SizeTables(channels, self.surfaces)
@@ -70,7 +70,7 @@ class Engine:
         self._aligner = Aligner([channel.alignment for channel in channels])
         self._stitch = Stitcher([channel.geometry for channel in channels])
         self.lone = LoneFitter(channels, self.surfaces, self.tables, pause)
-        self.duplicates = Duplicates(self._period_s)
+        self.duplicates = Duplicates(self.period_s)
         self.crowded = None
         if self.recovers.any():
             self.crowded = CrowdedPass(channels, self.surfaces, self.tables, pause)
@@ -101,7 +101,7 @@ class Engine:
         samples = headers["samples"]
         extra_before = headers["presamples"] - self.presamples.take(slots)
         with np.errstate(invalid="ignore"):
-            period_error = abs(headers["sample_period_s"] / self._period_s.take(slots) - 1)
+            period_error = abs(headers["sample_period_s"] / self.period_s.take(slots) - 1)
         fits = (samples == whole) & ((extra_before == 0) | (abs(extra_before) == PRESAMPLE_CONVENTION))
         if not fits.all():
             part = (samples < whole) & (headers["presamples"] < samples) & self.recovers.take(slots)
@@ -219,9 +219,7 @@ class Engine:
             grade=(on_tail * ON_TAIL + cut * CUT_SHORT) * self.recovers.take(slots),
             residual_ratio=fit.residual / read.within.residual_typical,
             gap=records.gap,
-            photon=~read.no_pulse,
-            watched=np.zeros(len(slots)),
-            later=np.zeros(len(slots), bool),
+            orphan=(records.first > 0) & (records.gap > records.samples.shape[1]),
             retimed=retimed,
             gain_error=np.zeros(len(slots), np.float32),
             tried=np.zeros(len(slots), bool),

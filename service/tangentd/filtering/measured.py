@@ -13,9 +13,7 @@ REMARK_DTYPE = np.dtype(
     [
         ("residual_ratio", "<f4"),  # over the build's
         ("gap", "<f4"),  # frames since the channel's last record; infinite if unknown
-        ("photon", "?"),  # whether a pulse rose at the trigger
-        ("watched", "<f4"),  # samples after that in which another would have been seen
-        ("later", "?"),  # whether one was, at the end of those
+        ("orphan", "?"),  # whether it lacks presamples, though no record came just before it
         ("retimed", "<f4"),  # the delay, in samples, that it needed to fit
         ("gain_error", "<f4"),  # that explains its misfit; otherwise 0
         ("tried", "?"),  # whether it was fitted in a window
@@ -42,9 +40,7 @@ class Measured(NamedTuple):
     grade: Ints
     residual_ratio: Floats
     gap: Floats
-    photon: Mask
-    watched: Floats
-    later: Mask
+    orphan: Mask
     retimed: Ints
     gain_error: Floats
     tried: Mask

@@ -50,9 +50,11 @@ STATUS_TOPICS = (
     "STATELABEL",
     "WRITING",
     "DATADROP",
+    "TRIGGER",
     "GROUPTRIGGER",
     "NEWDASTARD",
 )
+TRIGGER_MODES = ("every", "edge", "single", "isolated", "off")
 
 _CHANNEL_NAME = re.compile(r"chan([0-9]{1,9})")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -161,6 +163,15 @@ def _label(value: Any) -> str:
     return str(_typed(value, str)[:MAX_LABEL].encode(errors="replace").decode())
 
 
+def _trigger_mode(settings: dict[str, Any]) -> str:
+    """One of `TRIGGER_MODES`; or "other", whose dead time only the records can show."""
+    if settings.get("EdgeMulti"):
+        if settings.get("EdgeMultiMakeShortRecords") or settings.get("EdgeMultiMakeContaminatedRecords"):
+            return "every"
+        return "single" if settings.get("EdgeMultiMakeSingleRecords") else "isolated"
+    return "edge" if settings["EdgeTrigger"] else "other" if settings.get("LevelTrigger") else "off"
+
+
 def _status_value(topic: str, value: Any) -> Any:
     match topic:
         case "CHANNELNAMES":
@@ -180,6 +191,12 @@ def _status_value(topic: str, value: Any) -> Any:
             return _typed(value["Active"], bool), _label(value.get("ExperimentStateLabel", ""))
         case "STATUS" | "ALIVE":
             return _typed(value["Running"], bool)
+        case "TRIGGER":
+            return {
+                _typed(index, int): _trigger_mode(group)
+                for group in _typed(value or [], list)
+                for index in group["ChannelIndices"]
+            }
         case "GROUPTRIGGER":
             return any((value["Connections"] or {}).values())
         case "DATADROP":

@@ -16,6 +16,7 @@ from tangentd.events import COLUMNS, EVENT_DTYPE, LATER_COLUMNS
 from tangentd.formats import condition_files, gaps, journal
 from tangentd.formats.event_csv import read_csv
 from tangentd.formats.eventfiles import LABELS, RECORDED, suffix_of
+from tangentd.formats.runs import named_states
 from tangentd.formats.text import format_channels
 from tangentd.records import Array
 
@@ -36,7 +37,7 @@ class EventSource:
         self.banks: set[str] = set()
         self.states: set[str] = set()
         self.channels: set[int] = set()
-        self._gaps: dict[Path, gaps.Gap] = {}
+        self._gaps: dict[object, gaps.Gap] = {}
         self._conditions: dict[Path, list[Condition]] = {}
         self._journals: dict[Path, bytes] = {}
         # Journals come first: one that goes meanwhile has become a file that the listing then holds.
@@ -44,6 +45,11 @@ class EventSource:
             with contextlib.suppress(FileNotFoundError):
                 self._journals[journal.parquet_of(name)] = name.read_bytes()
         self._files = sorted({*path.glob("[!.]*.parquet"), *self._journals}) if path.is_dir() else [path]
+        if (listed := gaps.list_of(path.absolute())).is_file():
+            try:
+                self._gaps |= dict(enumerate(map(gaps.Gap.decode, listed.read_bytes().splitlines())))
+            except (ValueError, AttributeError):
+                raise FormatError(f"{listed} is not a list of gaps") from None
         if not self._files:
             raise TangentdError(f"{path} holds no *.parquet files")
 
@@ -81,6 +87,7 @@ class EventSource:
         channels: Collection[int] | None = None,
     ) -> Iterator[tuple[Columns, Array]]:
         """Each piece, and which of its rows were asked for. In the end, what is absent is an error."""
+        states = self.named(states)
         for columns in self.pieces([*needed, *["channel"] * bool(channels)], [*optional, *LABELS]):
             rows = np.ones(len(columns[needed[0]]), bool)
             if "bank" in columns:
@@ -111,6 +118,13 @@ class EventSource:
                 f"{self.path} has no events from channel {format_channels(channels)}, "
                 f"only from {format_channels(self.channels) or 'none'}"
             )
+
+    def named(self, states: Sequence[str]) -> list[str]:
+        """The states that a user's lists mean."""
+        known: set[str] = set()
+        for columns in self.pieces([], ["state"]) if any("," in text for text in states) else ():
+            known.update(columns["state"][changes(columns["state"])] if "state" in columns else ())
+        return named_states(states, known)
 
     def read(self, needed: Sequence[str], optional: Sequence[str] = (), **choice: Any) -> Columns:
         """The `chosen` rows, in memory."""

@@ -17,6 +17,8 @@ class ExternalTriggers:
     counts: Array  # rising
     divisions: int | None  # of a frame, if the file says
     stray_bytes: int
+    zeros: int  # that were left out: some versions of Dastard write 0 for a share of the counts
+    disordered: int  # counts that are below the one before
 
 
 def read_triggers(path: Path) -> ExternalTriggers:
@@ -31,6 +33,12 @@ def read_triggers(path: Path) -> ExternalTriggers:
             counts = np.fromfile(file, "<i8", count)
     except OSError as error:
         raise FormatError(f"cannot read {path}: {error.strerror}") from None
-    counts.sort()
+    real = counts[counts > 0]
     stated = _DIVISIONS.search(line)
-    return ExternalTriggers(counts, (int(stated[1]) or None) if stated else None, stray)
+    return ExternalTriggers(
+        counts=np.sort(real),
+        divisions=(int(stated[1]) or None) if stated else None,
+        stray_bytes=stray,
+        zeros=len(counts) - len(real),
+        disordered=int(np.count_nonzero(np.diff(real) < 0)),
+    )

@@ -1,6 +1,7 @@
-"""Stretches of the stream that a recorder could not save.
+"""Stretches in which events are missing.
 
-Each is a Parquet file with no rows, so that it travels with the events and troubles no reader of the folder.
+In a recording, each is a Parquet file with no rows, so that it travels with the events and troubles no reader
+of the folder. Those of one file from `apply` are listed beside it.
 """
 
 import dataclasses
@@ -28,9 +29,12 @@ class Gap:
     events: int | None = None
     after_ns: int | None = None
     before_ns: int | None = None
+    everything: bool = False  # between those times is missing
 
     def __str__(self) -> str:
         count = "events may be missing" if self.events is None else f"{self.events} events are missing"
+        if self.everything:
+            count = f"{((self.before_ns or 0) - (self.after_ns or 0)) / 1e9:.3g} s are missing"
         when = (
             time.strftime(" after %Y-%m-%d %H:%M:%S UTC", time.gmtime(self.after_ns / 1e9))
             if self.after_ns
@@ -49,9 +53,23 @@ class Gap:
         return cls(**{own.name: fields.get(own.name) for own in dataclasses.fields(cls)})
 
 
+def list_of(events: Path) -> Path:
+    return events.with_name(f"{events.name}.gaps")
+
+
+def save_list(gaps: Sequence[Gap], events: Path) -> None:
+    """A line of JSON for each. With none, any list of an earlier file's is removed."""
+    if not gaps:
+        list_of(events).unlink(missing_ok=True)
+        return
+    with atomic_write(list_of(events)) as file:
+        file.writelines(json.dumps(dataclasses.asdict(gap)).encode() + b"\n" for gap in gaps)
+
+
 def describe(gaps: Sequence[Gap], folder: Path) -> str:
     known = sum(gap.events or 0 for gap in gaps)
     more = " or more" * any(gap.events is None for gap in gaps)
     if len(gaps) == 1:
         return f"{folder} has a gap, where {gaps[0]}"
-    return f"{folder} has {len(gaps)} gaps, of {known} events{more} in all; in the first, {gaps[0]}"
+    size = f", of {known} events{more} in all" * bool(known)
+    return f"{folder} has {len(gaps)} gaps{size}; in the first, {gaps[0]}"

@@ -1,5 +1,6 @@
 """A user's own lines, from JSON."""
 
+import difflib
 import json
 import math
 from collections.abc import Iterable
@@ -14,6 +15,9 @@ from tangentd.spectra.lines import KINDS, MAX_ENERGY_EV, Line, usual_uncertainty
 MAX_LINES = 5000
 MAX_COMPONENTS = 64
 _LISTS = ("energy_eV", "fwhm_eV", "intensity")
+_KEYS = (*_LISTS, "peak_eV", "gaussian_sigma_eV", "uncertainty_eV", "kind", "citation")
+_REMARKS = ("note", "reference_gaussian_fwhm_eV", "shape_maximum_eV")
+_MISSPELT = 0.7  # a key that is less like any of ours is the user's own remark
 
 
 def read_catalogue(paths: Iterable[Path]) -> Catalogue:
@@ -61,6 +65,9 @@ def parse_entry(name: str, entry: Any, citation: Any = "") -> Line:
         raise FormatError("a name starts with a letter, and has up to 60 characters, none of them , ; : or =")
     if not isinstance(entry, dict) or "peak_eV" not in entry:
         raise FormatError("it has no peak_eV")
+    for key in entry.keys() - {*_KEYS, *_REMARKS}:
+        if difflib.get_close_matches(key.lower(), [known.lower() for known in _KEYS], cutoff=_MISSPELT):
+            raise FormatError(f"{key[:60]!r} is no key of a line{suggestion(key, _KEYS)}")
     peak = _number(entry["peak_eV"], "peak_eV")
     lists = [entry.get(key) for key in _LISTS] if entry.keys() & _LISTS else [[peak], [0], [1]]
     columns = [

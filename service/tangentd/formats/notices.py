@@ -26,14 +26,18 @@ class _Notice:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         message = envelope(data, "notice")
-        fields = (each for each in dataclasses.fields(cls) if each.default is dataclasses.MISSING)
+        # Earlier releases do not send the fields that have defaults.
+        fields = (
+            each
+            for each in dataclasses.fields(cls)
+            if each.name != "conditions" and (each.default is dataclasses.MISSING or each.name in message)
+        )
         return cls(
-            **{each.name: _checked(message, each.name, each.type) for each in fields}, **cls._added(message)
+            **{each.name: _checked(message, each.name, each.type) for each in fields}, **cls._nested(message)
         )
 
     @staticmethod
-    def _added(message: dict[str, Any]) -> dict[str, Any]:
-        """The fields that earlier releases do not send."""
+    def _nested(message: dict[str, Any]) -> dict[str, Any]:
         return {}
 
 
@@ -59,6 +63,12 @@ class Health(_Notice):
     stale: list[int]
     doubted: list[int]
     conditions: tuple[Condition, ...] = ()
+    lost_records: int = 0  # as in `Progress`
+    # The bank's usual record, and Dastard's trigger for it. Each channel's mode is a digit: a `Mode`, or 9.
+    samples: int = 0
+    presamples: int = 0
+    sample_period_s: float = 0.0
+    trigger_modes: str = ""  # in the order of the heartbeat's channels
 
     def encode(self) -> bytes:
         return pack(
@@ -66,7 +76,7 @@ class Health(_Notice):
         )
 
     @staticmethod
-    def _added(message: dict[str, Any]) -> dict[str, Any]:
+    def _nested(message: dict[str, Any]) -> dict[str, Any]:
         try:
             return {"conditions": tuple(map(Condition.from_map, message.get("conditions", ())))}
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
@@ -82,3 +92,6 @@ class Progress(_Notice):
     waited_s: float
     lost_records: int  # so far: dropped, spoilt, or known to be lost upstream
     source_running: bool  # connected, and not said by Dastard to be stopped
+    data_drops: int = 0  # that Dastard has told of
+    count_period_s: float = 0.0  # between Dastard's trigger counts, if it sends them
+    counted_s: float = 0.0  # since the last of those

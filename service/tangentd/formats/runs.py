@@ -1,7 +1,8 @@
 """Runs on disk: which files a path means, and the experiment states beside them."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _NOISE = (".noi",)
 _COEFFICIENTS = (".off",)
 SUFFIXES = (*_PULSES, *_NOISE, *_COEFFICIENTS)
 _ERROR_SIGNAL = re.compile(r"_err[0-9]+$")  # written beside a TDM channel's file; it holds no photons
+_LONGEST_LABEL = 10_000
 _STATE_SUFFIX = "_experiment_state.txt"
 
 
@@ -42,7 +44,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     where there are no LJH files, which hold more.
     """
     if path.is_file():
-        return [Run(_stem(path), {_channel(path): path})]
+        return [Run(stem_of(path), {_channel(path): path})]
     folder, prefix = (path, "") if path.is_dir() else (path.parent, path.name)
     listing = sorted(folder.iterdir()) if folder.is_dir() else []
     # Names that start with a dot are editors' and macOS's side files.
@@ -60,7 +62,7 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
                 channel = _channel(file)
             except FormatError:
                 continue  # neither its name nor its contents make it a channel's file
-            other = runs.setdefault(_stem(file), {}).setdefault(channel, file)
+            other = runs.setdefault(stem_of(file), {}).setdefault(channel, file)
             if other != file:
                 raise TangentdError(f"{other.name} and {file.name} in {folder} are the same channel")
         if runs:
@@ -104,7 +106,7 @@ def open_run(path: Path) -> tuple[list[RecordFile], list[str]]:
     return files, faults + [file.warning for file in files if file.warning]
 
 
-def _stem(file: Path) -> Path:
+def stem_of(file: Path) -> Path:
     named = CHANNEL_IN_NAME.search(file.name)
     return file.parent / ((file.name[: named.start()] if named else file.stem) or "chan")
 
@@ -112,6 +114,12 @@ def _stem(file: Path) -> Path:
 def _channel(file: Path) -> int:
     named = CHANNEL_IN_NAME.search(file.name)
     return int(named[1]) if named else open_records(file).channel
+
+
+def named_states(given: Sequence[str], known: Collection[str]) -> list[str]:
+    """Each of the `given` is a list parted by commas, unless the whole of it is a state's name."""
+    parts = ([text] if text in known else filter(None, map(str.strip, text.split(","))) for text in given)
+    return [label for labels in parts for label in labels]
 
 
 @dataclass(frozen=True)
@@ -127,11 +135,12 @@ class States:
 
     def within(self, chosen: Sequence[str], time_ns: Array) -> Array:
         """Which of the times fall in any of the chosen states."""
+        chosen = named_states(chosen, self.labels)
         wanted = np.array([False, *(label in chosen for label in self.labels)])
         return wanted[np.searchsorted(self.time_ns, time_ns, side="right")]
 
     def check(self, chosen: Sequence[str]) -> None:
-        for label in chosen:
+        for label in named_states(chosen, self.labels):
             if label not in self.labels:
                 known = ", ".join(dict.fromkeys(self.labels))
                 raise TangentdError(
@@ -141,7 +150,7 @@ class States:
 
 def states_beside(file: Path) -> States | None:
     """The experiment states of the run that an LJH file belongs to, if there is a file of them."""
-    stem = _stem(file)
+    stem = stem_of(file)
     path = stem.with_name(stem.name + _STATE_SUFFIX)
     if not path.is_file():
         others = list(stem.parent.glob("*" + _STATE_SUFFIX))
@@ -149,11 +158,18 @@ def states_beside(file: Path) -> States | None:
             return None
         path = others[0]
     rows = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
+    lines = read_text(path).splitlines()
+    # A label may hold commas, unless the heading names more columns, or every row has more.
+    heading = next((line for line in lines if line.lstrip().startswith("#")), "")
+    entries = [line.rstrip(", \t") for line in lines if line.strip() and not line.lstrip().startswith("#")]
+    more_columns = heading.rstrip(", \t").count(",") > 1 or all(line.count(",") > 1 for line in entries)
+    for number, line in enumerate(lines, 1):
         if line.strip() and not line.lstrip().startswith("#"):
             time, comma, label = (part.strip() for part in line.partition(","))
             if not (comma and time.isascii() and time.isdigit() and len(time) < 20 and int(time) < 1 << 63):
                 raise FormatError(f"{path}, line {number}: expected 'time in ns, label', found {line[:60]!r}")
+            if label.startswith('"') or more_columns:
+                label = next(csv.reader([label[:_LONGEST_LABEL] + ","]))[0]
             rows.append((int(time), label.rstrip(", \t")))  # a spreadsheet adds commas for its empty columns
     rows.sort(key=lambda row: row[0])
     return States(tuple(time for time, _ in rows), tuple(label for _, label in rows))

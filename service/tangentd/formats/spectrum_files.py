@@ -1,5 +1,6 @@
 """Spectra as SPEC `.mca`, NeXus and CSV."""
 
+import datetime
 import io
 import time
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ class Stack:
     notes: Sequence[str] = ()
     by: str | None = None  # "state", "channel" or "time"
     keys: Sequence[Any] = ()
+    starts_ns: Sequence[int] = ()  # when each spectrum began, if that is known
 
     @property
     def centres(self) -> Array:
@@ -41,8 +43,10 @@ def _one_line(text: object) -> str:
 def _mca(stack: Stack) -> bytes:
     """A scan for each spectrum. The calibration is of bins' centres, in keV as PyMca takes it."""
     bins = stack.counts.shape[1]
-    date = f"#D {time.ctime()}"
-    lines = ["#F spectrum.mca", f"#E {int(time.time())}", date, f"#C tangentd {__version__}; CALIB is in keV"]
+    starts_s = [start // 10**9 for start in stack.starts_ns] or [int(time.time())] * len(stack.counts)
+    first_s = min(starts_s)
+    lines = ["#F spectrum.mca", f"#E {first_s}", f"#D {time.ctime(first_s)}"]
+    lines.append(f"#C tangentd {__version__}; CALIB is in keV")
     lines += [f"#C {_one_line(note)}" for note in stack.notes]
     for row, counts in enumerate(stack.counts.tolist()):
         pieces = (
@@ -51,7 +55,7 @@ def _mca(stack: Stack) -> bytes:
         lines += [
             "",
             f"#S {row + 1} " + (f"{stack.by} {_one_line(stack.keys[row])}" if stack.by else "spectrum"),
-            date,
+            f"#D {time.ctime(starts_s[row])}",
             f"#@MCA %{_COUNTS_A_LINE}C",
             f"#@CHANN {bins} 0 {bins - 1} 1",
             f"#@CALIB {stack.centres[0] / 1e3:.12g} {np.ptp(stack.edges) / bins / 1e3:.12g} 0",
@@ -71,6 +75,9 @@ def _nexus(stack: Stack) -> bytes:
         data = entry.create_group("data")
         file.attrs.update(default="entry", creator=f"tangentd {__version__}")
         entry.attrs.update(NX_class="NXentry", default="data")
+        if stack.starts_ns:
+            start = datetime.datetime.fromtimestamp(min(stack.starts_ns) / 1e9, datetime.UTC)
+            entry["start_time"] = start.isoformat()
         entry["notes"] = "\n".join(map(_one_line, stack.notes))
         data.create_dataset("counts", data=stack.counts[rows], compression="gzip").attrs["units"] = "counts"
         for group, name, values, units in (
@@ -99,7 +106,7 @@ def _csv(stack: Stack) -> bytes:
     energies = [f"{energy:.10g}" for energy in stack.centres]
     for row, counts in enumerate(stack.counts.tolist()):
         end = f"{stack.real_s[row]:.6f},{stack.live_s[row]:.6f}" + (
-            f",{cell(str(stack.keys[row]))}" if stack.by else ""
+            f",{cell(key) if isinstance(key := stack.keys[row], str) else key}" if stack.by else ""
         )
         lines.append(
             "\n".join(f"{energy},{count},{end}" for energy, count in zip(energies, counts, strict=True))

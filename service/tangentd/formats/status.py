@@ -36,6 +36,8 @@ class DastardStatus(TypedDict):
     state_certain: bool  # false if we joined during a run, and were given two labels
     restarts: int
     data_drops: int
+    frozen: bool  # it has stopped sending both records and its counts of them
+    untriggered: list[int]  # the indices whose triggers are off
     malformed: int
 
 
@@ -82,6 +84,7 @@ class ChannelStatus(TypedDict):
     stale: bool
     piled_up: bool  # over half of the pulses are lost to it
     tails_disagree: bool  # recovered events are being flagged, since they disagree with lone ones
+    too_short: bool  # its records are shorter than the bank's
     trigger_moved: int  # 1 if pulses come later in their records than the bank's did, -1 if earlier, or 0
     gain_error: float  # that the pulses' shapes show, if it has many of them flagged
     silent: bool  # lately, while the other channels count

@@ -31,6 +31,7 @@ _SUBSCRIPTION_DELAY_S = 0.15  # the answer comes by the status port, so that mus
 _LAST_RECORDS_S = 0.3  # word that a source has stopped can overtake its last records
 _RPC_TIMEOUT_S = 3.0
 _HEARTBEAT_S = 10.0
+_FROZEN_PERIODS = 3
 
 
 @dataclass(eq=False)
@@ -65,6 +66,11 @@ class Follower:
         self._address = address
         self._on_counts = on_counts
         self.group_triggers = False
+        self.trigger_modes: dict[int, str] = {}  # by index
+        self.data_drops = 0  # that it has told us of, through its restarts
+        self.count_period_s = 0.0  # between its trigger counts, if it sends them
+        self.counted_at = -math.inf
+        self._counted_ns = 0
         self.running: bool | None = None
         self._writing: bool | None = None
         self._heard: float | None = None
@@ -102,6 +108,7 @@ class Follower:
             self._doubt_names()
             if connected:
                 self._states.forget()
+                self.trigger_modes = {}
                 self._restarts += self._asking is not None
                 self.close()
                 self._asking = asyncio.create_task(self._ask(*self._address))
@@ -126,7 +133,9 @@ class Follower:
             case "CHANNELNAMES" if value:
                 self._learn_names(value)
             case "TRIGGERRATE":
-                self._on_counts(value)
+                self._hear_counts(value)
+            case "TRIGGER":
+                self.trigger_modes = self.trigger_modes | value
             case "STATELABEL":
                 self._states.hear_label(self._heard, value)
             case "WRITING":
@@ -141,13 +150,26 @@ class Follower:
             case "GROUPTRIGGER":
                 self.group_triggers = value
             case "DATADROP":
+                self.data_drops += value > 0 and value != self._data_drops and not self._repeating
                 self._data_drops = value
             case "NEWDASTARD" if not self._repeating:
                 self._restarts += 1
+                self.trigger_modes = {}
                 self._states = ExperimentState()
                 self._doubt_names()
                 if self._address and time.monotonic() > self._asked + _HEARTBEAT_S:
                     self._asking = asyncio.create_task(self._ask(*self._address, only_in_doubt=True))
+
+    def _hear_counts(self, counts: dastard.TriggerCounts) -> None:
+        """A window that is only repeated is no sign of life."""
+        self._on_counts(counts)
+        if counts.end_ns != self._counted_ns:
+            now = time.monotonic()
+            period_s = counts.duration_ns * 1e-9
+            regular = abs(now - self.counted_at - period_s) < period_s / 2
+            self.count_period_s = period_s if regular else self.count_period_s
+            self.counted_at = now
+            self._counted_ns = counts.end_ns
 
     @property
     def _repeating(self) -> bool:
@@ -195,10 +217,12 @@ class Follower:
             log.warning("no channel names from Dastard: using the indices stored in the bank")
             self.naming.awaited_s = 0
 
-    def status(self) -> DastardStatus | None:
+    def status(self, last_record: float | None) -> DastardStatus | None:
         if not self._address:
             return None
         silence = None if self._heard is None else time.monotonic() - self._heard
+        lifeless_s = time.monotonic() - max(self.counted_at, last_record or 0)
+        overdue = 0 < _FROZEN_PERIODS * self.count_period_s < lifeless_s
         return {
             "connected": self._link.connected,
             "alive": self._link.connected and silence is not None and silence < _HEARTBEAT_S,
@@ -210,6 +234,8 @@ class Follower:
             "group_triggers": self.group_triggers,
             "restarts": self._restarts,
             "data_drops": self._data_drops,
+            "frozen": overdue and self._link.connected and self.running is not False,
+            "untriggered": [index for index, mode in self.trigger_modes.items() if mode == "off"],
             "malformed": self._malformed,
         }
 

@@ -26,6 +26,7 @@ def pulse_signs(numbers: Ints, verdicts: Verdicts) -> list[Sign]:
     return [
         *_where("bank_stale", numbers, verdicts.stale),
         *_where("pile_up", numbers, verdicts.piled_up),
+        *_where("records_too_short", numbers, verdicts.too_short),
         *_where("tails_disagree", numbers, verdicts.tails_disagree),
         *_where("trigger_moved", numbers, verdicts.trigger_moved != 0, direction),
         *_worst("gain_changed", numbers, verdicts.gain_error),

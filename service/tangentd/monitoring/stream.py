@@ -77,6 +77,13 @@ def _dastard_signs(status: Status, dastard: DastardStatus) -> Iterator[Sign]:
         yield Sign("state_uncertain", detail=status["state"])
     if dastard["group_triggers"]:
         yield Sign("group_triggers")
+    untriggered = set(dastard["untriggered"])
+    if off := [
+        row["channel"] for row in status["channels"] if row["enabled"] and row["index"] in untriggered
+    ]:
+        yield Sign("triggers_off", off)
+    if dastard["frozen"]:
+        yield Sign("source_frozen")
     if dastard["running"] is False:
         yield Sign("source_stopped")
     elif status["source"]["connected"] and not dastard["names_confirmed"]:

@@ -17,6 +17,7 @@ _RATIO_STEP = 1.04
 _NOTICED_SHARE = 0.1
 _ALL_SHARE = 0.97
 _LEAST_DISOWNED = 0.3
+_SUMMED = ("gain_error", "disowned", "orphan")
 
 
 class Verdicts(NamedTuple):
@@ -28,6 +29,7 @@ class Verdicts(NamedTuple):
     trigger_moved: Array  # 1 if pulses come later in their records than the bank's did, -1 if earlier, or 0
     gain_error: Array  # that the pulses' shapes show, if it has many of them flagged; otherwise 0
     tails_disagree: Array  # recovered events are being flagged, since they disagree with lone ones
+    too_short: Array  # most records lack presamples that no close pulse explains
 
 
 class Symptoms:
@@ -35,8 +37,8 @@ class Symptoms:
         """`recovers` is which slots' filters can see other pulses in a record."""
         self._recovers = recovers
         self._ratios = np.zeros((len(recovers), _RATIO_BINS))
-        # Decaying sums of: pulses, piled, retimed, of another gain, that gain, and disowned.
-        self._sums = np.zeros((6, len(recovers)))
+        # Decaying sums of: pulses, piled, retimed, of another gain, that gain, disowned, and orphans.
+        self._sums = np.zeros((7, len(recovers)))
 
     def add(self, slots: Array, flags: Array, grades: Array, remarks: Array) -> None:
         count = len(self._recovers)
@@ -48,25 +50,18 @@ class Symptoms:
             & ~(ratios < _PILED_RATIO)
             & ((grades > 0) | ~self._recovers[slots])
         )
-        piled = pulse & (another | (flags & Flag.TAIL.value > 0))
-        weights = (
-            pulse,
-            piled,
-            np.sign(remarks["retimed"]),
-            regained,
-            remarks["gain_error"],
-            remarks["disowned"],
-        )
+        piled = pulse & (another | (flags & Flag.TAIL.value > 0)) & ~remarks["orphan"]
+        weights = pulse, piled, np.sign(remarks["retimed"]), regained, *(remarks[name] for name in _SUMMED)
         new = np.array([np.bincount(slots, own, count) for own in weights])
         self._sums = self._sums * np.exp(-new[0] / MEMORY_PULSES) + new
-        fair = pulse & ~piled & ~regained
+        fair = pulse & ~piled & ~regained & ~remarks["orphan"]
         steps = np.log(np.fmax(ratios[fair], _LOWEST_RATIO) / _LOWEST_RATIO) / np.log(_RATIO_STEP)
         cells = slots[fair] * _RATIO_BINS + np.fmin(steps, _RATIO_BINS - 1).astype(np.intp)
         self._ratios *= np.exp(-new[0, :, None] / MEMORY_PULSES)
         np.add.at(self._ratios.reshape(-1), cells, 1.0)
 
     def verdicts(self) -> Verdicts:
-        pulses, piled, retimed, regained, gain, disowned = self._sums
+        pulses, piled, retimed, regained, gain, disowned, orphans = self._sums
         cumulative = self._ratios.cumsum(axis=1)
         fair = cumulative[:, -1]
         rows = np.arange(len(cumulative))
@@ -82,8 +77,9 @@ class Symptoms:
         return Verdicts(
             residual_ratio=ratio,
             stale=stale,
-            piled_up=enough & (2 * piled > pulses) & ~stale,
+            piled_up=enough & (2 * piled > pulses) & ~stale & (2 * orphans < pulses),
             trigger_moved=(-np.sign(retimed) * enough * (abs(retimed) > noticed)).astype(int),
             gain_error=np.where(regaining, gain / np.maximum(regained, 1), 0.0),
             tails_disagree=disowned > _LEAST_DISOWNED,
+            too_short=enough & (2 * orphans >= pulses),
         )

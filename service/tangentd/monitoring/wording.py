@@ -47,6 +47,8 @@ KINDS = {
     "channels_absent": Kind(WARNING, "channels {channels} of the bank are not among the source's channels"),
     # Dastard
     "source_stopped": Kind(WARNING, "Dastard's source is stopped"),
+    "source_frozen": Kind(CRITICAL, "Dastard says that it runs, but sends neither records nor its counts"),
+    "triggers_off": Kind(CRITICAL, "Dastard's triggers are off on channels {channels}"),
     "channels_unnamed": Kind(WARNING, "Dastard has not named its channels: filters are matched by {detail}"),
     "state_uncertain": Kind(
         WARNING,
@@ -67,6 +69,11 @@ KINDS = {
         WARNING,
         "over half of the pulses on channels {channels} are lost to pile-up: lower the rate, or calibrate at "
         "this rate",
+    ),
+    "records_too_short": Kind(
+        CRITICAL,
+        "the records of channels {channels} are shorter than the bank's, and are flagged: restore Dastard's "
+        "record length, or build again",
     ),
     "tails_disagree": Kind(
         WARNING,
@@ -140,8 +147,14 @@ KINDS = {
     # Files, which only `apply` reads
     "unfiltered": Kind(WARNING, "{detail}: its rows are flagged as unfiltered"),
     "faulty_file": Kind(WARNING, "{detail}"),
+    "channels_stopped": Kind(
+        WARNING, "channels {channels} stop counting for a part of the time, which the live time allows for"
+    ),
+    "live_time_unsure": Kind(
+        WARNING, "the trigger takes only isolated pulses, so at this rate the live time is not known well"
+    ),
 }
-FILE_KINDS = ("unfiltered", "faulty_file")
+FILE_KINDS = ("unfiltered", "faulty_file", "channels_stopped", "live_time_unsure")
 
 
 class Sign(NamedTuple):

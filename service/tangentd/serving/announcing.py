@@ -6,6 +6,7 @@ from tangentd.conditions import Condition
 from tangentd.formats.messages import HEARTBEAT_TOPIC, RUNNING, Heartbeat, LiveCounts
 from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
 from tangentd.formats.status import Status
+from tangentd.intake.follower import Follower
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 
@@ -35,6 +36,7 @@ class Announcer:
         self._upstream_lost = status["upstream"]["lost"] if status["upstream"] else 0
         counting = 2 * sum(row["events"] >= _DEAD_EVENTS for row in rows) >= len(rows)
         doubts = [f"channel {number}: {text}" for number, texts in bank.doubts.items() for text in texts]
+        usual = bank.engine.samples.argsort()[len(rows) // 2]
         notice = Health(
             *self._publisher.envelope(HEALTH_TOPIC, bank.id, status["state"]),
             warnings=status["warnings"],
@@ -52,10 +54,15 @@ class Announcer:
             stale=[row["channel"] for row in rows if row["stale"]],
             doubted=list(bank.doubts),
             conditions=tuple(map(Condition.from_map, status["conditions"])),
+            lost_records=self._pipeline.ledger.lost + self._upstream_lost,
+            samples=int(bank.engine.samples[usual]),
+            presamples=int(bank.engine.presamples[usual]),
+            sample_period_s=float(bank.engine.period_s[usual]),
+            trigger_modes="".join(str(mode % 10) for mode in self._pipeline.health.told_modes.tolist()),
         )
         self._publisher.tell(HEALTH_TOPIC, notice)
 
-    def progress(self, state: str, drained_at: float, running: bool) -> None:
+    def progress(self, follower: Follower, drained_at: float, connected: bool) -> None:
         """`drained_at` is when the sockets were last found empty."""
         now = time.monotonic()
         ledger = self._pipeline.ledger
@@ -66,10 +73,13 @@ class Announcer:
             drained_at = min(drained_at, self.due or now)
         self.due = now + (_PROGRESS_S if now - (ledger.last_received or 0) < 1 else _IDLE_PROGRESS_S)
         notice = Progress(
-            *self._publisher.envelope(PROGRESS_TOPIC, self._pipeline.bank.id, state),
+            *self._publisher.envelope(PROGRESS_TOPIC, self._pipeline.bank.id, follower.state),
             *self._publisher.sent,
-            now - min(drained_at, self._pipeline.waiting_since),
-            ledger.lost + self._upstream_lost,
-            running,
+            waited_s=now - min(drained_at, self._pipeline.waiting_since),
+            lost_records=ledger.lost + self._upstream_lost,
+            source_running=connected and follower.running is not False,
+            data_drops=follower.data_drops,
+            count_period_s=follower.count_period_s,
+            counted_s=now - follower.counted_at,
         )
         self._publisher.tell(PROGRESS_TOPIC, notice)

@@ -135,4 +135,8 @@ class LastBank:
                 with atomic_write(self._note) as file:
                     file.write(json.dumps(note).encode())
         except (OSError, TangentdError) as error:
-            self.signs = [Sign("reload_not_noted", detail=(self._configured, str(error)))]
+            # Without --resume, the configured bank is the one that a restart is meant to have.
+            if self._config.resume and (bank.id != self._configured_id or self._note.exists()):
+                self.signs = [Sign("reload_not_noted", detail=(self._configured, str(error)))]
+            elif bank.id != self._configured_id:
+                log.info("a restart will go back to %s", self._configured)

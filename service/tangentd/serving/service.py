@@ -115,6 +115,7 @@ class Service:
                 context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 256
             )
         self._subscribed: Routing | None = None
+        self._triggers_for: tuple[object, object] = self._follower.trigger_modes, None
         self._subscribe()
 
     async def run(self) -> None:
@@ -163,11 +164,7 @@ class Service:
             self._pipeline.filter_batch()
         self._pipeline.release(now := time.monotonic(), received_until)
         if now >= self._announcer.due:
-            self._announcer.progress(
-                self._follower.state,
-                self._drained_at,
-                self._source.link.connected and self._follower.running is not False,
-            )
+            self._announcer.progress(self._follower, self._drained_at, self._source.link.connected)
         return due
 
     def _receive(self) -> None:
@@ -175,6 +172,7 @@ class Service:
         self._readiness.poll()
         self._follower.poll()
         self._subscribe()
+        self._follow_triggers()
         for connected in self._source.link.changes():
             log.info("the source %s %s", self._config.source, "is connected" if connected else "has gone")
             self._upstream.restart()
@@ -236,6 +234,19 @@ class Service:
                 "channels %s have no Dastard index of their own: assuming their numbers; use --dastard",
                 format_channels(guessed),
             )
+
+    def _follow_triggers(self) -> None:
+        """Subscribers are told at once, since a scan's point may be counting."""
+        modes = self._follower.trigger_modes
+        if self._subscribed and (
+            modes is not self._triggers_for[0] or self._subscribed is not self._triggers_for[1]
+        ):
+            self._triggers_for = modes, self._subscribed
+            indices = self._subscribed.index_of
+            if self._pipeline.health.tell_modes(
+                {number: modes.get(indices[number], "") for number in indices}
+            ):
+                self._announcer.health(self.status())
 
     def _tick(self, now: float) -> None:
         self._readiness.mark_all()
@@ -332,6 +343,7 @@ class Service:
                 raise TangentdError(f"the bank has no channel {channel!r:.40}")
         self._pipeline.switch(tuple(channels), on)
         self._running_state.save(self._pipeline, at_once=True)
+        self._announcer.health(self.status())
         log.info("channel %s is switched %s", format_channels(channels), "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 
@@ -381,7 +393,7 @@ class Service:
                 "frame_resets": pipeline.frame_resets,
                 "summaries_connected": self._summaries.link.connected if self._summaries else None,
             },
-            "dastard": self._follower.status(),
+            "dastard": self._follower.status(last),
             **pipeline.status(self._follower.naming.names, self._upstream),
             "conditions": [],
             "warnings": [],

@@ -149,9 +149,7 @@ def _measure(
         )
     if channel.recovers:
         remember_baseline(channel, memory.baselines[slot], at)
-    remark.photon = edges.at_trigger
-    remark.later = edges.later
-    remark.watched = channel.recovers * max(edges.last - channel.risen, 0.0)
+    remark.orphan = first > 0 and gap > channel.samples
     if sound:
         return
 
@@ -166,7 +164,6 @@ def _measure(
         most = cuts.MOST_RESIDUAL_CORRECTION * reading.sigma
         gain = reading.residual_gain + fit.departure_gain
         event.energy = reading.energy + clip(reading.energy * gain, -most, most)
-    remark.photon = edges.at_trigger or not (reading.no_pulse or (asked and misfit))
     grade = ((on_tail or edges.earlier) * ON_TAIL + (cut or edges.later) * CUT_SHORT) * channel.recovers
     flags = reading.flags + on_tail * _TAIL + cut * _PILEUP
     if misfit or near_an_end(channel, baseline, lowest, reading.peak, fit.residual):

@@ -92,7 +92,6 @@ class CrowdedPass:
         asked = np.flatnonzero(able & (past.possible_tail | batch.misfit | records.short))
         cold = measured.baseline - rules.polarity * measured.warmth
         remembered = self.baselines.recall(batch.slots, cold, batch.frames, past.quiet, asked)
-        measured.watched[:] = able * (batch.records.samples.shape[1] - rules.risen)
         done: list[Ints] = [asked[:0]]
         for start in range(0, len(asked), _ROWS):
             some = slice(start, start + _ROWS)
@@ -119,9 +118,6 @@ class CrowdedPass:
         settled = np.where(first > 0, rules.risen - records.gap[rows] + rules.transient, 0)
         levels, reference = upward(raw, rules)
         edges = find_edges(levels, np.maximum(first, settled), last, rules)
-        measured.photon[rows] = edges.at_trigger | (measured.photon[rows] & ~batch.misfit[rows])
-        measured.later[rows] = edges.later
-        measured.watched[rows] = np.maximum(edges.last - rules.risen, 0)
         measured.grade[rows] |= edges.earlier * ON_TAIL + edges.later * CUT_SHORT
 
         known = remembered.age >= 0

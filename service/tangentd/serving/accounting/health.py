@@ -10,7 +10,8 @@ import numpy as np
 
 from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.engine import Engine
-from tangentd.monitoring.photons import PhotonCounter
+from tangentd.live_time.dead_time import Mode
+from tangentd.live_time.running import PhotonCounter
 from tangentd.monitoring.symptoms import MEMORY_PULSES, Symptoms
 from tangentd.monitoring.wording import REASONS, Sign
 from tangentd.records import Array
@@ -101,6 +102,7 @@ class ChannelHealth:
         count = len(engine.numbers)
         self.grades = np.zeros(len(GRADES), np.int64)  # of the good events
         self._counter = PhotonCounter(engine.samples, engine.presamples)
+        self._mode_names = [""] * count
         self._published: list[Array] = []
         self.flags: collections.Counter[str] = collections.Counter()
         self._counts = np.zeros((5, count), np.int64)
@@ -124,6 +126,18 @@ class ChannelHealth:
         if self._pending_events > _FOLD_EVENTS or len(self._pending) > 100:
             self.fold()
 
+    @property
+    def told_modes(self) -> Array:
+        return self._counter.told
+
+    def tell_modes(self, modes: dict[int, str]) -> bool:
+        """Take Dastard's trigger modes, by channel. Returns whether they are news."""
+        self.fold()
+        before = self._mode_names
+        self._mode_names = [modes.get(number, "") for number in self.numbers.tolist()]
+        self._counter.told[:] = [Mode.__members__.get(name.upper(), -1) for name in self._mode_names]
+        return self._mode_names != before
+
     def published(self, events: Array) -> None:
         """Only now is it known which are good, since the cross-talk cut comes last."""
         self._published.append(events)
@@ -138,11 +152,11 @@ class ChannelHealth:
         if not self._pending:
             return
         slots, remarks = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
-        self._counter.add(slots, remarks)
         flags, baseline, grades = (
             np.concatenate([part[1][name] for part in self._pending])
             for name in ("flags", "baseline", "grade")
         )
+        self._counter.add(slots, flags, grades, remarks["gap"])
         self._pending = []
         self._pending_events = 0
         count = len(self.numbers)
