@@ -17,12 +17,11 @@ from tables import DOCS, markdown, publish
 from tangentd import Flag, apply_bank, build_bank
 from tangentd.events import FWHM_PER_SIGMA, GRADES
 from tangentd.filtering.engine import Engine
-from tangentd.monitoring.photons import PhotonCounter
+from tangentd.live_time.running import PhotonCounter
 from tangentd.records import Records
 from tangentd.robust import robust_sigma
 from tangentd.simulation.runs import Simulation
 from tangentd.simulation.tes import Tes
-from tangentd.simulation.triggers import MODES
 
 RATES, FALLS = (10, 30, 100, 200, 400), (50, 150)
 METHODS = ("Recovery", "Flagging", "Subtraction")
@@ -49,7 +48,8 @@ def filtered(channel, records):
     engine, slots = Engine([channel]), np.zeros(len(records), np.intp)
     events, remarks = engine.filter(slots, records)
     counter = PhotonCounter(engine.samples, engine.presamples)
-    counter.add(slots, remarks)
+    for rows in np.array_split(np.arange(len(slots)), len(slots) // 50 + 1):
+        counter.add(slots[rows], events["flags"][rows], events["grade"][rows], remarks["gap"][rows])
     return events, counter.photons()[0]
 
 
@@ -171,23 +171,6 @@ def crowded_rates(pool):
     return "![Good events and their width, against the rate](crowding.png)"
 
 
-def _live(job):
-    mode, rate = job
-    simulation = stream(150, mode, rate, 30_000, seed=rate + 1)
-    events, photons = filtered(taught(150), recorded(simulation)[1])
-    true, estimate = np.sum(events["flags"] == 0) / np.array([simulation.pulses, photons])
-    return f"{true:.1%}, {estimate / true - 1:+.1%}"
-
-
-def live_fraction(pool):
-    cells = pool.map(_live, [(mode, rate) for mode in MODES for rate in RATES[:-1]])
-    rows = [
-        (mode.capitalize(), *row)
-        for mode, row in zip(MODES, np.reshape(cells, (len(MODES), -1)), strict=True)
-    ]
-    return markdown(("Trigger", *(f"{rate}/s" for rate in RATES[:-1])), rows)
-
-
 def real_grades(path, line=97_431):
     """By grade: the good events near the strongest line, their median's offset, and their FWHM."""
     events = apply_bank(build_bank(path, None, [line]), path)
@@ -212,7 +195,7 @@ def crowded_real(pool):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (crowded_shares, crowded_rates, live_fraction, crowded_real)}
+    parts = {part.__name__: part for part in (crowded_shares, crowded_rates, crowded_real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--write", action="store_true", help="put the results into docs/")

@@ -9,20 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from tangentd.applying.drift import RunDrift
+from tangentd.applying.living import dropped
 from tangentd.applying.states import time_span
 from tangentd.arrays import Events, Ints, Mask, Rows
 from tangentd.bank import Bank
-from tangentd.errors import TangentdError, TangentdWarning
+from tangentd.errors import FormatError, TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
+from tangentd.formats.gaps import Gap
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run
 from tangentd.monitoring.judging import bank_signs, doubts_of, not_recalibrated, pulse_signs
-from tangentd.monitoring.photons import PhotonCounter
 from tangentd.monitoring.symptoms import Symptoms
 from tangentd.monitoring.timeline import RunHistory
 from tangentd.monitoring.wording import Sign
@@ -75,7 +76,6 @@ class Findings:
     """What a run showed besides its events. Only the times that are `chosen` are judged."""
 
     def __init__(self, files: Sequence[RecordFile], chosen: Callable[[Ints], Mask] | None = None) -> None:
-        self.photons = 0.0
         self.history = RunHistory()
         self.chosen = chosen or (lambda times: np.ones(len(times), bool))
         self._span_ns = time_span(files)
@@ -85,6 +85,17 @@ class Findings:
 
     def faults(self, texts: Iterable[str]) -> None:
         self.throughout(Sign("faulty_file", detail=text) for text in texts)
+
+    def drops(self, files: Sequence[RecordFile]) -> list[Gap]:
+        """The readout's data drops, which are noted."""
+        try:
+            gaps = dropped(files)
+        except FormatError as error:
+            self.faults([f"{error}; the live time does not allow for its drops"])
+            return []
+        for gap in gaps:
+            self.history.note([Sign("data_dropped", detail=len(gaps))], gap.after_ns or 0, gap.before_ns or 0)
+        return gaps
 
     def judge_pulses(self, symptoms: Symptoms, events: Events, remarks: Rows) -> None:
         """Take one channel's next events, and judge them a few at a time, as the service would."""
@@ -108,20 +119,14 @@ def filter_files(
             continue
         engine = Engine([bank.channels[file.channel]])
         engine.retimes = not isinstance(file, OffFile)
-        counter = PhotonCounter(engine.samples, engine.presamples)
         symptoms = Symptoms(engine.recovers)
-        missed = 0
         for records in file.batches():
             events = _unfiltered(file, records.headers)
             slots = np.zeros(len(records), np.intp)
             if (fits := engine.fits(slots, records.headers)).any():
                 events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
-                counter.add(slots[fits], remarks)
-                counter.photons()
                 findings.judge_pulses(symptoms, events[fits], remarks)
-            missed += int(np.count_nonzero(~fits))
             yield events
-        findings.photons += float(counter.photons()[0] + missed * counter.factors[0])
 
 
 def _unfiltered(file: RecordFile, headers: Array) -> Array:
@@ -183,6 +188,7 @@ def apply_bank(
     findings = Findings(files)
     findings.faults(faults)
     findings.throughout(check_files(bank, files))
+    findings.drops(files)
     catalogue = catalogue_of(bank.provenance)
     drift = RunDrift(bank, parse_choice(track, catalogue), catalogue, causal)
     pieces = drift.follow(filter_files(bank, files, findings), findings.history, findings.chosen)

@@ -64,6 +64,16 @@ class TriggerClock:
         warnings = [f"{self._path.name} ends in a partial count, which is left out"] * bool(
             self._triggers.stray_bytes
         )
+        if zeros := self._triggers.zeros:
+            warnings.append(
+                f"{zeros} triggers in {self._path.name} are stored as 0, so events after those are timed "
+                "from an earlier one"
+            )
+        if disordered := self._triggers.disordered:
+            warnings.append(
+                f"{disordered} triggers in {self._path.name} are out of order: they were sorted, but times "
+                "near them may be wrong"
+            )
         if not len(self._frames):
             warnings.append(f"{self._path.name} holds no triggers")
         elif self._followed[1] < 0 or self._followed[0] == len(self._frames) - 1 > 0:

@@ -63,7 +63,8 @@ def add_list(parser: argparse.ArgumentParser, flag: str, metavar: str, about: st
 
 
 def add_states(parser: argparse.ArgumentParser, verb: str) -> None:
-    add_list(parser, "--states", "S1,S2,...", f"{verb} only these experiment states")
+    about = f"{verb} only these experiment states; give one whose name has a comma by itself"
+    parser.add_argument("--states", action="append", default=[], metavar="S1,S2,...", help=about)
 
 
 def add_command(

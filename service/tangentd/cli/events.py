@@ -8,6 +8,7 @@ import numpy as np
 
 from tangentd.applying.drift import RunDrift
 from tangentd.applying.files import Findings, check_files, cut_crosstalk, filter_files
+from tangentd.applying.living import RunLife
 from tangentd.applying.states import in_states, states_of
 from tangentd.applying.triggers import TIMED_DTYPE, TriggerClock
 from tangentd.cli import arguments, display
@@ -16,7 +17,7 @@ from tangentd.conditions import format_span
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, GRADES, count_flags, count_grades
 from tangentd.filtering.crosstalk import CrosstalkCut
-from tangentd.formats import eventfiles
+from tangentd.formats import eventfiles, gaps
 from tangentd.formats.bankfile import load_bank
 from tangentd.formats.event_reading import EventSource, good_events
 from tangentd.formats.linefile import catalogue_of, read_catalogue
@@ -117,6 +118,8 @@ def _apply(options: Options) -> None:
     findings = Findings(files, within)
     findings.faults(faults)
     findings.throughout(signs)
+    drops = findings.drops(files)
+    life = RunLife(states, drops, options.output.parent)
     known_early = findings.history.conditions()
     display.warn(*(condition.text for condition in known_early))
     grades = np.zeros(len(GRADES), int)
@@ -140,14 +143,21 @@ def _apply(options: Options) -> None:
         if within:  # last, since the other records bear on these
             pieces = (events[within(events["time_ns"])] for events in pieces)
         eventfiles.write_events(
-            options.output, tallied(pieces), written, bank.id, states, TIMED_DTYPE if clock else EVENT_DTYPE
+            options.output,
+            tallied(life.follow(pieces)),
+            written,
+            bank.id,
+            states,
+            TIMED_DTYPE if clock else EVENT_DTYPE,
         )
+    gaps.save_list(drops, options.output)
+    findings.throughout(life.signs)
     findings.faults(clock.warnings() if clock else [])
     conditions = findings.history.conditions()
     for condition in conditions[len(known_early) :]:
         display.warn(f"{condition.text} ({format_span(condition)})")
     good = counts.pop("good")
-    live = min(1.0, good / findings.photons) if findings.photons and not within else None
+    live = life.fraction
     if options.json:
         display.print_json(
             {

@@ -68,6 +68,8 @@ class Continuity:
 
     def _join(self, address: str, message: EventBatch | Heartbeat, here: Place) -> None:
         self._places.claim(message.session, address)
+        if self._sessions.get(address, message.session) != message.session:
+            self._places.release(self._sessions[address])
         key = key_of(message.session)
         origin = key_of(address)
         heard = address in self._sessions

@@ -48,6 +48,10 @@ class Places:
                     f"another recorder is already saving the events of {address} in {self._folder}"
                 ) from None
 
+    def release(self, name: str) -> None:
+        if lock := self._locks.pop(name, None):
+            lock.close()
+
     def _stored(self, pattern: str) -> list[tuple[str, Place, Path]]:
         found = []
         for path in self._home.glob(pattern):

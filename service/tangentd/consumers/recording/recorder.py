@@ -12,6 +12,7 @@ from tangentd.consumers.recording.conditions import ConditionNotes
 from tangentd.consumers.recording.continuity import Continuity
 from tangentd.consumers.recording.fetching import Fetcher
 from tangentd.consumers.recording.journals import Converter, Journal, journalled_places
+from tangentd.consumers.recording.losses import ServiceLosses
 from tangentd.consumers.recording.parting import Parting
 from tangentd.consumers.recording.places import Places
 from tangentd.consumers.subscriber import Subscriber
@@ -49,6 +50,7 @@ class Recorder:
             places.claim(stream.address, stream.address)
         self._subscriber = subscriber.also(HEALTH_TOPIC)
         self._conditions = ConditionNotes(folder)
+        self._losses = ServiceLosses()
         self._folder = folder
         self._rotate_s = rotate_s
         self._throttle = Throttle(log)
@@ -109,6 +111,8 @@ class Recorder:
                 self._parting.hear(stream, message.phase, time.monotonic())
             elif isinstance(message, Health) and self._journal.saved:  # before any event, none is affected
                 self._conditions.hear(stream.address, message, time.time_ns())
+                for gap in self._losses.hear(stream.address, message, time.time_ns()):
+                    self._note_gap(gap, failure=False)
             if self._journal.full:
                 self._refused += (count := len(message.events) if isinstance(message, EventBatch) else 0)
                 self._throttle.warn(
@@ -158,6 +162,7 @@ class Recorder:
             raise TangentdError(
                 f"some events are still in journals in {self._folder}: make room, and run record there again"
             )
+        self._unstored.extend(self._losses.unfinished())
         self._save(last=True)
         log.info("stopped: %d events saved", self._journal.saved)
         if self._failures:

@@ -172,7 +172,7 @@ class Board:
             notes += [f"{self._watch.missed_events} events never reached the viewer"] * bool(
                 self._watch.missed_events
             )
-            return Stack(edges, counts[:1], times[:1], times[1:], notes)
+            return Stack(edges, counts[:1], times[:1], times[1:], notes, starts_ns=[round(1e9 * self._since)])
 
     def waterfall(self, wanted: Selection, row_s: int) -> dict[str, Any]:
         with self._lock:
