@@ -5,9 +5,12 @@ import threading
 import time
 
 import numpy as np
+from caproto.threading.client import Context
 
-from harness import Feed, Process, free_port
+from harness import FakeDastard, Feed, Process, free_port, wait_for
 from tangentd import EVENT_DTYPE, EventBatch
+from tangentd.formats.dastard import TriggerCounts
+from tangentd.formats.ljh import open_ljh
 from tangentd.formats.messages import Heartbeat, encode_events
 from tangentd.formats.notices import Progress
 
@@ -58,8 +61,94 @@ class Beam:
         self.feed.close()
 
 
+class Client:
+    def __init__(self, ioc):
+        self.prefix, self._context, self._kept = ioc.prefix, Context(timeout=30), []
+
+    def pv(self, name):
+        return self._context.get_pvs(self.prefix + name)[0]
+
+    def get(self, name):
+        data = self.pv(name).read().data
+        return (
+            data.tobytes().decode().strip("\0")
+            if getattr(data, "itemsize", 0) == 1
+            else data[0]
+            if len(data) == 1
+            else data
+        )
+
+    def put(self, **values):
+        for name, value in values.items():
+            reply = self.pv(name.replace("_dot_", ".")).write([value])
+        return reply.status.success
+
+    def severity(self, name):
+        return self.pv(name).read(data_type="time").metadata.severity
+
+    def monitor(self, name, seen):
+        def note(subscription, response):
+            seen.append((name, response.data.sum(), response.metadata.severity))
+
+        self._kept.append(note)
+        self.pv(name).subscribe(data_type="time").add_callback(note)
+        wait_for(lambda: any(entry[0] == name for entry in seen))
+
+    def point(self, seconds=0.2):
+        """Its counts, and its faults."""
+        self.put(mca1_dot_PRTM=seconds, mca1EraseStart=1)
+        faults = self.get("mca1Faults")
+        assert bool(faults) == bool(self.severity("mca1.VAL")) == bool(self.get("mca1.SEVR"))
+        return self.get("mca1.VAL").sum(), faults
+
+    def healthy(self):
+        wait_for(lambda: self.get("HEALTH") == 2 and self.get("RATE"))
+        return self
+
+    def close(self):
+        self._context.disconnect()
+
+
+class Readout:
+    """Dastard, in real time, with evenly spaced pulses from a file for each channel."""
+
+    RATE = 100
+
+    def __init__(self, files):
+        names = [f"chan{number + 1}" for number in range(len(files))]
+        self.dastard = FakeDastard(free_port(), [("CHANNELNAMES", names)])
+        self.dead, self.frozen, self.spoilt, self.beats, self._words = set(), False, False, 0, []
+        self._runs = [open_ljh(file).read(0, 1) for file in files]
+        self._stop, self._thread = threading.Event(), threading.Thread(target=self._run)
+        self._thread.start()
+
+    def say(self, topic, body):
+        self._words.append((topic, body))
+
+    def _run(self):
+        first = tick = time.time_ns() // 10**7
+        counts = np.zeros(len(self._runs), int)  # so that no record seems to be lost
+        while not self._stop.wait(0.03) and not self.frozen:
+            while (tick := tick + 1) * 10**7 < time.time_ns():
+                for index in set(range(len(counts))) - self.dead:
+                    headers, samples = self._runs[index]
+                    headers["time_ns"], headers["frame"] = tick * 10**7, (tick - first) * 1562.5
+                    self.dastard.records.send([(headers.tobytes(), samples[0, int(self.spoilt) :].tobytes())])
+                if tick % 100 == 0 and self.dastard.calls:
+                    self.say("TRIGGERRATE", TriggerCounts(tick * 10**7, 10**9, counts).encode())
+                    self.beats += 1
+            tick -= 1
+            while self._words and self.beats > 1:
+                self.dastard.tell(*self._words.pop(0))
+
+    def close(self):
+        self._stop.set()
+        self._thread.join()
+        self.dastard.close()
+
+
 class Ioc(Process):
-    def __init__(self, *streams, flags=()):
-        self.prefix = f"XF:{{TES:{secrets.token_hex(3)}}}"
+    def __init__(self, *streams, flags=(), prefix=None):
+        self.prefix = prefix or f"XF:{{TES:{secrets.token_hex(3)}}}"
         super().__init__("ioc", "--prefix", self.prefix, "--events", ",".join(streams), *flags)
         self.wait_for_log("ready")

@@ -1,6 +1,9 @@
 """Import this before any EPICS library: their defaults broadcast."""
 
+import atexit
 import os
+import shutil
+import tempfile
 
 from harness import free_port
 
@@ -14,4 +17,6 @@ os.environ.update(
     EPICS_CA_REPEATER_PORT=str(_PORT + 1),
     EPICS_CAS_BEACON_PORT=str(_PORT + 2),
 )
+os.environ["XDG_STATE_HOME"] = tempfile.mkdtemp()  # for the IOCs' settings
+atexit.register(shutil.rmtree, os.environ["XDG_STATE_HOME"], ignore_errors=True)
 os.environ.setdefault("OPHYD_CONTROL_LAYER", "caproto")

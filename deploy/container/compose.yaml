@@ -50,6 +50,8 @@ services:
     depends_on: [serve]
     network_mode: host
     command: [ioc, "--prefix=${PREFIX:-TES:}", "--listen=${IOC_ADDRESS:-127.0.0.1}"]
+    environment: {STATE_DIRECTORY: /state}
+    volumes: ["view:/state"]
 
   record:
     <<: *common

@@ -98,6 +98,18 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "Over half of some channels' pulses are lost to pile-up"}
+      - alert: TangentdSourceFrozen
+        expr: tangentd_condition{kind="source_frozen"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "Dastard has frozen"}
+      - alert: TangentdTriggersOff
+        expr: tangentd_condition{kind="triggers_off"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "Dastard's triggers are off"}
+      - alert: TangentdRecordsTooShort
+        expr: tangentd_condition{kind="records_too_short"} == 1
+        labels: {severity: critical}
+        annotations: {summary: "Records are shorter than the bank's"}
       - alert: TangentdTailsDisagree
         expr: tangentd_condition{kind="tails_disagree"} == 1
         labels: {severity: warning}

@@ -36,6 +36,12 @@ def add_commands(commands: Commands) -> None:
     )
     arguments.add_line_file(parser)
     arguments.add_list(parser, "--control", "EP", "the service that MAKE_CAL reloads; repeat it for shards")
+    add(
+        "--settings",
+        type=Path,
+        metavar="FILE",
+        help="where the axis, times and regions are kept (default: in $XDG_STATE_HOME/tangentd)",
+    )
     add("--keys", type=Path, metavar="DIR", help="CURVE keys for those services")
     add(
         "--banks", type=Path, metavar="DIR", help="where MAKE_CAL writes (default: beside the service's bank)"
@@ -43,9 +49,10 @@ def add_commands(commands: Commands) -> None:
 
 
 def _ioc(options: Options) -> None:
-    require_extra("epics", "caproto")
+    require_extra("epics", "caproto", "psutil")
     from tangentd.consumers.ioc.calibrating import Recipe
     from tangentd.consumers.ioc.program import run_ioc
+    from tangentd.consumers.ioc.settings import usual_path
     from tangentd.consumers.subscriber import Subscriber
 
     if not (options.prefix.isascii() and options.prefix.isprintable()) or set(options.prefix) & set(" .\"'$"):
@@ -56,5 +63,8 @@ def _ioc(options: Options) -> None:
     recipe = Recipe(
         options.lines, options.line_file, list(map(endpoint, options.control)), options.keys, options.banks
     )
+    settings = options.settings or usual_path(options.prefix)
     with Subscriber(options.events or DEFAULT_PUBLISH) as subscriber:
-        asyncio.run(run_ioc(subscriber, options.prefix, options.listen, options.clock_offset, recipe))
+        asyncio.run(
+            run_ioc(subscriber, options.prefix, options.listen, options.clock_offset, recipe, settings)
+        )

@@ -10,65 +10,16 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.plans import list_scan
-from caproto.threading.client import Context
 from ophyd import Signal
 from ophyd.mca import EpicsMCA
 
 from altering import altered
-from beamline import Beam, Ioc
+from beamline import Beam, Client, Ioc
 from harness import Listener, Process, Service, free_port, local, messages, wait_for
 from tables import DOCS
 from tangentd.consumers.ioc.channel_access import Server
 from tangentd.scans import Spectrometer
 from tangentd.simulation.runs import Simulation
-
-
-class Client:
-    def __init__(self, ioc):
-        self.prefix, self._context, self._kept = ioc.prefix, Context(timeout=30), []
-
-    def pv(self, name):
-        return self._context.get_pvs(self.prefix + name)[0]
-
-    def get(self, name):
-        data = self.pv(name).read().data
-        return (
-            data.tobytes().decode().strip("\0")
-            if getattr(data, "itemsize", 0) == 1
-            else data[0]
-            if len(data) == 1
-            else data
-        )
-
-    def put(self, **values):
-        for name, value in values.items():
-            reply = self.pv(name.replace("_dot_", ".")).write([value])
-        return reply.status.success
-
-    def severity(self, name):
-        return self.pv(name).read(data_type="time").metadata.severity
-
-    def monitor(self, name, seen):
-        def note(subscription, response):
-            seen.append((name, response.data.sum(), response.metadata.severity))
-
-        self._kept.append(note)
-        self.pv(name).subscribe(data_type="time").add_callback(note)
-        wait_for(lambda: any(entry[0] == name for entry in seen))
-
-    def point(self, seconds=0.2):
-        """Its counts, and its faults."""
-        self.put(mca1_dot_PRTM=seconds, mca1EraseStart=1)
-        faults = self.get("mca1Faults")
-        assert bool(faults) == bool(self.severity("mca1.VAL")) == bool(self.get("mca1.SEVR"))
-        return self.get("mca1.VAL").sum(), faults
-
-    def healthy(self):
-        wait_for(lambda: self.get("HEALTH") == 2 and self.get("RATE"))
-        return self
-
-    def close(self):
-        self._context.disconnect()
 
 
 @pytest.fixture
@@ -238,10 +189,12 @@ def test_make_cal_gives_every_shard_a_new_scale(sim, attach, own, tmp_path):
     client = own(Client(own(Ioc(service.events, flags=flags))))
     moved = messages(altered(sim.file(1), tmp_path, samples=lambda s: 9000 + 1.002 * (s - 9000)))
     wait_for(lambda: client.get("BANK"))
-    assert client.put(MAKE_CAL=1400) and client.get("MAKE_CAL") == 1400
+    done = []
+    client.pv("MAKE_CAL").write([1400], wait=False, callback=done.append, timeout=120)
+    assert wait_for(lambda: client.get("MAKE_CAL")) == 1400 and not done
     feed.send(moved)
     before = listener.events(1500)
-    wait_for(lambda: not client.get("MAKE_CAL"), 120)
+    assert wait_for(lambda: done, 120) and not client.get("MAKE_CAL")
     assert client.get("CAL_STATUS").startswith(f"done: bank {service.status()['bank']}")
     feed.send(moved)
     errors = [

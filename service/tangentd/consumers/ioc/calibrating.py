@@ -67,6 +67,7 @@ class Calibrator:
             raise TangentdError(reason)
         await self._request.post(count)
         self._task = asyncio.create_task(self._run(int(count)))
+        await asyncio.wait([self._task])  # the put completes with the calibration
 
     async def _run(self, count: int) -> None:
         try:

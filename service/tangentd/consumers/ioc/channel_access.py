@@ -5,13 +5,16 @@ announces, and a client that reads by monitors gets the point before.
 """
 
 import asyncio
+import ipaddress
 import logging
 import os
+import socket
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import caproto as ca
+import psutil
 from caproto.asyncio import server
 
 from tangentd.consumers.counting.frames import Severity
@@ -34,6 +37,8 @@ class _Variable(ca.ChannelData):
         super().__init__(**settings)
         self.put = put
         self.name = ""
+        self.is_setting = False
+        self.on_set: Callable[[Any], object] = lambda variable: None  # by a client
 
     def check_access(self, hostname: str, username: str) -> Any:
         return ca.AccessRights.READ | (ca.AccessRights.WRITE if self.put else 0)
@@ -46,6 +51,7 @@ class _Variable(ca.ChannelData):
             log.warning("%s refused: %s", self.name, error)
             await self.post(self.value, Severity.MAJOR, ca.AlarmStatus.WRITE)
             return ca.CAStatus.ECA_PUTFAIL
+        self.on_set(self)
         return None
 
     async def post(
@@ -117,6 +123,7 @@ def setting(
             await then()
 
     variable.put = put
+    variable.is_setting = True
     return variable
 
 
@@ -145,6 +152,20 @@ class Server(server.Context):
         logging.getLogger("caproto.ctx").addFilter(lambda record: "send beacon" not in str(record.msg))
         told = os.environ.get("EPICS_CAS_INTF_ADDR_LIST", "").strip()
         super().__init__({}, list(interfaces) or (None if told else [LOOPBACK]))
+
+    async def hear_broadcasts(self) -> None:
+        """A socket that is bound to one address misses the searches that are broadcast to its network."""
+        for addresses in psutil.net_if_addrs().values():
+            for each in addresses:
+                if each.family == socket.AF_INET and each.address in self.interfaces and each.netmask:
+                    network = ipaddress.IPv4Interface(f"{each.address}/{each.netmask}").network
+                    if network.num_addresses > 2:
+                        try:
+                            await self._create_broadcaster_transport(str(network.broadcast_address))
+                        except OSError as error:
+                            log.warning(
+                                "searches that are broadcast on %s will be missed: %s", network, error
+                            )
 
     def serve(self, prefix: str, variables: dict[str, Variable]) -> None:
         for name, variable in variables.items():

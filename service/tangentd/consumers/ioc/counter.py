@@ -11,7 +11,7 @@ import numpy as np
 
 from tangentd.consumers.counting.frames import Axis, Frame, Run, Severity
 from tangentd.consumers.counting.timing import STEP_S
-from tangentd.consumers.ioc.feed import Feed
+from tangentd.consumers.ioc.feed import Feed, Shard
 from tangentd.formats.messages import EventBatch
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,8 @@ _LONGEST_HOLD_S = 10.0
 _MOST_BEHIND_S = 20.0
 _WATCH_S = 10.0
 _FOLD_S = 0.05
+_SUSPICIOUS_EVENTS = 10  # that a silence would have held
+_FROZEN_PERIODS = 2.0  # of Dastard's trigger counts
 
 
 class Counter:
@@ -33,6 +35,7 @@ class Counter:
         self._on_late = on_late
         self._offset = feed.offset
         self._stop_at = math.inf
+        self.abandoned = False  # if so, nothing is waited for
         self._run = Run(round(1e9 * (time.monotonic() + (self._offset or 0))))
 
     def __enter__(self) -> Self:
@@ -42,6 +45,8 @@ class Counter:
 
     def __exit__(self, *details: object) -> None:
         self._feed.runs.remove(self._run)
+        if self.abandoned:
+            return
         self._feed.listeners.add(self._watch)
         asyncio.get_running_loop().call_later(_WATCH_S, self._feed.listeners.discard, self._watch)
 
@@ -67,12 +72,15 @@ class Counter:
         folded = time.monotonic()
         while True:
             now = time.monotonic()
+            if feed.stopping:
+                self.stop()
+                frame.faults["the IOC was stopped"] = Severity.INVALID
             offset = self._follow_clock(frame)
             start = run.start_ns * 1e-9 - offset
             frame.real_s = min(seconds, max(self._stop_at - start, 0))
             end = start + frame.real_s
             end_ns = run.start_ns + round(1e9 * frame.real_s)
-            done = now >= end and self._is_whole(frame, end, offset, now)
+            done = now >= end and (self.abandoned or feed.stopping or self._is_whole(frame, end, offset, now))
             if done or now > folded + _FOLD_S:
                 # Until the end is past, it may yet be brought forward.
                 run.count_into(frame, end_ns if done else min(end_ns, round(1e9 * (now + offset))))
@@ -81,14 +89,15 @@ class Counter:
             if done:
                 break
             await feed.turned.wait()
+        frame.start_ns = run.start_ns
+        frame.bank = feed.bank
         run.start_ns = end_ns
         if now > end + _MOST_BEHIND_S:
             run.first_ns = run.start_ns = round(1e9 * (now + offset))
             frame.faults["frames are too short to keep up with, and the next are skipped"] = Severity.MAJOR
         if frame.axis != self._axis() or frame.axis.width <= 0:
             frame.faults["the energy axis was changed, or is empty"] = Severity.INVALID
-        photons = feed.photons.photons(frame.records, frame.pulses, frame.good)
-        frame.live_s = frame.real_s * (frame.good / photons if photons else 1)
+        feed.channels.finish(frame)
         return frame
 
     def _follow_clock(self, frame: Frame) -> float:
@@ -117,4 +126,17 @@ class Counter:
         if awaited and now > end + PATIENCE_S + min(awaited[0].waited_s, _LONGEST_HOLD_S):
             frame.faults["its last events did not come in time"] = Severity.MAJOR
             return True
-        return not awaited
+        return not awaited and all(
+            _shows_life(shard, frame, end, offset, now) for shard in feed.shards.values()
+        )
+
+
+def _shows_life(shard: Shard, frame: Frame, end: float, offset: float, now: float) -> bool:
+    """When a stream falls silent, only Dastard's next trigger count tells a shutter from a freeze."""
+    period_s = shard.progress.count_period_s if shard.progress and shard.progress.source_running else 0
+    missing = (end + offset - shard.timing.newest) * shard.rate
+    if not (period_s and missing > _SUSPICIOUS_EVENTS) or shard.counted_at > end or shard.is_dead(now):
+        return True
+    if frozen := now > shard.counted_at + _FROZEN_PERIODS * period_s:
+        frame.faults["Dastard has shown no sign of life"] = Severity.INVALID
+    return frozen

@@ -19,11 +19,12 @@ from tangentd.consumers.ioc.channel_access import (
 )
 from tangentd.consumers.ioc.counter import Counter
 from tangentd.consumers.ioc.feed import Feed
-from tangentd.consumers.ioc.nsls2 import LATE, LONGEST_S, MAX_BINS, EnergyAxis, as_int32
+from tangentd.consumers.ioc.nsls2 import LATE, LONGEST_S, MAX_BINS, ChannelVariables, EnergyAxis, as_int32
 from tangentd.errors import TangentdError
 from tangentd.records import Array
 
 REGIONS = 32
+_USUAL_S = 1.0
 # How often a long count is posted, and a region's preset looked at.
 _SHOWN_S = 1.0
 _PRESET_CHECK_S = 0.1
@@ -82,7 +83,10 @@ class Region:
 
 
 class McaRecord:
-    def __init__(self, feed: Feed, axis: EnergyAxis, server: Server) -> None:
+    def __init__(self, feed: Feed, axis: EnergyAxis, channels: ChannelVariables, server: Server) -> None:
+        self._channels = channels
+        self._real_time_was_set = False
+        self._restarting = 0  # puts that are about to begin a count
         self._feed = feed
         self._axis = axis
         self._server = server
@@ -98,8 +102,8 @@ class McaRecord:
             "": spectrum,
             ".VAL": spectrum,
             ".BG": background,
-            ".PRTM": setting(Double(value=1.0, units="s"), 0, LONGEST_S),
-            ".PLTM": setting(Double(value=0.0, units="s"), 0, LONGEST_S),
+            ".PRTM": setting(Double(value=_USUAL_S, units="s"), 0, LONGEST_S, self._note_real_time),
+            ".PLTM": setting(Double(value=0.0, units="s"), 0, LONGEST_S, self._note_live_time),
             **{name: Double(value=0.0, units="s") for name in (".ERTM", ".ELTM")},
             ".DTIM": Double(value=0.0, units="%"),
             ".MODE": Choice(("PHA", "MCS", "List"), self._put_mode),
@@ -114,6 +118,8 @@ class McaRecord:
             "Faults": Text(),
             **{name: setting(Integer(value=0)) for name in _DUMMIES},
         }
+        for name in _DUMMIES:
+            self.variables[name].is_setting = False
         for names, action in (
             (("EraseStart", ".ERST"), self._erase_start),
             (("Start", ".STRT"), self._start),
@@ -124,6 +130,14 @@ class McaRecord:
         for number, region in enumerate(self._regions):
             self.variables |= {f".R{number}{name}": variable for name, variable in region.variables.items()}
         axis.on_change.append(self._follow_axis)
+
+    async def _note_real_time(self) -> None:
+        self._real_time_was_set = True
+
+    async def _note_live_time(self) -> None:
+        """A real time that nobody asked for must not cut a live time short."""
+        if not self._real_time_was_set:
+            await self.variables[".PRTM"].post(0.0 if self.variables[".PLTM"].value else _USUAL_S)
 
     async def _put_mode(self, mode: str) -> None:
         if mode != "PHA":
@@ -147,17 +161,32 @@ class McaRecord:
 
     async def _erase_start(self, value: Any) -> None:
         """The empty spectrum is not posted, lest a client that monitors take it for a point's."""
-        if value:
-            await self._stop(1)
-            self._total = Frame(self._axis())
-            await self._start(1)
+        if not value:
+            return
+        self._restarting += 1
+        try:
+            while self._counter and self._task:
+                self._counter.abandoned = True
+                self._counter.stop()
+                await asyncio.shield(self._task)
+        finally:
+            self._restarting -= 1
+        self._total = Frame(self._axis())
+        await self._start(1)
 
     async def _start(self, value: Any) -> None:
-        if value:
-            await asyncio.shield(self._task if self._counter and self._task else self._begin())
+        """It completes with the last count, however often that is begun again.
+
+        A client that resumes puts again while its first put is pending, and takes either reply for the end.
+        """
+        if value and not self._counter:
+            self._begin()
+        while value and self._task and (self._counter or self._restarting):
+            await asyncio.shield(self._task)
+            await asyncio.sleep(0)
 
     async def _stop(self, value: Any) -> None:
-        while value and self._counter and self._task:
+        if value and self._counter and self._task:
             self._counter.stop()
             await asyncio.shield(self._task)
 
@@ -175,11 +204,13 @@ class McaRecord:
                     self._total.add(await counter.frame(seconds))
                     if seconds := 0 if counter.stopped else self._next_seconds():
                         await self._post()
-            await self._post()
-            await self._server.flushed()
+            if not counter.abandoned:
+                await self._post()
+                await self._server.flushed()
         finally:
             self._counter = None
-            await self.variables[".ACQG"].post("Done")
+            if not counter.abandoned:
+                await self.variables[".ACQG"].post("Done")
 
     def _next_seconds(self) -> float:
         """How much longer to count before looking again; 0 once a preset is reached."""
@@ -222,6 +253,7 @@ class McaRecord:
             ".ELTM": total.live_s,
             ".DTIM": 100 * (1 - total.live_s / total.real_s) if total.real_s else 0.0,
         }
+        await self._channels.post(total)
         for name, value in values.items():
             await self.variables[name].post(value, severity)
         await self.post_regions()
@@ -232,7 +264,8 @@ class McaRecord:
         for region in self._regions:
             bins, line = region.measure(self._total.spectrum)
             background[bins] = line
-            if len(line) or region.sum.value:
+            beyond = max(region.low.value, region.high.value) >= len(background)
+            if len(line) or beyond or region.sum.value or region.sum.alarm.severity:
                 for variable, value in zip((region.sum, region.net), self._sums(region), strict=True):
-                    await variable.post(value, severity)
+                    await variable.post(value, Severity.INVALID if beyond else severity)
         await self.variables[".BG"].post(as_int32(background.round()))

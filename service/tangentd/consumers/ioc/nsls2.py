@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tangentd.consumers.counting.frames import Axis, Frame, Severity
-from tangentd.consumers.ioc.channel_access import Double, Integer, Server, Text, Variable, setting
+from tangentd.consumers.ioc.channel_access import Double, Integer, Server, String, Text, Variable, setting
 from tangentd.consumers.ioc.counter import Counter
 from tangentd.consumers.ioc.feed import Feed
 
@@ -16,6 +16,8 @@ SHORTEST_S = 0.001
 LONGEST_S = 1e6
 LATE = {"events came after it had ended": Severity.MAJOR}
 _MOST_COUNTS = 2**31 - 1
+_MOST_EV = 1e9
+_MOST_CHANNELS = 65536
 
 
 def as_int32(counts: Any) -> Any:
@@ -28,7 +30,8 @@ class EnergyAxis:
     def __init__(self) -> None:
         self.on_change: list[Callable[[], Awaitable[object]]] = []
         self.low, self.high = (
-            setting(Integer(value=ev, units="eV"), then=self._changed) for ev in (200, 1000)
+            setting(Double(value=ev, units="eV"), -_MOST_EV, _MOST_EV, self._changed)
+            for ev in (200.0, 1000.0)
         )
         self.bins = setting(Integer(value=800), 1, MAX_BINS, self._changed)
         self._centres = Double(value=self().centres, max_length=MAX_BINS, units="eV")
@@ -48,8 +51,41 @@ class EnergyAxis:
             await listener()
 
 
+class ChannelVariables:
+    """The last frame's figures for each channel, whichever interface took it."""
+
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+        self.variables: dict[str, Variable] = {
+            "CHANNELS": Integer(value=[0], max_length=_MOST_CHANNELS),
+            "CHANNEL_COUNTS": Integer(value=[0], max_length=_MOST_CHANNELS),
+            "CHANNEL_LIVE_TIME": Double(value=[0.0], max_length=_MOST_CHANNELS, units="s"),
+            "COUNTING": Integer(value=0),
+            "FRAME_BANK": String(value=""),
+        }
+        self._last = Frame(Axis(0, 1, 1))
+        self._channels = 0
+
+    async def post(self, frame: Frame) -> None:
+        self._last = frame
+        numbers, counts, live_s = (part[:_MOST_CHANNELS] for part in self._feed.channels.figures(frame))
+        if len(numbers):
+            self._channels = len(numbers)
+            values = as_int32(numbers), as_int32(counts), live_s, frame.counting, frame.bank
+            for variable, value in zip(self.variables.values(), values, strict=True):
+                await variable.post(value, frame.severity)
+
+    async def follow(self) -> None:
+        """A client learns the arrays' shapes before its first point."""
+        while True:
+            await self._feed.turned.wait()
+            if min(len(self._feed.channels.columns.numbers), _MOST_CHANNELS) != self._channels:
+                await self.post(self._last)
+
+
 class Frames:
-    def __init__(self, feed: Feed, axis: EnergyAxis, server: Server) -> None:
+    def __init__(self, feed: Feed, axis: EnergyAxis, channels: ChannelVariables, server: Server) -> None:
+        self._channels = channels
         self._feed = feed
         self._axis = axis
         self._server = server
@@ -91,7 +127,7 @@ class Frames:
         with counter:
             while True:
                 await self._post(await counter.frame(float(self._seconds.value)))
-                if count == 1:
+                if count == 1 or self._feed.stopping:
                     break
                 if count > 0:
                     await self._acquire.post(count := count - 1)
@@ -112,6 +148,7 @@ class Frames:
             int(as_int32(frame.good)),
             frame.live_s,
         )
+        await self._channels.post(frame)
         await self._status.post("; ".join(frame.faults), frame.severity)
         for variable, value in zip(self._data.values(), values, strict=True):
             await variable.post(value, frame.severity)
