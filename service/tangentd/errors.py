@@ -25,6 +25,10 @@ class ControlError(TangentdError):
     """The service refused a control request, or did not answer it."""
 
 
+class ArgumentError(TangentdError, TypeError, ValueError):
+    """A function was given what it cannot take."""
+
+
 class TangentdWarning(UserWarning):
     """A doubt about a bank, or a condition in a run."""
 

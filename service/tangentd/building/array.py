@@ -1,6 +1,7 @@
 """A bank for a whole array: every channel that can have a filter, and a reason for each that cannot."""
 
 import collections
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -14,7 +15,8 @@ from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
 from tangentd.building.neighbours import common_pattern, with_warnings
 from tangentd.building.settings import Settings
-from tangentd.errors import BuildError, FormatError, TangentdError, TangentdWarning
+from tangentd.checks import checked
+from tangentd.errors import ArgumentError, BuildError, FormatError, TangentdError, TangentdWarning, suggestion
 from tangentd.formats.linefile import entry_of, read_catalogue
 from tangentd.formats.runs import Run, States, find_runs, only_run, open_records, states_beside
 from tangentd.formats.text import format_channels
@@ -34,6 +36,7 @@ class NothingBuilt(BuildError):
         self.failed = failed
 
 
+@checked
 def build_bank(
     pulses: PathLike | Sequence[PathLike],
     noise: PathLike | Sequence[PathLike] | None,
@@ -54,7 +57,11 @@ def build_bank(
     Raises `BuildError` if no channel can be built. Each doubt, and each channel that failed, is a
     `TangentdWarning`.
     """
+    for name in options.keys() - (known_options := {each.name for each in dataclasses.fields(Settings)}):
+        raise ArgumentError(f"build_bank has no option {name!r}{suggestion(name, known_options)}")
     catalogue = read_catalogue(map(Path, line_files))
+    if isinstance(options.get("states"), str):
+        options["states"] = (options["states"],)
     peaks = {(n, catalogue.parse(name).name): rms for (n, name), rms in options.pop("peaks", {}).items()}
     settings = Settings(catalogue.parse_list(lines), catalogue=catalogue, peaks=peaks, **options)
     if settings.white_noise and noise:
@@ -102,7 +109,7 @@ def build_bank(
     }
     bank = assemble(built, failed, provenance, into)
     for text in _misgivings(built, failed):
-        warnings.warn(text, TangentdWarning, stacklevel=2)
+        warnings.warn(text, TangentdWarning, stacklevel=3)
     return bank
 
 

@@ -17,6 +17,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tangentd.bank import Bank, ChannelFilter
+from tangentd.checks import checked
 from tangentd.errors import FormatError
 from tangentd.formats import bank_v1, bank_v2
 from tangentd.formats.atomic import atomic_write
@@ -36,6 +37,7 @@ _DIGEST_BYTES = 32
 _ID_DIGITS = 16
 
 
+@checked
 def save_bank(bank: Bank, path: str | os.PathLike[str]) -> str:
     """Write a bank atomically, and return its id. Equal banks give equal files."""
     head = {"provenance": bank.provenance, "failed": {str(n): why for n, why in sorted(bank.failed.items())}}
@@ -62,6 +64,7 @@ def _section(meta: dict[str, Any], arrays: dict[str, Array]) -> Iterator[memoryv
         yield np.ascontiguousarray(array, "<f4").reshape(-1).data
 
 
+@checked
 def load_bank(path: str | os.PathLike[str]) -> Bank:
     """Read and check a bank file. Raises `FormatError` with the reason if it is not sound."""
     return open_bank(Path(path))

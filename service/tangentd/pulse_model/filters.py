@@ -7,6 +7,7 @@ from scipy import fft
 
 from tangentd.arrays import Floats
 from tangentd.bank import Bank
+from tangentd.checks import checked
 from tangentd.errors import BuildError, TangentdError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
@@ -67,6 +68,7 @@ def _with_nuisance(signal: Floats, pulse: Floats) -> Floats:
     return np.array([signal, time_derivative(pulse), np.ones(len(pulse))], float)
 
 
+@checked
 def optimal_filter(
     pulse: Floats, noise: Noise, *, constrained: bool = True, low_pass: float | None = None
 ) -> Floats:
@@ -78,6 +80,7 @@ def optimal_filter(
     return Metric(noise, low_pass).estimator(_with_nuisance(pulse, pulse) if constrained else pulse[None])
 
 
+@checked
 def predicted_fwhm(weights: Floats, slope: Floats, noise: Noise) -> float:
     """Any linear filter's resolution in eV, where the pulse changes by `slope` = dv/dE (Equation 7)."""
     return FWHM_PER_SIGMA * float(np.sqrt(noise.filter_covariance(weights)) / abs(weights @ slope))
@@ -98,6 +101,7 @@ class TangentFilter:
         return self.energy + (records - self.pulse) @ self.weights
 
 
+@checked
 def tangent_filter(
     energy: float, pulse: Floats, slope: Floats, noise: Noise, *, low_pass: float | None = None
 ) -> TangentFilter:
@@ -112,6 +116,7 @@ def tangent_filter(
     )
 
 
+@checked
 def model_pulse(bank: Bank, channel: int, energy: float) -> tuple[Floats, Floats]:
     """A channel's v(E) and dv/dE, each (N,), at the mean arrival time and with no baseline."""
     if channel not in bank.channels:
