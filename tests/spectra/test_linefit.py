@@ -131,3 +131,21 @@ def test_recorded_events_are_fitted_by_state(cli, tmp_path, events):
         cli("fit", tmp_path, "--line", "MnKa", "--states", state, "--json").json()["peak"] for state in "AB"
     )
     assert b - a == pytest.approx(3, abs=0.1)
+
+
+def test_a_sloping_background_is_fitted():
+    rng = np.random.default_rng(0)
+    flat = rng.uniform(-60, 60, 60_000)
+    sloping = flat[rng.random(len(flat)) < (1 + 0.01 * flat) / 2]
+    fit = fit_line(6000 + np.append(sloping, rng.normal(0, 4 / 2.3548, 5000)), 6000)
+    assert fit.counts == pytest.approx(5000, abs=300) and fit.counts_error < 150 and not fit.doubts
+    assert (fit.fwhm, fit.background_slope) == pytest.approx((4, 0.01), rel=0.2)
+
+
+def test_a_neighbour_is_fitted_if_named_and_suspected_if_not():
+    rng = np.random.default_rng(0)
+    energies = rng.normal(np.repeat([6000, 6008], [5000, 2500]), 4 / 2.3548)
+    assert any("--with" in doubt for doubt in fit_line(energies, 6000).doubts)
+    fit = fit_line(energies, 6000, neighbours=[6008])
+    assert fit.fwhm == pytest.approx(4, abs=0.12) and not fit.doubts
+    assert fit.neighbours[0]["counts"] == pytest.approx(2500, abs=150)

@@ -12,7 +12,8 @@ from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.density import offsets_in_peaks
 from tangentd.calibration.profiles import WIDTH_RATIOS
 from tangentd.events import FWHM_PER_SIGMA
-from tangentd.spectra.linefit import LineFit, deviances
+from tangentd.spectra.line_model import deviances
+from tangentd.spectra.linefit import LineFit
 
 WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
 # In log likelihood.

@@ -91,7 +91,9 @@ class Sighting:
         counts = np.histogram(energies + (self.shape.energy - self.centre), edges)[0]
         guess = self.shape.energy, _GUESSED_WIDTH * FWHM_PER_SIGMA * self.sigma
         try:
-            return fit_histogram(edges, counts, self.shape, tail=tail, high_tail=False, guess=guess)
+            return fit_histogram(
+                edges, counts, self.shape, tail=tail, high_tail=False, guess=guess, careful=False
+            )
         except FitError:
             return None
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from tangentd.arrays import Floats
-from tangentd.spectra.linefit import transform
+from tangentd.spectra.line_model import transform
 from tangentd.spectra.lines import Line
 
 WIDTH_RATIOS = 0.75 * 1.17 ** np.arange(16)  # to the predicted width

@@ -1,29 +1,41 @@
-"""Poisson maximum-likelihood fits of a line's known shape, for the detector's resolution.
-
-The response is a Gaussian, parts of which are spread to lower and to higher energies by exponentials.
-The model is built from Fourier transforms and integrated over each bin, so the bin width does not bias it.
-"""
+"""Fitting a line's known shape, for the detector's resolution. `line_model` has the model."""
 
 import contextlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import fft, optimize
 
+from tangentd.checks import checked
 from tangentd.errors import FitError
-from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue
+from tangentd.spectra.line_model import (
+    BACKGROUND,
+    BEND,
+    COUNTS,
+    FWHM,
+    HIGH_SHARE,
+    LOW_SHARE,
+    OWN,
+    SHIFT,
+    SLOPE,
+    Fitted,
+    LineModel,
+)
 from tangentd.spectra.lines import Line
+from tangentd.spectra.misfit import doubts_of
+from tangentd.spectra.windows import MIN_COUNTS, fit_window, locate, thinned
 
-MIN_COUNTS = 20
 MAX_BINS = 4000
+MAX_NEIGHBOURS = 8
 _TAIL_COUNTS = 200  # with fewer, a tail takes up any lopsidedness and leaves a falsely narrow Gaussian
-_DETECTION = 20.0  # the drop in deviance that a line must bring over a flat spectrum
-_SHAPE_EVIDENCE = 6.0  # and that a narrow line must bring over the doublet at its energy
-_SHIFT, _FWHM, _COUNTS, _BACKGROUND, _LOW_SHARE, _LOW_LENGTH, _HIGH_SHARE, _HIGH_LENGTH = range(8)
-# Likewise for each tail, by its share's place; one fitted to nothing narrows the Gaussian.
-_TAIL_EVIDENCE = {_LOW_SHARE: 6.0, _HIGH_SHARE: 12.0}
+# Drops in deviance that are asked for.
+_DETECTION = 20.0  # of a line, over its background alone
+_SHAPE_EVIDENCE = 6.0  # of a narrow line, over the doublet at its energy
+_TAIL_EVIDENCE = {LOW_SHARE: 6.0, HIGH_SHARE: 12.0}  # one that is fitted to nothing narrows the Gaussian
+_TERM_EVIDENCE = 6.0  # of the background's slope and bend, and of a neighbour's own shift
 _PARAMETERS = (
     "peak",
     "fwhm",
@@ -33,6 +45,7 @@ _PARAMETERS = (
     "tail_length",
     "high_tail_fraction",
     "high_tail_length",
+    "background_slope",
 )
 
 
@@ -61,98 +74,51 @@ class LineFit:
     high_tail_fraction_error: float = 0.0
     high_tail_length: float = 0.0
     high_tail_length_error: float = 0.0
+    background_slope: float = 0.0  # as a share of the background, for each eV
+    background_slope_error: float = 0.0
+    neighbours: tuple[dict[str, Any], ...] = ()  # each one's line, peak, counts and counts_error
+    doubts: tuple[str, ...] = ()  # why the fit may not be trusted
 
-    def figures(self) -> dict[str, float | str]:
+    def figures(self) -> dict[str, Any]:
         """Everything but the histogram."""
         figures = {name: value for name, value in vars(self).items() if not isinstance(value, np.ndarray)}
         return figures | {"bins": len(self.observed)}
 
 
-def transform(line: Line, omega: Array, origin: float) -> Array:
-    """The Fourier transform of a line's own shape, with energies counted from `origin`."""
-    energy, fwhm, share = np.array(line.parts).T
-    parts = np.exp(-omega[..., None] * (1j * (energy - origin) + fwhm / 2))
-    return parts @ share * np.exp(-0.5 * (omega * line.sigma) ** 2)
+def _with_terms(model: LineModel, fitted: Fitted, places: Iterable[int]) -> Fitted:
+    """Free each of some parameters that the counts call for."""
+    for place in (place for place in places if place not in fitted.free):
+        freer = model.fit(fitted.parameters, [*fitted.free, place])
+        fitted = freer if fitted.deviance - freer.deviance > _TERM_EVIDENCE else fitted
+    return fitted
 
 
-class _Model:
-    """Expected counts in even bins."""
-
-    def __init__(self, line: Line, edges: Array, finest_fwhm: float) -> None:
-        self.bins = len(edges) - 1
-        self.width = float(edges[1] - edges[0])
-        self._split = int(np.clip(np.ceil(2.5 * self.width / finest_fwhm), 1, 40))
-        self._length = fft.next_fast_len(5 * self.bins * self._split, real=True)  # room for long tails
-        self._omega = omega = 2 * np.pi * fft.rfftfreq(self._length, self.width / self._split)
-        binning = self._split * np.sinc(omega * self.width / (2 * np.pi))
-        self._shape = binning * transform(line, omega, edges[0] + self.width / 2)
-
-    def __call__(self, parameters: Array, free: list[int]) -> tuple[Array, Array]:
-        """The counts (bins,), and their derivatives (free, bins)."""
-        shift, fwhm, counts, background, low_share, low_length, high_share, high_length = parameters
-        turn = 1j * self._omega
-        core = self._shape * np.exp(-turn * shift + 0.5 * (turn * fwhm / FWHM_PER_SIGMA) ** 2)
-        low = 1 / (1 - turn * low_length)
-        high = 1 / (1 + turn * high_length)
-        whole = core * (1 + low_share * (low - 1) + high_share * (high - 1))
-        spectra = [-turn * whole, turn**2 * fwhm / FWHM_PER_SIGMA**2 * whole, whole, whole]
-        if len(free) > _LOW_SHARE:
-            spectra += [core * (low - 1), core * low_share * turn * low**2]
-            spectra += [core * (high - 1), -core * high_share * turn * high**2]
-        rows = fft.irfft([spectra[n] for n in free], self._length)[:, : self.bins * self._split : self._split]
-        profile = rows[_COUNTS]
-        slopes = counts * rows
-        slopes[_COUNTS] = profile
-        slopes[_BACKGROUND] = self.width
-        return np.maximum(counts * profile, 0) + background * self.width + 1e-9, slopes
+def _with_tails(model: LineModel, fitted: Fitted, low: bool | None, high: bool | None) -> Fitted:
+    tried = set()
+    for share, wanted in ((LOW_SHARE, low), (HIGH_SHARE, high), (LOW_SHARE, low)):
+        untried = (
+            share,
+            len(fitted.free),
+        ) not in tried and share not in fitted.free  # a high one can hide a low
+        tried.add((share, len(fitted.free)))
+        if untried and (wanted or (wanted is None and model.observed.sum() >= _TAIL_COUNTS)):
+            start = fitted.parameters.copy()
+            longest = model.bounds[1, share + 1]
+            start[share : share + 2] = 0.1, min(3 * start[FWHM], 2 * longest / 3)
+            model.bounds[0, share + 1] = min(start[FWHM], longest) / 2
+            tailed = model.fit(start, [*fitted.free, share, share + 1])
+            fitted = tailed if wanted or fitted.deviance - tailed.deviance > _TAIL_EVIDENCE[share] else fitted
+    return fitted
 
 
-def deviances(observed: Array, expected: Array) -> Array:
-    """Signed roots of each bin's Poisson deviance: their least squares is the maximum likelihood."""
-    terms = expected - observed + observed * np.log(np.maximum(observed, 1e-300) / expected)
-    return np.sign(expected - observed) * np.sqrt(2 * np.maximum(terms, 0))
-
-
-def _maximise(
-    model: _Model, observed: Array, start: Array, free: list[int], bounds: Array
-) -> tuple[Array, float]:
-    """The likeliest parameters, moving only the `free` ones, and their deviance."""
-    total = observed.sum()
-    fwhm = start[_FWHM]
-    best = start.copy()
-    scale = np.array([fwhm, fwhm, total, total / (model.bins * model.width), 1, 10 * fwhm, 1, 10 * fwhm])[
-        free
-    ]
-    low, high = bounds[:, free] / scale
-    jacobian = np.empty((model.bins, len(free)))
-
-    def misfit(scaled: Array) -> Array:
-        best[free] = scaled * scale
-        expected, slopes = model(best, free)
-        roots = deviances(observed, expected)
-        small = np.abs(roots) < 1e-4
-        steepness = np.where(small, expected**-0.5, (1 - observed / expected) / np.where(small, 1, roots))
-        jacobian[:] = (slopes * steepness).T * scale
-        return roots
-
-    result = optimize.least_squares(
-        misfit,
-        np.clip(start[free] / scale, low + 1e-6, high - 1e-6),
-        lambda scaled: jacobian.copy(),  # it is always asked for at the point last evaluated
-        bounds=(low, high),
-        ftol=1e-5,
-        max_nfev=60,
-    )
-    best[free] = result.x * scale
-    return best, 2 * float(result.cost)
-
-
-def _errors(expected: Array, slopes: Array) -> Array:
-    """Standard errors from the Fisher information."""
-    information = (slopes / np.maximum(expected, 1e-3)) @ slopes.T
-    norm = np.sqrt(np.diag(information)) + 1e-150
-    covariance = np.linalg.inv(information / np.outer(norm, norm) + 1e-12 * np.eye(len(slopes)))
-    return np.sqrt(np.abs(np.diag(covariance))) / norm
+def _without_needless(model: LineModel, fitted: Fitted, places: Iterable[int]) -> Fitted:
+    """A slope may have been standing in for a tail."""
+    for place in (place for place in places if place in fitted.free):
+        start = fitted.parameters.copy()
+        start[place] = 0
+        held = model.fit(start, [other for other in fitted.free if other != place])
+        fitted = fitted if held.deviance - fitted.deviance > _TERM_EVIDENCE else held
+    return fitted
 
 
 def fit_histogram(
@@ -163,10 +129,13 @@ def fit_histogram(
     tail: bool | None = None,
     high_tail: bool | None = None,
     guess: tuple[float, float] | None = None,
+    neighbours: Sequence[Line] = (),
+    careful: bool = True,
 ) -> LineFit:
     """Fit counts in even bins. A tail that is left unset is kept if the data call for it.
 
-    `guess` is the line's position and the detector's FWHM, where those are roughly known.
+    `guess` is the line's position and the detector's FWHM, where those are roughly known. Unless it is
+    `careful`, the background is flat and nothing is doubted.
     """
     observed = observed.astype(float)
     total = observed.sum()
@@ -178,82 +147,58 @@ def fit_histogram(
     if len(observed) < 8:
         raise FitError(f"the bins are too coarse to fit {line.name}: there are {len(observed)} {where}")
     if guess is None:
-        centre, seen_fwhm = locate(np.repeat((edges[1:] + edges[:-1]) / 2, _thinned(observed)), span)
+        centre, seen_fwhm = locate(np.repeat((edges[1:] + edges[:-1]) / 2, thinned(observed)), span)
         guess = centre, seen_fwhm / (1 + line.has_width)
     fwhm = max(guess[1], width)
     finest = min(width, fwhm / 4) if line.has_width else fwhm / 4
-    model = _Model(line, edges, finest)
-    free = [_SHIFT, _FWHM, _COUNTS, _BACKGROUND]
-    bounds = np.array(
-        [
-            [edges[0] - line.energy, finest / 2, 0, 0, 0, 0, 0, 0],
-            [edges[-1] - line.energy, span, 10 * total, 2 * total / span, 0.8, span / 2, 0.5, span / 2],
-        ]
-    )
-    start = np.array([guess[0] - line.energy, fwhm, 0.9 * total, 0.1 * total / span, 0, 0, 0, 0])
-    best, deviance = _maximise(model, observed, start, free, bounds)
-    flat = float(np.sum(deviances(observed, np.full(len(observed), observed.mean())) ** 2))
-    if flat - deviance < _DETECTION or best[_FWHM] > span / 2.5:
+    lines = [line, *neighbours]
+    model = LineModel(lines, edges, observed, finest)
+    each = 0.9 * total / len(lines)
+    free = [SHIFT, FWHM, COUNTS, BACKGROUND, *range(OWN, OWN + 2 * len(neighbours), 2)]
+    starts = np.zeros((len(lines), OWN + 2 * len(neighbours)))
+    starts[:, free] = 0, fwhm, each, 0.1 * total / span, *[each] * len(neighbours)
+    starts[:, SHIFT] = [guess[0] - strongest.energy for strongest in lines]
+    plain = min((model.fit(start, free) for start in starts), key=lambda fitted: fitted.deviance)
+    terms = [SLOPE, BEND, *range(OWN + 1, OWN + 2 * len(neighbours), 2)] * careful
+    plain = _with_terms(model, plain, terms)
+    no_line = plain.parameters.copy()
+    no_line[[COUNTS, BACKGROUND]] = 0, total / span
+    background = model.fit(no_line, [place for place in plain.free if place not in (SHIFT, FWHM, COUNTS)])
+    if background.deviance - plain.deviance < _DETECTION or plain.parameters[FWHM] > span / 2.5:
         raise FitError(f"no line stands out {where}, where {line.name} should be")
-    tried = set()
-    for share, wanted in ((_LOW_SHARE, tail), (_HIGH_SHARE, high_tail), (_LOW_SHARE, tail)):
-        untried = (share, len(free)) not in tried and share not in free  # a high tail can hide a low one
-        tried.add((share, len(free)))
-        if untried and (wanted or (wanted is None and total >= _TAIL_COUNTS)):
-            start = best.copy()
-            more = [*free, share, share + 1]
-            start[share : share + 2] = 0.1, min(3 * best[_FWHM], span / 3)
-            bounds[0, share + 1] = min(best[_FWHM] / 2, span / 4)
-            tailed, tailed_deviance = _maximise(model, observed, start, more, bounds)
-            if wanted or deviance - tailed_deviance > _TAIL_EVIDENCE[share]:
-                best = tailed
-                deviance = tailed_deviance
-                free = more
-    expected, slopes = model(best, free)
-    errors = np.zeros(len(best))
-    errors[free] = _errors(expected, slopes)
-    best[_SHIFT] += line.energy
-    figures = dict(zip(_PARAMETERS, best.tolist(), strict=True))
-    figures |= {f"{name}_error": error for name, error in zip(_PARAMETERS, errors.tolist(), strict=True)}
-    return LineFit(line.name, deviance=deviance, edges=edges, observed=observed, expected=expected, **figures)
+    best = _with_tails(model, plain, tail, high_tail)
+    if best is not plain:
+        best = _with_terms(model, _without_needless(model, best, terms), terms)
+
+    values = best.parameters.copy()
+    errors = model.errors(best)
+    values[SLOPE] *= 2 / span
+    errors[SLOPE] *= 2 / span
+    beside = tuple(
+        {
+            "line": other.name,
+            "peak": float(other.energy + values[SHIFT] + values[place + 1]),
+            "counts": float(values[place]),
+            "counts_error": float(errors[place]),
+        }
+        for other, place in zip(neighbours, range(OWN, len(values), 2), strict=True)
+    )
+    values[SHIFT] += line.energy
+    figures = dict(zip(_PARAMETERS, values.tolist(), strict=False))
+    figures |= {f"{name}_error": error for name, error in zip(_PARAMETERS, errors.tolist(), strict=False)}
+    return LineFit(
+        line.name,
+        deviance=best.deviance,
+        edges=edges,
+        observed=observed,
+        expected=model(best.parameters, best.free)[0],
+        neighbours=beside,
+        doubts=doubts_of(lines, edges, model, plain, best) if careful else (),
+        **figures,
+    )
 
 
-def _thinned(observed: Array) -> Array:
-    return np.rint(observed * min(1, 20000 / observed.sum())).astype(int)
-
-
-def locate(energies: Array, span: float) -> tuple[float, float]:
-    """The strongest peak's rough position and FWHM, among energies from a window `span` wide."""
-    ordered = np.sort(energies)
-    best = (-np.inf, float(np.median(ordered)), span / 4)
-    for width in span / 3 / 1.3 ** np.arange(26):
-        inside = np.searchsorted(ordered, ordered + width, side="right") - np.arange(len(ordered))
-        at = int(inside.argmax())
-        # The window that holds the most for the root of its width is about 1.2 FWHM wide.
-        flat = len(ordered) * width / span
-        merit = (inside[at] - flat - 2 * np.sqrt(inside[at])) / np.sqrt(width)
-        if merit > best[0] and np.sqrt(inside[at]) - np.sqrt(flat) > 2.5:  # five sigma: no chance clump
-            best = (merit, float(np.median(ordered[at : at + inside[at]])), float(width / 1.2))
-        if ordered[at + inside[at] - 1] == ordered[at]:
-            break  # narrower than the data's own steps
-    return best[1], best[2]
-
-
-def fit_window(energies: Array, line: Line) -> tuple[float, float]:
-    """A range that holds the line, its tail and some background, and little of its neighbours."""
-    reach = max(0.006 * line.energy, 15.0)
-    near = energies[np.abs(energies - line.energy) < reach]
-    centre, fwhm = locate(near[:20000], 2 * reach) if len(near) >= MIN_COUNTS else (line.energy, reach / 4)
-    spread = [energy - line.energy for energy, _, _ in line.parts]
-    if line.has_width:
-        margin = float(np.clip(2 * fwhm, 20, max(45, reach)))
-        return centre + min(spread) - 1.6 * margin, centre + max(spread) + margin
-    fwhm = max(fwhm, line.energy * 1e-5)
-    below = min(10 * fwhm, max(2 * reach, 4 * fwhm))
-    above = min(6 * fwhm, max(reach, 3 * fwhm))
-    return centre + min(spread) - below, centre + max(spread) + above
-
-
+@checked
 def fit_line(
     energies: Array,
     line: str | float | Line,
@@ -263,6 +208,7 @@ def fit_line(
     tail: bool | None = None,
     high_tail: bool | None = None,
     catalogue: Catalogue = BUILT_IN,
+    neighbours: Iterable[str | float | Line] | str = (),
 ) -> LineFit:
     """Fit a named line's shape, or a narrow line at an energy, to event energies in eV.
 
@@ -270,10 +216,20 @@ def fit_line(
     """
     line = catalogue.parse(line)
     energies = np.asarray(energies, float)
+    others = [other for other in catalogue.parse_list(neighbours) if other != line]
+    if len(others) > MAX_NEIGHBOURS:
+        raise FitError(f"at most {MAX_NEIGHBOURS} other lines can be fitted with it")
+    for other in others:
+        if window and not window[0] < other.energy < window[1]:
+            raise FitError(f"{other.name} lies outside the window")
 
     def fit(shape: Line, window: tuple[float, float] | None) -> LineFit:
-        edges = _edges(*window or fit_window(energies, shape), bin_width)
-        return fit_histogram(edges, np.histogram(energies, edges)[0], shape, tail=tail, high_tail=high_tail)
+        if not window:
+            lows, highs = zip(*(fit_window(energies, each) for each in (shape, *others)), strict=True)
+            window = min(lows), max(highs)
+        edges = _edges(*window, bin_width)
+        counts = np.histogram(energies, edges)[0]
+        return fit_histogram(edges, counts, shape, tail=tail, high_tail=high_tail, neighbours=others)
 
     if known := catalogue.lookalike(line):
         with contextlib.suppress(FitError):
