@@ -110,6 +110,26 @@ groups:
         expr: tangentd_condition{kind="records_too_short"} == 1
         labels: {severity: critical}
         annotations: {summary: "Records are shorter than the bank's"}
+      - alert: TangentdChannelsMisaligned
+        expr: tangentd_condition{kind="channels_misaligned"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Some channels disagree with the array's spectrum"}
+      - alert: TangentdChannelsWide
+        expr: tangentd_condition{kind="channels_wide"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Some channels are far wider than the rest"}
+      - alert: TangentdChannelsDim
+        expr: tangentd_condition{kind="channels_dim"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Some channels count far less than the rest"}
+      - alert: TangentdChannelsFlagged
+        expr: tangentd_condition{kind="channels_flagged"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Some channels are flagged far more than the rest"}
       - alert: TangentdTailsDisagree
         expr: tangentd_condition{kind="tails_disagree"} == 1
         labels: {severity: warning}

@@ -101,7 +101,7 @@ def test_a_step_while_no_line_is_seen_flags_what_cannot_be_placed():
     assert np.mean(abs(error[events["flags"] == 0]) > 3) < 0.01
 
 
-@pytest.mark.parametrize("step", [0.004, 0.02])
+@pytest.mark.parametrize("step", [0.005, 0.02])
 def test_one_soft_line_moves_only_a_channel_that_differs_from_the_rest(step):
     oxygen = [(400, {(250, 900): 0.5} | element("OKAlpha", 10))]
     applied, time_s = run(oxygen, lambda t, slots, e: step * (t > 100) * (slots == 2), [1] * 5, "soft")

@@ -1,5 +1,6 @@
 """`status` replies, laid out for a person."""
 
+import collections
 import datetime
 from typing import Any, Literal, cast
 
@@ -7,7 +8,9 @@ from rich.console import Group, RenderableType
 
 from tangentd.cli.display import plain, table
 from tangentd.formats.status import ChannelStatus, RecordCounts, Status
+from tangentd.monitoring.wording import LABELS
 
+_NOTABLE = 0.1  # of a channel's events
 _FATES = tuple(RecordCounts.__annotations__)
 
 
@@ -15,24 +18,30 @@ def _figure(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
 
 
-def _condition(channel: ChannelStatus) -> str:
-    conditions = {
-        "off": not channel["enabled"],
-        "not at the source": channel["index"] is None,
-        "STALE": channel["stale"],
-        "piled up": channel.get("piled_up"),
-        "tails disagree": channel.get("tails_disagree"),
-        "TRIGGER MOVED": channel.get("trigger_moved"),
-        "GAIN CHANGED": channel.get("gain_error"),
-        "SILENT": channel.get("silent") and channel["enabled"],
-        "DOUBTED": channel.get("doubts"),
-        "losing": channel["upstream_lost"] or channel["dropped"],
-        "rejecting": channel["rejected"] and channel["enabled"] and not channel["rate"],
-    }
-    return ", ".join(name for name, holds in conditions.items() if holds)
+def _labels(statuses: list[Status]) -> dict[int, list[str]]:
+    """What is the matter with each channel."""
+    labels = collections.defaultdict(list)
+    for status in statuses:
+        for condition in status.get("conditions", ()):
+            for number in condition["channels"] if condition["kind"] in LABELS else ():
+                labels[number].append(LABELS[condition["kind"]].upper())
+        for channel in status["channels"]:
+            others = {
+                "off": not channel["enabled"],
+                "not at the source": channel["index"] is None,
+                "losing": channel["upstream_lost"] or channel["dropped"],
+                "rejecting": channel["rejected"] and channel["enabled"] and not channel["rate"],
+            }
+            own = labels[channel["channel"]]
+            own += [name for name, holds in others.items() if holds]
+            if (shares := channel.get("flag_shares")) and LABELS["channels_flagged"].upper() in own:
+                own.append(
+                    ", ".join(f"{share:.0%} {name}" for name, share in shares.items() if share > _NOTABLE)
+                )
+    return labels
 
 
-def _channel_row(channel: ChannelStatus) -> tuple[object, ...]:
+def _channel_row(channel: ChannelStatus, labels: list[str]) -> tuple[object, ...]:
     return (
         channel["channel"],
         _figure(channel["index"], "d"),
@@ -43,7 +52,9 @@ def _channel_row(channel: ChannelStatus) -> tuple[object, ...]:
         _figure(channel["baseline"], ".0f"),
         _figure(channel["residual_ratio"], ".2f"),
         _figure(channel["upstream_lost"], ","),
-        _condition(channel),
+        _figure(channel.get("fwhm"), ".2f"),
+        _figure(channel.get("shift") or None, "+.1f"),
+        ", ".join(labels),
     )
 
 
@@ -116,16 +127,30 @@ def render_status(replies: dict[str, dict[str, Any]], most_channels: int) -> Gro
         parts.append(
             plain(f"Records with no filter: {listed}{f' and {len(strays) - 8} more' * (len(strays) > 8)}")
         )
+    labels = _labels(statuses)
     channels = sorted(
         (c for status in statuses for c in status["channels"]),
-        key=lambda c: (not _condition(c), c["channel"]),
+        key=lambda c: (not labels[c["channel"]], c["channel"]),
     )
-    rows = map(_channel_row, channels[:most_channels])
+    rows = [_channel_row(channel, labels[channel["channel"]]) for channel in channels[:most_channels]]
     parts.append(
         table(
-            ("Channel", "Index", "Events", "Per s", "Flagged", "Live", "Baseline", "Residual", "Lost", ""),
+            (
+                "Channel",
+                "Index",
+                "Events",
+                "Per s",
+                "Flagged",
+                "Live",
+                "Baseline",
+                "Residual",
+                "Lost",
+                "FWHM",
+                "Shift",
+                "",
+            ),
             rows,
-            left=(0, 9),
+            left=(0, 11),
         )
     )
     if len(channels) > most_channels:

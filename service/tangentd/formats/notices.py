@@ -1,6 +1,7 @@
 """What the event socket says besides events and heartbeats: the service's health, and its progress."""
 
 import dataclasses
+import json
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -30,7 +31,8 @@ class _Notice:
         fields = (
             each
             for each in dataclasses.fields(cls)
-            if each.name != "conditions" and (each.default is dataclasses.MISSING or each.name in message)
+            if each.name not in ("conditions", "channels")
+            and (each.default is dataclasses.MISSING or each.name in message)
         )
         return cls(
             **{each.name: _checked(message, each.name, each.type) for each in fields}, **cls._nested(message)
@@ -69,6 +71,8 @@ class Health(_Notice):
     presamples: int = 0
     sample_period_s: float = 0.0
     trigger_modes: str = ""  # in the order of the heartbeat's channels
+    # For the page, while it asks for pulses: each one's channel, flag_shares, shift, fwhm and position.
+    channels: tuple[dict[str, Any], ...] = ()
 
     def encode(self) -> bytes:
         return pack(
@@ -78,9 +82,14 @@ class Health(_Notice):
     @staticmethod
     def _nested(message: dict[str, Any]) -> dict[str, Any]:
         try:
-            return {"conditions": tuple(map(Condition.from_map, message.get("conditions", ())))}
+            channels = tuple(row | {"channel": int(row["channel"])} for row in message.get("channels", ()))
+            json.dumps(channels, allow_nan=False)  # as the page will be given them
+            return {
+                "conditions": tuple(map(Condition.from_map, message.get("conditions", ()))),
+                "channels": channels,
+            }
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-            raise FormatError("'conditions' holds something that is not a condition") from None
+            raise FormatError("'conditions' or 'channels' holds something else") from None
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,11 @@ class ChannelStatus(TypedDict):
     flagged_share: float | None
     baseline: float | None
     residual_ratio: float | None  # the median residual over the build's
+    flag_shares: dict[str, float]  # of the events that have each flag
+    shift: float | None  # in eV, of its spectrum from the array's; 0 unless that is plain
+    fwhm: (
+        float | None
+    )  # in eV: the predicted width, or more if its spectrum is plainly wider than the array's
     stale: bool
     piled_up: bool  # over half of the pulses are lost to it
     tails_disagree: bool  # recovered events are being flagged, since they disagree with lone ones

@@ -6,6 +6,8 @@ import numpy as np
 
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import Bank, ChannelFilter
+from tangentd.monitoring.array_watch import ArrayWatch
+from tangentd.monitoring.peers import FLAG_NAMES, Oddities
 from tangentd.monitoring.symptoms import Verdicts
 from tangentd.monitoring.wording import Sign
 from tangentd.tracking.tracker import Report
@@ -30,6 +32,19 @@ def pulse_signs(numbers: Ints, verdicts: Verdicts) -> list[Sign]:
         *_where("tails_disagree", numbers, verdicts.tails_disagree),
         *_where("trigger_moved", numbers, verdicts.trigger_moved != 0, direction),
         *_worst("gain_changed", numbers, verdicts.gain_error),
+    ]
+
+
+def peer_signs(numbers: Ints, watch: ArrayWatch, enabled: Mask) -> list[Sign]:
+    odd = Oddities._make((mask.T & enabled).T for mask in watch.odd)
+    shift, fwhm = watch.placing
+    flags = ", ".join(np.array(FLAG_NAMES)[odd.flagged.any(axis=0)]).replace("_", " ")
+    widths = np.where(odd.wide, fwhm / np.nanmedian(fwhm), 0) if odd.wide.any() else np.zeros(len(fwhm))
+    return [
+        *_worst("channels_misaligned", numbers, np.where(odd.misaligned, shift, 0)),
+        *_worst("channels_wide", numbers, widths),
+        *_where("channels_dim", numbers, odd.dim),
+        *_where("channels_flagged", numbers, odd.flagged.sum(axis=1) > 0, flags),
     ]
 
 

@@ -52,7 +52,11 @@ class StreamJudge:
         lost = {row["channel"]: row["upstream_lost"] or 0 for row in rows}
         by_kind = {
             "upstream_loss": self._upstream_lost.lately(lost, now_s),
-            "channels_silent": [row["channel"] for row in rows if row["silent"] and row["enabled"]],
+            "channels_silent": [
+                row["channel"]
+                for row in rows
+                if row["silent"] and row["enabled"] and row["index"] is not None
+            ],
             "channels_absent": [row["channel"] for row in rows if row["index"] is None],
         }
         yield from (Sign(kind, channels) for kind, channels in by_kind.items() if channels)

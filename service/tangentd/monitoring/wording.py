@@ -43,7 +43,7 @@ KINDS = {
     "overloaded": Kind(CRITICAL, "overloaded: {detail} records dropped so far; add shards"),
     "records_rejected": Kind(WARNING, "records are being rejected: {detail}"),
     "upstream_loss": Kind(CRITICAL, "records were lost before reaching the service on channels {channels}"),
-    "channels_silent": Kind(WARNING, "channels {channels} have fallen silent while the others count"),
+    "channels_silent": Kind(WARNING, "channels {channels} are silent while the others count"),
     "channels_absent": Kind(WARNING, "channels {channels} of the bank are not among the source's channels"),
     # Dastard
     "source_stopped": Kind(WARNING, "Dastard's source is stopped"),
@@ -90,6 +90,18 @@ KINDS = {
         "the gain has changed on channels {channels}, by about {detail:+.1%} as the pulses' shapes show. "
         "Those "
         "that no longer fit their model are flagged: calibrate again",
+    ),
+    # Each channel beside the others
+    "channels_misaligned": Kind(
+        WARNING,
+        "channels {channels} put the spectrum up to {detail:+.1f} eV from where the rest of the array does",
+    ),
+    "channels_wide": Kind(
+        WARNING, "channels {channels} are up to {detail:.1f} times as wide as the usual one"
+    ),
+    "channels_dim": Kind(WARNING, "channels {channels} count at under a third of the usual one's rate"),
+    "channels_flagged": Kind(
+        WARNING, "channels {channels} are flagged far more often than the rest: {detail}"
     ),
     # The energy scale
     "lines_moved": Kind(
@@ -155,6 +167,29 @@ KINDS = {
     ),
 }
 FILE_KINDS = ("unfiltered", "faulty_file", "channels_stopped", "live_time_unsure")
+# A word or two for a channel that a condition names, if the fault is that channel's own.
+LABELS = {
+    "channels_silent": "silent",
+    "triggers_off": "trigger off",
+    "upstream_loss": "losing records",
+    "bank_stale": "stale",
+    "pile_up": "piled up",
+    "records_too_short": "records too short",
+    "tails_disagree": "tails disagree",
+    "trigger_moved": "trigger moved",
+    "gain_changed": "gain changed",
+    "channels_misaligned": "misaligned",
+    "channels_wide": "wide",
+    "channels_dim": "low rate",
+    "channels_flagged": "often flagged",
+    "lines_moved": "lines moved",
+    "scale_wrong": "scale wrong",
+    "gain_unknown": "gain unknown",
+    "scale_unsure": "scale unsure",
+    "baseline_outside": "baseline moved",
+    "bank_doubted": "doubted",
+    "not_recalibrated": "not recalibrated",
+}
 
 
 class Sign(NamedTuple):

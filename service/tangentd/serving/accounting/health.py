@@ -12,6 +12,8 @@ from tangentd.events import GRADES, count_flags, count_grades
 from tangentd.filtering.engine import Engine
 from tangentd.live_time.dead_time import Mode
 from tangentd.live_time.running import PhotonCounter
+from tangentd.monitoring.array_watch import ArrayWatch
+from tangentd.monitoring.peers import FLAG_NAMES
 from tangentd.monitoring.symptoms import MEMORY_PULSES, Symptoms
 from tangentd.monitoring.wording import REASONS, Sign
 from tangentd.records import Array
@@ -23,6 +25,7 @@ _UNWANTED = ("no_filter", "other_shard", "disabled")
 _WINDOW_S = 10.0
 _MISSED_EVENTS = 25
 _FOLD_EVENTS = 20_000
+_WATCHED = ("flags", "baseline", "grade", "energy", "energy_sigma")
 
 
 class Ledger:
@@ -108,6 +111,7 @@ class ChannelHealth:
         self._counts = np.zeros((5, count), np.int64)
         self.events, self.flagged, self.rejected, self.dropped, self.good = self._counts
         self._recent = np.zeros((3, count))  # decaying sums of: events, flagged ones, baselines
+        self.peers = ArrayWatch(count)
         self.symptoms = Symptoms(engine.recovers)
         self._pending: list[tuple[Array, Array, Array]] = []
         self._pending_events = 0
@@ -119,6 +123,7 @@ class ChannelHealth:
             self._counts[:, here] = before._counts[:, there]
             self._counter.inherit(before._counter, here, there)
         self._history = collections.deque([(time.monotonic(), self.events.copy())], maxlen=int(_WINDOW_S))
+        self._total_when_heard = np.full(count, self.events.sum())  # the array's, at each one's last event
 
     def observe(self, slots: Array, events: Array, remarks: Array) -> None:
         self._pending.append((slots, events, remarks))
@@ -152,10 +157,11 @@ class ChannelHealth:
         if not self._pending:
             return
         slots, remarks = (np.concatenate([part[column] for part in self._pending]) for column in (0, 2))
-        flags, baseline, grades = (
-            np.concatenate([part[1][name] for part in self._pending])
-            for name in ("flags", "baseline", "grade")
-        )
+        events = {name: np.concatenate([part[1][name] for part in self._pending]) for name in _WATCHED}
+        flags = events["flags"]
+        grades = events["grade"]
+        baseline = events["baseline"]
+        self.peers.add(slots, events)
         self._counter.add(slots, flags, grades, remarks["gap"])
         self._pending = []
         self._pending_events = 0
@@ -190,6 +196,8 @@ class ChannelHealth:
 
     def tick(self, now: float) -> None:
         self.fold()
+        self.peers.tick()
+        self._total_when_heard[self.events > self._history[-1][1]] = self.events.sum()
         self._history.append((now, self.events.copy()))
 
     def counting(self) -> list[int]:
@@ -204,7 +212,11 @@ class ChannelHealth:
         ratio = verdicts.pop("residual_ratio")
         then, events_then = self._history[0]
         lately = self.events - events_then
-        others = int(self.events[lately > 0].sum())  # a channel is judged by its usual share beside these
+        usual_share = self.events / np.maximum(self._total_when_heard, 1)
+        missed = usual_share * (self.events.sum() - self._total_when_heard)
+        silent = (lately == 0) & (missed > _MISSED_EVENTS)
+        if 2 * np.count_nonzero(self.events >= _MISSED_EVENTS) > len(lately):
+            silent |= (self.events + self.rejected + self.dropped == 0) & lately.any()
         with np.errstate(invalid="ignore"):
             share, baseline = self._recent[1:] / self._recent[0]
         columns: dict[str, Array] = {
@@ -214,12 +226,23 @@ class ChannelHealth:
             "good": self.good,
             "rejected": self.rejected,
             "dropped": self.dropped,
-            "silent": (lately == 0) & (events_then * lately.sum() > _MISSED_EVENTS * max(others, 1)),
+            "silent": silent,
             "rate": lately / max(now - then, 1.0),
             **verdicts,
         }
         unknown_until_seen = {"flagged_share": share, "baseline": baseline, "residual_ratio": ratio}
-        return {name: values.tolist() for name, values in columns.items()} | {
-            name: [None if math.isnan(value) else value for value in values.tolist()]
-            for name, values in unknown_until_seen.items()
-        }
+        unknown_until_seen |= {name: values.round(2) for name, values in self.peers.placing._asdict().items()}
+        shares = self.peers.flag_shares.round(3)
+        flag_shares: list[dict[str, float]] = [{} for _ in shares]
+        for slot, kind, value in zip(
+            *(part.tolist() for part in (*shares.nonzero(), shares[shares > 0])), strict=True
+        ):
+            flag_shares[slot][FLAG_NAMES[kind]] = value
+        return (
+            {"flag_shares": flag_shares}
+            | {name: values.tolist() for name, values in columns.items()}
+            | {
+                name: [None if math.isnan(value) else value for value in values.tolist()]
+                for name, values in unknown_until_seen.items()
+            }
+        )
