@@ -11,18 +11,19 @@ import numpy as np
 from tangentd.arrays import Events, Floats, Ints, Mask, Rows, Samples
 from tangentd.bank import ChannelFilter
 from tangentd.events import CUT_SHORT, EVENT_DTYPE, MEASURED, ON_TAIL, Flag
+from tangentd.filtering import cuts
 from tangentd.filtering.defects import diagnose, near_an_end
 from tangentd.filtering.duplicates import Duplicates
 from tangentd.filtering.kernel_arrays import gather
 from tangentd.filtering.lone import LoneFit, LoneFitter
 from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range, lowest_level
-from tangentd.filtering.onsets import Aligner
-from tangentd.filtering.pileup.crowded import CrowdedPass
+from tangentd.filtering.onsets import Aligner, delay
+from tangentd.filtering.pileup.crowded import CrowdedPass, delayed_span
 from tangentd.filtering.pileup.stitching import Stitched, Stitcher
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.filtering.vouching import Voucher
-from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records
+from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records, fold
 
 _PIECE = 4096  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
@@ -162,6 +163,38 @@ class Engine:
             departures=self.lone.departures(slots, first.fit),
             flags=first.measured.flags,
         )
+
+    def fitted(
+        self, slots: Ints, records: Records, rows: Ints, events: Events, remarks: Rows
+    ) -> tuple[Floats, Floats]:
+        """Some `rows` of records that have been filtered, and their models, to be looked at. Both are (n, N).
+
+        The records are of one length and in order of slot, and the events and remarks are the rows'. Nothing
+        is remembered. Levels are NaN where there is no sample, or none was fitted.
+        """
+        length = int(self.samples[slots[0]])
+        source = np.pad(records.samples, ((0, 0), (0, max(length - records.samples.shape[1], 0))))
+        whole = self._stitch.fresh()(slots, records.headers, source, np.arange(len(slots)), length)
+        some = Stitched._make([whole.samples, *(part[rows] for part in whole[1:])])
+        with np.errstate(all="ignore"):
+            first = self._as_lone_pulses(slots[rows], records.headers[rows], some)
+            raw = some.samples[some.rows]
+            delay(
+                raw,
+                delays := np.zeros(len(rows), np.intp) if first.batch.delays is None else first.batch.delays,
+            )
+            levels = events["baseline"][:, None] + np.unwrap(
+                fold(raw - events["baseline"][:, None], cuts.SAMPLE_RANGE), period=cuts.SAMPLE_RANGE
+            )
+            models = self.lone.pulses(slots[rows], first.fit) + first.measured.baseline[:, None]
+            span = delayed_span(some.first, some.last, delays, length)
+            if self.crowded and len(again := np.flatnonzero(remarks["end"])):
+                left = self.crowded.residuals(
+                    slots[rows[again]], raw[again], span[0][again], events[again], remarks[again]
+                )
+                models[again] = levels[again] - left
+        place = np.arange(length)
+        return np.where((place >= span[0][:, None]) & (place < span[1][:, None]), levels, np.nan), models
 
     def _measure(self, slots: Ints, headers: Rows, source: Samples, rows: Ints, length: int) -> Measured:
         """The whole path of the `rows` of `source`, which are in order of slot, and whole at `length`."""

@@ -58,6 +58,11 @@ class LoneFitter:
         extra_height = fit.seen.height - np.vecdot(fit.model, self.optimal_response.take(slots, axis=0))
         return np.column_stack([extra_height, fit.seen.coefficients - fit.model])
 
+    def pulses(self, slots: Ints, fit: LoneFit) -> Floats:
+        """(n, N): the model pulses, in raw units from their baselines."""
+        lengths = fit.model * self.norms[slots]
+        return np.array([self.project.pulse(slot, each) for slot, each in zip(slots, lengths, strict=True)])
+
     def retime(
         self, slots: Ints, samples: Samples, rows: Ints, delays: Ints | None, fit: LoneFit, alone: Ints
     ) -> Ints:

@@ -74,6 +74,12 @@ class Projector:
         size = max(BLOCK_SAMPLES, *(channel.geometry.samples for channel in channels))
         self._scratch = aligned(size, np.uint16), aligned(size, np.float32), aligned(size, np.float32)
 
+    def pulse(self, slot: int, lengths: Floats) -> Floats:
+        """(N,): the pulse that has these `lengths` along the basis, less its pretrigger mean."""
+        weights, _, basis, _ = self._plans[slot]
+        pulse = lengths[: len(basis) - 1] @ basis[1:]
+        return pulse - pulse @ weights[:, len(basis) - 1 + _BASELINE]
+
     def __call__(self, slots: Ints, source: Samples, chosen: Ints, delays: Ints | None) -> Projections:
         """Project the `chosen` rows of `source` (m, N), which are in order of slot.
 

@@ -51,6 +51,7 @@ STATUS_TOPICS = (
     "WRITING",
     "DATADROP",
     "TRIGGER",
+    "TESMAP",
     "GROUPTRIGGER",
     "NEWDASTARD",
 )
@@ -191,6 +192,9 @@ def _status_value(topic: str, value: Any) -> Any:
             return _typed(value["Active"], bool), _label(value.get("ExperimentStateLabel", ""))
         case "STATUS" | "ALIVE":
             return _typed(value["Running"], bool)
+        case "TESMAP":  # a pixel's channel is its place in the list, from 1
+            pixels = () if isinstance(value, str) else (value["Pixels"] or [])[:INDICES]
+            return {number: (float(int(p["X"])), float(int(p["Y"]))) for number, p in enumerate(pixels, 1)}
         case "TRIGGER":
             return {
                 _typed(index, int): _trigger_mode(group)

@@ -67,6 +67,7 @@ class Follower:
         self._on_counts = on_counts
         self.group_triggers = False
         self.trigger_modes: dict[int, str] = {}  # by index
+        self.positions: dict[int, tuple[float, float]] = {}  # of the pixels, by channel
         self.data_drops = 0  # that it has told us of, through its restarts
         self.count_period_s = 0.0  # between its trigger counts, if it sends them
         self.counted_at = -math.inf
@@ -134,6 +135,8 @@ class Follower:
                 self._learn_names(value)
             case "TRIGGERRATE":
                 self._hear_counts(value)
+            case "TESMAP":
+                self.positions = value
             case "TRIGGER":
                 self.trigger_modes = self.trigger_modes | value
             case "STATELABEL":

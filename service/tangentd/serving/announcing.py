@@ -1,10 +1,15 @@
 """What subscribers are told besides events."""
 
 import time
+from typing import Any, cast
+
+import numpy as np
 
 from tangentd.conditions import Condition
 from tangentd.formats.messages import HEARTBEAT_TOPIC, RUNNING, Heartbeat, LiveCounts
 from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
+from tangentd.formats.pixel_map import Positions
+from tangentd.formats.pulse_samples import PULSES_TOPIC
 from tangentd.formats.status import Status
 from tangentd.intake.follower import Follower
 from tangentd.serving.path.pipeline import Pipeline
@@ -15,6 +20,7 @@ _IDLE_PROGRESS_S = 0.04
 _UNASKED_S = 0.25
 _STALL_S = 0.15
 _LISTED_DOUBTS = 20
+_SHOWN = ("channel", "flag_shares", "shift", "fwhm")
 _DEAD_EVENTS = 25  # that most channels have had, when one with none is called dead
 
 
@@ -30,7 +36,21 @@ class Announcer:
         envelope = self._publisher.envelope(HEARTBEAT_TOPIC, self._pipeline.bank.id, state)
         self._publisher.tell(HEARTBEAT_TOPIC, Heartbeat(*envelope, *self._publisher.sent, live, self.phase))
 
-    def health(self, status: Status) -> None:
+    def pulses(self, status: Status) -> None:
+        sampler = self._pipeline.sampler
+        sampler.wanted = self._publisher.is_asked_for(PULSES_TOPIC)
+        if samples := sampler.take():
+            self._publisher.tell(PULSES_TOPIC, samples)
+            named = [
+                each["channels"]
+                for each in status["conditions"]
+                if 2 * len(each["channels"]) < len(sampler.marked)
+            ]
+            sampler.marked = np.isin(
+                self._pipeline.bank.engine.numbers, [n for numbers in named for n in numbers]
+            )
+
+    def health(self, status: Status, positions: Positions) -> None:
         bank = self._pipeline.bank
         rows = status["channels"]
         self._upstream_lost = status["upstream"]["lost"] if status["upstream"] else 0
@@ -54,6 +74,10 @@ class Announcer:
             stale=[row["channel"] for row in rows if row["stale"]],
             doubted=list(bank.doubts),
             conditions=tuple(map(Condition.from_map, status["conditions"])),
+            channels=tuple(
+                {name: row[name] for name in _SHOWN} | {"position": positions.get(row["channel"])}
+                for row in cast(list[dict[str, Any]], rows * self._pipeline.sampler.wanted)
+            ),
             lost_records=self._pipeline.ledger.lost + self._upstream_lost,
             samples=int(bank.engine.samples[usual]),
             presamples=int(bank.engine.presamples[usual]),

@@ -261,7 +261,11 @@ def make_config(file: Path | None, flags: Mapping[str, Any]) -> Config:
         values = {name: value for name, value in values.items() if name not in ("source", "summaries")}
     values |= given
     if "bank" not in values:
-        raise TangentdError("no bank: give --bank, or 'bank' in the configuration file")
+        raise TangentdError(
+            "no bank: give --bank, or 'bank' in the configuration file. To make one from Dastard's stream: "
+            "tangentd learn --dastard HOST --seconds 30 --lines L1,L2,... -o banks. "
+            "'tangentd survey --dastard HOST' suggests the lines"
+        )
     host, base = values.get("dastard") or ("127.0.0.1", dastard.BASE_PORT)
     config = Config(**{"source": tcp(host, base + dastard.RECORD_PORT), **values})
     if not (is_local(config.control) or config.control_keys or config.control_open):

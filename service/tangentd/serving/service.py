@@ -246,7 +246,7 @@ class Service:
             if self._pipeline.health.tell_modes(
                 {number: modes.get(indices[number], "") for number in indices}
             ):
-                self._announcer.health(self.status())
+                self._announcer.health(self.status(), self._follower.positions)
 
     def _tick(self, now: float) -> None:
         self._readiness.mark_all()
@@ -257,7 +257,9 @@ class Service:
         self._upstream.settle(now)
         self._running_state.save(self._pipeline)
         self._heartbeat()
-        self._announcer.health(self.status())
+        status = self.status()
+        self._announcer.pulses(status)
+        self._announcer.health(status, self._follower.positions)
         systemd.notify("WATCHDOG=1")
         if self._pipeline.backlog.has_recovered():
             asyncio.get_running_loop().run_in_executor(None, release_freed)
@@ -343,7 +345,7 @@ class Service:
                 raise TangentdError(f"the bank has no channel {channel!r:.40}")
         self._pipeline.switch(tuple(channels), on)
         self._running_state.save(self._pipeline, at_once=True)
-        self._announcer.health(self.status())
+        self._announcer.health(self.status(), self._follower.positions)
         log.info("channel %s is switched %s", format_channels(channels), "on" if on else "off")
         return {"disabled": sorted(self._pipeline.disabled), "sequence": self._publisher.next_sequence}
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints, Mask, Samples
+from tangentd.arrays import Events, Floats, Ints, Mask, Rows, Samples
 from tangentd.bank import ChannelFilter, Crowding
 from tangentd.events import CUT_SHORT, DEGRADED_RATIO, ON_TAIL, Flag
 from tangentd.filtering import cuts, defects
@@ -203,6 +203,28 @@ class CrowdedPass:
         for name, values in better.items():
             getattr(measured, name)[rows[sound]] = values[sound]
         return rows[sound]
+
+    def residuals(self, slots: Ints, raw: Samples, first: Ints, events: Events, remarks: Rows) -> Floats:
+        """(n, N): what is left of recovered records, in raw units, and NaN outside their windows."""
+        rules = self.recoverer.rules(slots)
+        fitter = self.recoverer.fitter
+        levels, reference = upward(raw, rules)
+        edges = find_edges(levels, first, np.full(len(raw), raw.shape[1]), rules)._replace(
+            last=remarks["end"]
+        )
+        prior = Prior(
+            offset=rules.polarity * fold(events["baseline"] - reference, cuts.SAMPLE_RANGE),
+            weight=1 / rules.baseline_variance,
+            tail_weight=np.zeros(len(raw)),
+            warmth=(remarks["warmth"] - rules.usual_warmth) / rules.height,
+        )
+        attempt = self.recoverer.recover(slots, levels, edges, prior, self._tables.residual_limit)
+        fitter.fit(slots, levels, attempt.windows, attempt.fit.point, prior)
+        place = np.arange(raw.shape[1])
+        inside = (place >= fitter.starts[slots, attempt.windows.start, None]) & (
+            place < remarks["end"][:, None]
+        )
+        return np.where(inside, rules.polarity[:, None] * levels, np.nan)
 
     def _clipped_in_window(self, batch: Batch, recovered: _Recovered, some: Ints) -> Mask:
         """Another pulse may be clipped with no harm to this one, so only this one's samples count."""

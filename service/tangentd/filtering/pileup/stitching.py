@@ -3,6 +3,7 @@
 In Dastard's short mode, a record that lacks presamples begins exactly where the one before it ended.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -61,6 +62,14 @@ class Stitcher:
         self._kept = int(self.presamples.max()) + PRESAMPLE_CONVENTION
         self.ends = np.zeros((len(geometries), self._kept), np.uint16)
         self.last = np.tile(np.array([[NEVER], [NEVER], [0]]), len(geometries))
+
+    def fresh(self) -> "Stitcher":
+        """One like this, that has seen no record."""
+        other = copy.copy(self)
+        other.presamples = self.presamples.copy()
+        other.ends = np.zeros_like(self.ends)
+        other.last = np.tile(np.array([[NEVER], [NEVER], [0]]), len(self.ends))
+        return other
 
     def inherit(self, other: "Stitcher", here: Ints, there: Ints) -> None:
         """Take over these slots of another."""

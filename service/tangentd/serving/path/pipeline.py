@@ -16,7 +16,7 @@ from tangentd.formats.status import PathStatus
 from tangentd.formats.text import format_channels
 from tangentd.intake.follower import Naming
 from tangentd.intake.source import BATCH, Drained
-from tangentd.monitoring.judging import bank_signs, pulse_signs, scale_signs
+from tangentd.monitoring.judging import bank_signs, peer_signs, pulse_signs, scale_signs
 from tangentd.monitoring.wording import Sign
 from tangentd.records import HEADER, Array, Geometry, Records
 from tangentd.serving.accounting.health import ChannelHealth, Ledger
@@ -27,6 +27,7 @@ from tangentd.serving.path.backlog import Backlog, Parcel
 from tangentd.serving.path.holding import Held, Holding
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import NO_FILTER, OTHER_SHARD, LoadedBank, Routing
+from tangentd.serving.path.sampling import Sampler
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class Pipeline:
             bank = dataclasses.replace(bank, tracker=self.bank.tracker.successor(bank.tracker))
         self.bank = bank
         self.health = ChannelHealth(bank.engine, self.health)
+        self.sampler = Sampler(bank.engine)
         self._routings: list[Routing] = []
         self._last_frame = np.full(len(bank.engine.numbers), _NO_FRAME)
         self.switch((), on=True)
@@ -157,6 +159,7 @@ class Pipeline:
             return
         self._watch_frames(slots, events["frame"])
         self.health.observe(slots, events, remarks)
+        self.sampler.offer(slots, records, events, remarks, parcel.arrived)
         for batch in self._publisher.number(events, self.bank.id, parcel.state):
             (self.holding.hold if self.holding else self._send)(Held(batch, parcel.arrived, parcel.spread_s))
 
@@ -224,6 +227,7 @@ class Pipeline:
         self.health.fold()
         return [
             *pulse_signs(bank.engine.numbers, self.health.symptoms.verdicts()),
+            *peer_signs(bank.engine.numbers, self.health.peers, self.enabled),
             *scale_signs(bank.engine.numbers, bank.tracker.report(), bank.tracker.corrects),
             *bank_signs(bank.doubts, bank.kept),
         ]

@@ -10,7 +10,8 @@ import zmq
 
 from tangentd.errors import TangentdError
 from tangentd.formats.messages import EVENTS_TOPIC, EventBatch, Heartbeat, encode_events
-from tangentd.formats.notices import Health, Progress
+from tangentd.formats.notices import PROGRESS_TOPIC, Health, Progress
+from tangentd.formats.pulse_samples import PULSES_TOPIC, PulseSamples
 from tangentd.records import Array
 from tangentd.serving.path.reserve import Reserve
 from tangentd.transport.sockets import Context, bind
@@ -21,6 +22,7 @@ EVENTS_PER_MESSAGE = 1024
 # A stalled subscriber can pin this many messages, about 100 MB at most; then it alone misses some.
 HIGH_WATER_MARK = 2000
 _LINGER_S = 5.0
+_ON_REQUEST = (PROGRESS_TOPIC, PULSES_TOPIC)
 
 
 class Publisher:
@@ -63,15 +65,15 @@ class Publisher:
     def is_asked_for(self, topic: bytes) -> bool:
         """By its whole name, and not just by a subscriber to everything."""
         while int(self._socket.get(zmq.EVENTS)) & zmq.POLLIN:
-            if (change := self._socket.recv())[1:] == topic:
-                (self._asked.add if change[0] else self._asked.discard)(topic)
+            if (change := self._socket.recv())[1:] in _ON_REQUEST:
+                (self._asked.add if change[0] else self._asked.discard)(change[1:])
         return topic in self._asked
 
     def envelope(self, topic: bytes, bank: str, state: str) -> tuple[str, int, str, str]:
         """The fields that the next notice of a topic begins with."""
         return self.session, self._notices[topic], bank, state
 
-    def tell(self, topic: bytes, notice: Heartbeat | Health | Progress) -> None:
+    def tell(self, topic: bytes, notice: Heartbeat | Health | Progress | PulseSamples) -> None:
         self._send(topic, notice.encode())
         self._notices[topic] += 1
 
