@@ -2,6 +2,7 @@ import contextlib
 import json
 import os
 import secrets
+import shutil
 import signal
 from types import SimpleNamespace
 
@@ -145,3 +146,20 @@ def attach(own):
         return feed, service, listener
 
     return start
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if not browser_path:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=browser_path, args=["--disable-quic", "--disable-gpu"]
+        )
+        yield browser.new_page(viewport={"width": 1400, "height": 850})
+        browser.close()

@@ -1,7 +1,6 @@
 """The viewer's histograms, its JSON, and its page in Chromium."""
 
 import json
-import os
 import shutil
 import signal
 import urllib.error
@@ -138,23 +137,6 @@ def test_spectra_regions_and_fits_as_json(viewer):
     assert viewer.get("clear", data=b"", headers={"Host": "elsewhere.invalid"})["status"] == 403
     assert "status" not in viewer.get("regions", headers={"Host": "localhost:1"})
     assert viewer.process.end(signal.SIGTERM) == 0
-
-
-@pytest.fixture
-def page():
-    from playwright.sync_api import sync_playwright
-
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not browser_path:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=browser_path, args=["--disable-quic", "--disable-gpu"]
-        )
-        yield browser.new_page(viewport={"width": 1400, "height": 850})
-        browser.close()
 
 
 def test_the_page(viewer, page, tmp_path):

@@ -12,6 +12,7 @@ from tangentd.errors import FormatError
 from tangentd.formats import messages, notices
 from tangentd.formats.messages import EventBatch, Heartbeat, LiveCounts
 from tangentd.formats.notices import Health, Progress
+from tangentd.formats.pulse_samples import PULSES_TOPIC, PulseSamples
 from tangentd.transport.links import Link
 from tangentd.transport.sockets import DEFAULT_PUBLISH, Context, Socket, endpoint, ms_until, receive_frames
 
@@ -59,6 +60,7 @@ class Subscriber:
         self._streams: dict[Socket, Stream] = {}
         self._ready: list[Any] = []
         self._links_due = 0.0
+        self.on_pulses: Callable[[PulseSamples], object] = lambda samples: None
         for address in addresses:
             sock = self._context.socket(zmq.SUB)
             sock.rcvhwm = 4000
@@ -109,7 +111,9 @@ class Subscriber:
             try:
                 if len(frames := receive_frames(sock)) != 2:
                     raise FormatError("a message does not have two frames")
-                if decode := _DECODERS.get(frames[0].bytes):
+                if frames[0].bytes == PULSES_TOPIC:
+                    self.on_pulses(PulseSamples.decode(frames[1].bytes))
+                elif decode := _DECODERS.get(frames[0].bytes):
                     return stream, self._note(stream, decode(frames[1].bytes))
             except FormatError:
                 self.malformed += 1

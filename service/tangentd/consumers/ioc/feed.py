@@ -44,6 +44,7 @@ _SPOILING = {
     "trigger_moved",
     "records_too_short",
     "gain_changed",
+    "channels_misaligned",
     "lines_moved",
     "scale_wrong",
     "gain_unknown",

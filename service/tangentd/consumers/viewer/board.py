@@ -16,26 +16,39 @@ from tangentd.consumers.counting.times import Times
 from tangentd.consumers.counting.waterfall import Waterfall
 from tangentd.consumers.live import PhotonsPerRecord
 from tangentd.consumers.subscriber import Subscriber
+from tangentd.consumers.viewer.array import ChannelFigures, Pulses
 from tangentd.consumers.viewer.stored_regions import StoredRegions
 from tangentd.consumers.viewer.watch import Watch
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, GRADES, count_grades, is_photon
 from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.formats.pixel_map import Positions
+from tangentd.formats.pulse_samples import PulseSamples
 from tangentd.formats.spectrum_files import Stack
+from tangentd.monitoring.peers import is_comparable
 from tangentd.records import Array
+from tangentd.spectra.images import around_strongest, channel_image
 
 MAX_CHANNELS = 4096
 _GATHER_S = 0.1
-_RECENT_EVENTS = 200_000
+_RECENT_EVENTS = 400_000
 _SCATTER_POINTS = 1500
 _RATE_TICKS = 10
 _WATERFALL_BINS = 400
+_IMAGE_BINS = 200
 
 
 class Board:
     """`follow` runs in one thread; any other may ask."""
 
-    def __init__(self, regions: Sequence[Region] = (), regions_file: Path | None = None) -> None:
+    def __init__(
+        self,
+        regions: Sequence[Region] = (),
+        regions_file: Path | None = None,
+        positions: Positions | None = None,
+    ) -> None:
+        self._pulses = Pulses()
+        self._figures = ChannelFigures(positions)
         self.stop = threading.Event()
         self._lock = threading.Lock()
         self._regions: dict[str, Region] = {}
@@ -68,6 +81,8 @@ class Board:
             self._written = 0
 
     def follow(self, subscriber: Subscriber) -> None:
+        samples: list[PulseSamples] = []
+        subscriber.on_pulses = samples.append
         while not self.stop.is_set():
             batches = []
             deadline = time.monotonic() + _GATHER_S
@@ -79,6 +94,8 @@ class Board:
             self.add(batches)
             with self._lock:
                 self._note_stream(subscriber)
+                while samples:
+                    self._pulses.add(samples.pop(0))
 
     def add(self, batches: Sequence[EventBatch]) -> None:
         with self._lock:
@@ -121,6 +138,7 @@ class Board:
         now = time.monotonic()
         self._watch.note(subscriber, now)
         if now - self._marks[-1][0] >= 1:
+            self._figures.note(subscriber)
             self._marks.append(
                 (now, {number: (totals[0], totals[1]) for number, totals in self._channels.items()})
             )
@@ -196,11 +214,37 @@ class Board:
         columns = {name: events[name].astype(float).round(2).tolist() for name in ("energy", "residual_rms")}
         return columns | {"flags": events["flags"].tolist(), "grade": events["grade"].tolist()}
 
+    def pulses(self, channel: int | None, flag: str) -> list[dict[str, Any]]:
+        with self._lock:
+            return self._pulses.chosen(channel, flag)
+
+    def image(self, wanted: Selection) -> dict[str, Any]:
+        """Of the latest events. With no range, it is of the strongest line."""
+        with self._lock:
+            events = self._recent[: self._written][["channel", "energy", "flags"]].copy()
+            numbers = np.array(sorted({*self._channels, *self._figures.rows}), np.int64)
+        events = events[is_comparable(events["flags"])]
+        span = (
+            around_strongest(events["energy"])
+            if wanted.low is None or wanted.high is None
+            else (wanted.low, wanted.high)
+        )
+        image = channel_image(
+            numbers, events["channel"], events["energy"], span, min(wanted.bins, _IMAGE_BINS)
+        )
+        edges = image.edges
+        return {
+            "low": edges[0],
+            "width": edges[1] - edges[0],
+            "channels": numbers.tolist(),
+            "counts": image.counts.astype(int).tolist(),
+        }
+
     def summary(self) -> dict[str, Any]:
         with self._lock:
             now = time.monotonic()
             then, before = self._marks[0]
-            channels = []
+            channels: list[dict[str, Any]] = []
             alerts = self._watch.alerts(now)
             if len(self._banks) > 1:
                 alerts.append(
@@ -229,6 +273,7 @@ class Board:
                         "flagged_share": doubted / new if new else None,
                     }
                 )
+            self._figures.add_to(channels)
             return {
                 "bank": self._bank,
                 "state": self._state,

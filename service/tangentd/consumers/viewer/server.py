@@ -24,9 +24,12 @@ from tangentd.consumers.viewer.board import Board
 from tangentd.errors import FitError, TangentdError
 from tangentd.formats import spectrum_files
 from tangentd.formats.notices import HEALTH_TOPIC
+from tangentd.formats.pixel_map import Positions
+from tangentd.formats.pulse_samples import PULSES_TOPIC
 from tangentd.spectra.catalogue import BUILT_IN, Catalogue
-from tangentd.spectra.linefit import fit_histogram, fit_window
+from tangentd.spectra.linefit import fit_histogram
 from tangentd.spectra.lines import Line
+from tangentd.spectra.windows import fit_window
 from tangentd.transport.sockets import is_local, tcp
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -204,7 +207,7 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
             web.get("/", file(_STATIC / "index.html")),
             *(
                 web.get(f"/{name}", file(_STATIC / name))
-                for name in ("page.css", "page.js", "plots.js", "address.js")
+                for name in ("page.css", "page.js", "plots.js", "address.js", "array.js")
             ),
             web.get("/plotly.min.js", file(_plotly_script())),
             web.get("/api/summary", answer(lambda request: board.summary())),
@@ -220,6 +223,15 @@ def make_app(board: Board, catalogue: Catalogue, marked: Sequence[Line]) -> web.
             ),
             web.get(
                 "/api/residuals", answer(lambda request: board.residuals(_parameter(request, "channel", int)))
+            ),
+            web.get("/api/image", answer(lambda request: board.image(_selection(request)))),
+            web.get(
+                "/api/pulses",
+                answer(
+                    lambda request: board.pulses(
+                        _parameter(request, "channel", int), request.query.get("flag", "")
+                    )
+                ),
             ),
             web.get(
                 "/api/fit",
@@ -253,15 +265,16 @@ async def viewing(
     marked: Sequence[Line] = (),
     hosts: Sequence[str] = (),
     regions_file: Path | None = None,
+    positions: Positions | None = None,
 ) -> AsyncIterator[str]:
     """Serve the page for as long as the context lasts; it gives the page's URL."""
-    board = Board(regions, regions_file)
+    board = Board(regions, regions_file, positions)
     app = make_app(board, catalogue, marked)
     if hosts or is_local(tcp(host, port)):
         app.middlewares.insert(0, _host_check([host, *hosts]))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     with Subscriber(endpoints) as subscriber:
-        follower = threading.Thread(target=board.follow, args=(subscriber.also(HEALTH_TOPIC),))
+        follower = threading.Thread(target=board.follow, args=(subscriber.also(HEALTH_TOPIC, PULSES_TOPIC),))
         follower.start()
         try:
             await runner.setup()

@@ -79,6 +79,14 @@ class Watch:
         critical = {c.text for health in self._health for c in health.conditions if c.severity == CRITICAL}
         alerts += [("danger" if text in critical else "warning", f"Service: {text}") for text in warnings]
         conditions = self.conditions()
+        told = {
+            n
+            for health in self._health
+            for c in health.conditions
+            if c.kind == "channels_silent"
+            for n in c.channels
+        }
+        conditions["dead"] = [number for number in conditions["dead"] if number not in told]
         return alerts + [
             (level, text.format(format_channels(conditions[name])))
             for name, (level, text) in _CONDITION_TEXTS.items()

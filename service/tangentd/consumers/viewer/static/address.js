@@ -1,6 +1,6 @@
 // What a viewer has chosen lives in the URL, so that it survives a reload and can be sent to someone.
 
-const LISTS = ["channel", "state", "quality", "rows"];
+const LISTS = ["channel", "state", "quality", "rows", "view", "colour", "flag"];
 const BOXES = ["log", "optimal", "markers", "fit"];
 const $ = (id) => document.getElementById(id);
 

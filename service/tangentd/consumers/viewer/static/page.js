@@ -1,10 +1,10 @@
 // The page's state, and keeping it in step with the server. Users' text is only ever set as textContent.
 
+import { drawPulses, listenToArray, showArray } from "./array.js";
 import { CONTROLS, restoreChoices, saveChoices } from "./address.js";
-import { drawRates, drawResiduals, drawSpectrum, drawWaterfall, lineLabel, regionColour } from "./plots.js";
+import { drawImage, drawRates, drawResiduals, drawSpectrum, drawWaterfall, keepFilling, lineLabel, regionColour } from "./plots.js";
 
 const REFRESH_MS = 1000;
-const DOUBTFUL_SHARE = 0.3;
 const $ = (id) => document.getElementById(id);
 const whole = (value) => Math.round(value).toLocaleString("en-US");
 const view = { range: restoreChoices(), paused: false, dragging: false, lines: {}, request: 0 };
@@ -32,7 +32,8 @@ function offer(select, choices) {
 
 function showAlerts(alerts) {
   const shown = view.paused ? [...alerts, { level: "warning", text: "Paused: events are still being counted" }] : alerts;
-  $("banners").replaceChildren(...shown.map(({ level, text }) => element("div", text, level)));
+  const gravest = shown.toSorted((a, b) => (b.level === "danger") - (a.level === "danger"));
+  $("banners").replaceChildren(...gravest.map(({ level, text }) => Object.assign(element("div", text, level), { title: text })));
   $("light").className = ["danger", "warning"].find((level) => alerts.some((alert) => alert.level === level)) ?? "";
 }
 
@@ -52,31 +53,7 @@ function showSummary(summary) {
   $("bank").textContent = summary.bank.slice(0, 8) || "–";
   offer($("channel"), summary.channels.map(({ channel }) => [`Channel ${channel}`, String(channel)]));
   offer($("state"), summary.states.map((state) => [state || "(no state)", `=${state}`]));
-  showGrid(summary.channels, summary.conditions);
-}
-
-function showGrid(channels, conditions) {
-  const named = Object.entries(conditions).map(([name, numbers]) => [name, new Set(numbers)]);
-  const grid = $("grid");
-  const top = Math.max(1e-9, ...channels.map(({ rate }) => rate));
-  const columns = Math.max(4, Math.ceil(Math.sqrt((channels.length * grid.clientWidth) / Math.max(grid.clientHeight, 1))));
-  const height = Math.min(64, (grid.clientHeight - 4) / Math.ceil(channels.length / columns) - 2);
-  grid.style.gridTemplateColumns = `repeat(${columns}, minmax(0, 1fr))`;
-  grid.style.gridAutoRows = `${Math.max(5, height)}px`;
-  grid.classList.toggle("dense", height < 24);
-  while (grid.children.length < channels.length) grid.append(element("button", ""));
-  while (grid.children.length > channels.length) grid.lastChild.remove();
-  channels.forEach(({ channel, rate, flagged_share: share }, i) => {
-    const cell = grid.children[i];
-    const own = named.filter(([, numbers]) => numbers.has(channel)).map(([name]) => name);
-    const off = own.includes("failed") || own.includes("disabled");
-    const health = off ? "off" : rate === 0 ? "silent" : own.length || share > DOUBTFUL_SHARE ? "doubtful" : "";
-    cell.textContent = cell.value = channel;
-    cell.className = `${health} ${$("channel").value === cell.value ? "chosen" : ""}`;
-    cell.style.background = health ? "" : `hsl(205 70% ${16 + (32 * rate) / top}%)`;
-    cell.title = [`Channel ${channel}: ${rate.toFixed(1)} events/s`, `${Math.round(100 * (share ?? 0))}% flagged`, ...own].join(", ");
-  });
-  $("grid-scale").textContent = channels.length ? `${channels.length} seen, up to ${top.toFixed(1)} events/s; click to select` : "";
+  showArray(summary.channels, summary.conditions);
 }
 
 function showRegions({ regions, time }) {
@@ -102,6 +79,7 @@ function showFit(fit) {
     element("span", `${lineLabel(fit.line)} at ${fit.fits.energy.peak.toFixed(2)} eV`),
     result("energy", "Tangent"),
     ...(fit.fits.energy_optimal ? [result("energy_optimal", "Optimal")] : []),
+    ...fit.fits.energy.doubts.map((doubt) => element("small", doubt)),
   ];
   $("fit-result").replaceChildren(...parts);
 }
@@ -109,10 +87,20 @@ function showFit(fit) {
 async function refresh(asked = false) {
   const request = ++view.request;
   if (asked) saveChoices(view.range);
+  document.querySelector("main").className = $("view").value;
+  for (const tab of document.querySelectorAll("nav button")) tab.className = tab.value === $("view").value ? "chosen" : "";
   try {
     const summary = await api("summary");
     showAlerts(summary.alerts);
     if (view.paused && !asked) return;
+    if ($("view").value) {
+      const records = new URLSearchParams({ channel: $("channel").value, flag: $("flag").value });
+      const [image, pulses] = await Promise.all([api(`image?${selection(100)}`), api(`pulses?${records}`)]);
+      if (request !== view.request) return;
+      showSummary(summary);
+      await Promise.all([drawImage(image, $("channel").value), drawPulses(pulses)]);
+      return;
+    }
     const query = selection(view.range ? 400 : 1500);
     const [spectrum, regions, residuals, fit] = await Promise.all([
       api(`spectrum?${query}`),
@@ -162,11 +150,14 @@ function listen() {
     await api("clear", { method: "POST" });
     refresh(true);
   };
-  $("grid").onclick = ({ target }) => {
-    if (!target.value) return;
-    $("channel").value = $("channel").value === target.value ? "" : target.value;
-    refresh(true);
-  };
+  listenToArray(() => refresh(true));
+  $("banners").onclick = () => $("banners").classList.toggle("open");
+  for (const tab of document.querySelectorAll("nav button")) {
+    tab.onclick = () => {
+      $("view").value = tab.value;
+      refresh(true);
+    };
+  }
   $("regions").onclick = async ({ target }) => {
     if (!target.value) return;
     await api(`regions?${new URLSearchParams({ name: target.value })}`, { method: "DELETE" });
@@ -186,9 +177,7 @@ function listen() {
   $("spectrum").on("plotly_relayout", (change) => {
     if ("xaxis.range[0]" in change && "xaxis.range[1]" in change) zoomTo([change["xaxis.range[0]"], change["xaxis.range[1]"]]);
   });
-  for (const plot of document.querySelectorAll(".plot")) {
-    new ResizeObserver(() => plot.data && Plotly.Plots.resize(plot)).observe(plot);
-  }
+  for (const plot of document.querySelectorAll(".plot")) keepFilling(plot);
 }
 
 view.lines = await api("lines");

@@ -3,7 +3,7 @@
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const REGION_COLOURS = ["#3ecf8e", "#c792ea", "#ff7a90", "#ffd866", "#78dce8", "#b8c0cc"];
-const CONFIG = { responsive: true, displayModeBar: false, doubleClick: false, showTips: false };
+const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false };
 
 export const regionColour = (position) => REGION_COLOURS[position % REGION_COLOURS.length];
 export const lineLabel = (name) => name.replace(/([KL])Alpha/, " $1α").replace(/([KL])Beta/, " $1β").replace(/[<>&]/g, " ");
@@ -21,7 +21,14 @@ function draw(id, traces, layout) {
     showlegend: false,
     hoverlabel: { bgcolor: colour("page"), bordercolor: colour("dim"), font: { color: colour("text"), size: 14 }, namelength: 0 },
   };
-  return Plotly.react(id, traces, { ...common, ...layout }, CONFIG);
+  const plot = typeof id === "string" ? document.getElementById(id) : id;
+  const size = { width: Math.max(plot.clientWidth, 50), height: Math.max(plot.clientHeight, 50) };
+  return Plotly.react(plot, traces, { ...common, ...size, ...layout }, CONFIG);
+}
+
+export function keepFilling(plot) {
+  const fill = () => plot.data && plot.clientWidth > 50 && plot.clientHeight > 50 && Plotly.relayout(plot, { width: plot.clientWidth, height: plot.clientHeight });
+  new ResizeObserver(fill).observe(plot);
 }
 
 function histogram(bins, counts, name, line, extra) {
@@ -95,6 +102,36 @@ export function drawResiduals({ energy, residual_rms: residual, flags, grade }) 
     uirevision: "kept",
     xaxis: axis("Energy (eV)", { tickformat: "~f", fixedrange: true }),
     yaxis: axis("Residual rms", { type: "log", minorloglabels: "complete", fixedrange: true }),
+  });
+}
+
+export function drawImage({ low, width, channels, counts, error }, chosen) {
+  if (error) return null;
+  const columns = counts.map((row) => {
+    const total = row.reduce((a, b) => a + b, 1);
+    return row.map((count) => Math.sqrt(count / total));
+  });
+  const at = channels.indexOf(Number(chosen || NaN));
+  const trace = {
+    type: "heatmap", x: channels.map(String), y0: low + width / 2, dy: width, z: columns, transpose: true, zmin: 0, showscale: false,
+    colorscale: [[0, colour("panel")], [0.5, "#1f7ab8"], [1, "#eaf8ff"]], hovertemplate: "Channel %{x}, %{y:.1f} eV<extra></extra>",
+  };
+  return draw("image", [trace], {
+    xaxis: axis("Channel", { type: "category", nticks: 12, tickangle: 0, fixedrange: true, showgrid: false }),
+    yaxis: axis("Energy (eV)", { tickformat: "~f", fixedrange: true, showgrid: false }),
+    annotations: at < 0 ? [] : [{ x: at, y: 1, yref: "paper", text: "▼", showarrow: false, yshift: 4, font: { color: colour("warning") } }],
+  });
+}
+
+export function drawPulse(plot, { record, model }) {
+  const line = (y, name, extra) => ({ y, mode: "lines", hoverinfo: "x+y", line: { width: 1.2, color: colour(name), ...extra } });
+  const residual = record.map((level, i) => (level === null || model[i] === null ? null : level - model[i]));
+  const fixed = { fixedrange: true, nticks: 4, tickfont: { size: 10 } };
+  return draw(plot, [line(record, "tangent"), line(model, "optimal", { dash: "dot" }), { ...line(residual, "dim"), yaxis: "y2" }], {
+    margin: { l: 34, r: 2, t: 2, b: 18 },
+    xaxis: axis("", { ...fixed, anchor: "y2" }),
+    yaxis: axis("", { ...fixed, domain: [0.36, 1] }),
+    yaxis2: axis("", { ...fixed, domain: [0, 0.3] }),
   });
 }
 
