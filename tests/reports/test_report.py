@@ -32,7 +32,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(cli, sim, tmp_path)
         == 0
     )
     page = (tmp_path / "r.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 11 and "https:" not in page
+    assert page.count('src="data:image/png') == page.count("src=") == 12 and "https:" not in page
     assert (
         "<script" not in page
         and "&lt;script&gt;" in page

@@ -15,6 +15,7 @@ from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import Array
 from tangentd.reports.summary import LineMedians
+from tangentd.spectra.images import Image
 from tangentd.spectra.linefit import LineFit
 from tangentd.spectra.lines import LINES
 from tangentd.summary import ChannelDescription
@@ -24,16 +25,16 @@ OPTIMAL = "#e07b00"
 GREY = "#6b7785"
 
 
-def _panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
     figure = Figure((12.5, height * rows), dpi=96, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
-    for axes in panels:
+    each = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for axes in each:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8.5)
-    return figure, panels
+    return figure, each
 
 
-def _label(axes: Axes, title: str, x: str, y: str) -> None:
+def label(axes: Axes, title: str, x: str, y: str) -> None:
     axes.set_title(title, loc="left", fontsize=10.5, fontweight="bold", parse_math=False)
     axes.set_xlabel(x, fontsize=9)
     axes.set_ylabel(y, fontsize=9)
@@ -41,21 +42,21 @@ def _label(axes: Axes, title: str, x: str, y: str) -> None:
         axes.legend(fontsize=8, frameon=False)
 
 
-def _png(figure: Figure) -> bytes:
+def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 
 
 def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes:
-    figure, (widths, gains, rms) = _panels(1, 3)
+    figure, (widths, gains, rms) = panels(1, 3)
     rows = [(c["channel"], one) for c in channels for one in c["lines"] if one["energy"] == line["energy"]]
     numbers = [number for number, _ in rows]
     widths.plot(numbers, [one["fwhm_optimal"] for _, one in rows], "s", ms=4, color=OPTIMAL, label="optimal")
     widths.plot(numbers, [one["fwhm_tangent"] for _, one in rows], "o", ms=4, color=TANGENT, label="tangent")
     widths.set_ylim(0, 1.1 * widths.get_ylim()[1])
     widths.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _label(widths, f"Predicted FWHM at {line['name']}", "Channel", "eV")
+    label(widths, f"Predicted FWHM at {line['name']}", "Channel", "eV")
     for channel in channels:
         lines = channel["lines"]
         odd = bool(channel["warnings"])
@@ -69,14 +70,27 @@ def overview(channels: Sequence[ChannelDescription], line: LineMedians) -> bytes
         gains.plot(energies, [one["fwhm_tangent"] / one["fwhm_optimal"] for one in lines], "o-", **style)
         rms.plot(energies, [one["pulse_rms"] / one["energy"] for one in lines], "o-", **style)
     gains.axhline(1, color=GREY, lw=0.8)
-    _label(gains, "Tangent FWHM over optimal", "Energy (eV)", "Ratio")
-    _label(rms, "Gain curves (red: unlike the others)", "Energy (eV)", "Pulse rms per eV")
-    return _png(figure)
+    label(gains, "Tangent FWHM over optimal", "Energy (eV)", "Ratio")
+    label(rms, "Gain curves (red: unlike the others)", "Energy (eV)", "Pulse rms per eV")
+    return as_png(figure)
+
+
+def channel_image(image: Image) -> bytes:
+    figure, (axes,) = panels(1, 1, float(np.clip(len(image.channels) / 60, 3, 9)))
+    shares = image.counts / np.maximum(image.counts.sum(axis=1, keepdims=True), 1)
+    extent = image.edges[0], image.edges[-1], -0.5, len(shares) - 0.5
+    axes.imshow(
+        np.sqrt(shares), "Blues", aspect="auto", origin="lower", extent=extent, interpolation="nearest"
+    )
+    rows = np.arange(0, len(shares), -(-len(shares) // 25))
+    axes.set_yticks(rows, image.channels[rows])
+    label(axes, "Each channel at the strongest line", "Energy (eV)", "Channel")
+    return as_png(figure)
 
 
 def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     """Noise, pulses, the curve, resolution, the gain's history and the calibration's residuals."""
-    figure, (noise, pulses, curve, resolution, history, residuals) = _panels(2, 3)
+    figure, (noise, pulses, curve, resolution, history, residuals) = panels(2, 3)
     geometry = channel.geometry
     lines = channel.summary["lines"]
     energy = channel.by_size.energy
@@ -89,7 +103,7 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
 
     frequency = np.linspace(0, 0.5 / geometry.sample_period_s, geometry.samples)[1::2]
     noise.loglog(frequency, np.sqrt(seen.noise_density), color=TANGENT, lw=1)
-    _label(
+    label(
         noise,
         f"Noise (from the {channel.summary['noise']['source']})".replace("from the white", "assumed white"),
         "Frequency (Hz)",
@@ -112,7 +126,7 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
             lw=1,
             label=f"{at:.0f} eV" if len(lines) <= 10 else None,
         )
-    _label(pulses, "Model pulses", "Time (ms)", "Raw units")
+    label(pulses, "Model pulses", "Time (ms)", "Raw units")
 
     _curve(curve, points(grid)[:, 0], seen.coefficients, at_lines[-1], line_energies[-1])
 
@@ -128,11 +142,11 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
         )
     widest = np.nanmax([*observed[0], *(max(line["fwhm_optimal"], line["fwhm_tangent"]) for line in lines)])
     resolution.set_ylim(0, 1.4 * widest)
-    _label(resolution, "Resolution", "Energy (eV)", "FWHM (eV)")
+    label(resolution, "Resolution", "Energy (eV)", "FWHM (eV)")
 
     history.plot(np.linspace(0, 100, len(seen.gain_history)), 100 * (seen.gain_history - 1), color=TANGENT)
     history.set_ylim(history.get_ylim()[0] - 0.02, history.get_ylim()[1] + 0.02)
-    _label(history, "Gain within the calibration run", "Records (%)", "Against its end (%)")
+    label(history, "Gain within the calibration run", "Records (%)", "Against its end (%)")
 
     doubt = seen.scale_error[trusted]
     residuals.fill_between(
@@ -147,13 +161,13 @@ def model(channel: ChannelFilter, seen: Diagnostics) -> bytes:
         color=TANGENT,
     )
     residuals.axhline(0, color=GREY, lw=0.8)
-    _label(residuals, "Calibration residuals", "Energy (eV)", "Measured − true (eV)")
-    return _png(figure)
+    label(residuals, "Calibration residuals", "Energy (eV)", "Measured − true (eV)")
+    return as_png(figure)
 
 
 def calibration_run(channel: ChannelFilter, seen: Diagnostics) -> bytes:
     """The whole spectrum that the channel was calibrated on, with each line named on its peak."""
-    figure, (axes,) = _panels(1, 1, 4.6)
+    figure, (axes,) = panels(1, 1, 4.6)
     limits = channel.limits
     summary = channel.summary
     counts = seen.spectrum
@@ -185,9 +199,9 @@ def calibration_run(channel: ChannelFilter, seen: Diagnostics) -> bytes:
             rotation=90,
             parse_math=False,
         )
-    _label(axes, "Calibration run", "Energy (eV)", f"Counts per {edges[1]:.2g} eV")
+    label(axes, "Calibration run", "Energy (eV)", f"Counts per {edges[1]:.2g} eV")
     axes.legend(fontsize=8, frameon=False, loc="upper left")
-    return _png(figure)
+    return as_png(figure)
 
 
 def _curve(axes: Axes, curve: Array, pulses: Array, local: Array, energy: float) -> None:
@@ -200,23 +214,23 @@ def _curve(axes: Axes, curve: Array, pulses: Array, local: Array, energy: float)
     axes.plot(*(curve @ plane).T, color="black", lw=1.2, label="model")
     axes.plot(*np.outer(point, [0, 1.1]), ":", color=OPTIMAL, lw=1.6, label=f"secant at {energy:.0f} eV")
     axes.plot(*(point[:, None] + np.outer(slope, [-0.25, 0.08])), "--", color=TANGENT, label="tangent")
-    _label(axes, "The curve v(E)", "First component (noise σ)", "Second component")
+    label(axes, "The curve v(E)", "First component (noise σ)", "Second component")
 
 
 def spectra(
     energy: Array, optimal: Array, span: tuple[float, float], fits: Sequence[tuple[LineFit, LineFit | None]]
 ) -> list[bytes]:
     """The good events' whole spectrum, and then the line fits."""
-    figure, (whole,) = _panels(1, 1, 2.6)
+    figure, (whole,) = panels(1, 1, 2.6)
     edges = np.linspace(*span, int(np.clip(len(energy) // 2, 200, 1500)))
     for values, colour, name in ((optimal, OPTIMAL, "optimal"), (energy, TANGENT, "tangent")):
         whole.stairs(np.histogram(values, edges)[0], edges, color=colour, lw=0.9, label=name)
     whole.set_yscale("symlog", linthresh=1, linscale=0.3)
-    _label(whole, "Good events", "Energy (eV)", f"Counts per {edges[1] - edges[0]:.2g} eV")
-    images = [_png(figure)]
+    label(whole, "Good events", "Energy (eV)", f"Counts per {edges[1] - edges[0]:.2g} eV")
+    images = [as_png(figure)]
     if fits:
-        figure, panels = _panels(-(-len(fits) // 3), 3, 2.6)
-        for axes, pair in zip(panels, fits, strict=False):
+        figure, each = panels(-(-len(fits) // 3), 3, 2.6)
+        for axes, pair in zip(each, fits, strict=False):
             for fit, colour, name in zip(pair, (TANGENT, OPTIMAL), ("tangent", "optimal"), strict=True):
                 if fit:
                     merge = next(n for n in (1, 2, 4, 8) if n == 8 or n * fit.expected.max() > 15)
@@ -227,16 +241,16 @@ def spectra(
                         color=colour,
                         alpha=0.45,
                     )
-                    label = f"{name} {fit.fwhm:.2f} ± {fit.fwhm_error:.2f} eV"
+                    legend = f"{name} {fit.fwhm:.2f} ± {fit.fwhm_error:.2f} eV"
                     axes.plot(
                         (fit.edges[1:] + fit.edges[:-1]) / 2,
                         merge * fit.expected,
                         color=colour,
                         lw=1.2,
-                        label=label,
+                        label=legend,
                     )
-            _label(axes, pair[0].line, "Energy (eV)", "Counts")
-        for axes in panels[len(fits) :]:
+            label(axes, pair[0].line, "Energy (eV)", "Counts")
+        for axes in each[len(fits) :]:
             axes.set_visible(False)
-        images.append(_png(figure))
+        images.append(as_png(figure))
     return images

@@ -14,19 +14,52 @@ from tangentd.errors import FitError
 from tangentd.events import GRADES, Flag, count_flags
 from tangentd.formats.linefile import own_lines
 from tangentd.formats.text import format_channels
+from tangentd.monitoring.peers import is_comparable
 from tangentd.records import Array
 from tangentd.reports import figures
+from tangentd.reports.ranking import ranked, sorted_remarks
 from tangentd.reports.summary import LineMedians, describe_bank, line_medians, verdict
+from tangentd.spectra.images import Image, around_strongest, channel_image
 from tangentd.spectra.linefit import LineFit, fit_line
 from tangentd.spectra.lines import LINES, Line
 from tangentd.summary import LineSummary
 from tangentd.workers import local_workers
 
 EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags", "grade")
+_ALL_DETAILED = 12  # channels; of more, only the worst few and a usual one are
+_WORST_DETAILED = 6
+_IMAGE_BINS = 150
 
 
-def _image(png: bytes) -> str:
+def as_image(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def render(template: str, **values: Any) -> str:
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.reports", "."), autoescape=True)
+    return templates.get_template(template).render(**values)
+
+
+def _array_image(bank: Bank, events: dict[str, Array] | None) -> Image | None:
+    """From the events, or else from the calibration run."""
+    numbers = np.array(sorted(bank.channels))
+    if events:
+        usable = is_comparable(events["flags"].astype(np.uint32))
+        channels = events["channel"][usable]
+        energies = events["energy"][usable]
+    else:
+        rng = np.random.default_rng(0)
+        spectra = []
+        for number in numbers.tolist():
+            channel = bank.channels[number]
+            counts = channel.diagnostics.spectrum.astype(int) if channel.diagnostics else np.zeros(1, int)
+            cells = np.repeat(np.arange(len(counts)), counts)
+            spectra.append((cells + rng.random(len(cells))) * channel.by_size.energy[-1] / len(counts))
+        channels = np.repeat(numbers, list(map(len, spectra)))
+        energies = np.concatenate(spectra)
+    if len(numbers) < 2 or not len(energies):
+        return None
+    return channel_image(numbers, channels, energies, around_strongest(energies), _IMAGE_BINS)
 
 
 def _grades(
@@ -84,7 +117,7 @@ def _observed(
         ),
         "fits": fits,
         "unfitted": unfitted,
-        "images": [_image(png) for png in figures.spectra(energy, optimal, span, list(fits.values()))]
+        "images": [as_image(png) for png in figures.spectra(energy, optimal, span, list(fits.values()))]
         if len(energy)
         else [],
     }
@@ -97,22 +130,31 @@ def _channel_page(
         span = channel.limits.energy_low, channel.limits.energy_high
         observed = events and _observed(events, channel.summary["lines"], span, known)
         seen = channel.diagnostics
-        images = [_image(draw(channel, seen)) for draw in (figures.calibration_run, figures.model) if seen]
+        images = [as_image(draw(channel, seen)) for draw in (figures.calibration_run, figures.model) if seen]
         return channel.channel, {"images": images, "observed": observed}
 
 
 def make_report(
     bank: Bank,
     events: dict[str, Array] | None,
-    detailed: Collection[int],
+    detailed: Collection[int] | None,
     jobs: int = 1,
     progress: Callable[[int, int], object] = lambda done, total: None,
     warnings: Sequence[str] = (),
 ) -> str:
-    """`events` holds `EVENT_COLUMNS`; the `detailed` channels get a section of plots each."""
+    """`events` holds `EVENT_COLUMNS`; the `detailed` channels get a section of plots each.
+
+    With None, those of a large array are the worst few, and a usual one.
+    """
     description = describe_bank(bank)
     channels = description["channels"]
     medians = line_medians(description)
+    top_line = max(medians, key=lambda line: (2 * line["channels"] > len(channels), line["energy"]))
+    table = ranked(channels, events, top_line["energy"])
+    if detailed is None:
+        some = table if len(table) <= _ALL_DETAILED else [*table[:_WORST_DETAILED], table[len(table) // 2]]
+        detailed = [row["channel"] for row in some]
+    progress(0, len(detailed))
     calls: list[tuple[Any, ...]] = [(bank.channels[number], None) for number in detailed]
     if events:
         order = np.argsort(events["channel"], kind="stable")
@@ -129,9 +171,13 @@ def make_report(
             pages[number] = page
             progress(len(pages), len(calls))
     span = min(c["energy_range"][0] for c in channels), max(c["energy_range"][1] for c in channels)
-    top_line = max(medians, key=lambda line: (2 * line["channels"] > len(channels), line["energy"]))
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("tangentd.reports", "."), autoescape=True)
-    return templates.get_template("report.html").render(
+    image = _array_image(bank, events)
+    return render(
+        "report.html",
+        table=table,
+        top_line=top_line,
+        remarks=sorted_remarks(channels),
+        image=image and as_image(figures.channel_image(image)),
         bank=description,
         warnings=warnings,
         medians=medians,
@@ -139,7 +185,7 @@ def make_report(
         doubtful=format_channels(channel["channel"] for channel in channels if channel["warnings"]),
         doubted=format_channels(channel["channel"] for channel in channels if channel["doubts"]),
         with_notes=sum(bool(channel["notes"]) for channel in channels),
-        overview=_image(figures.overview(channels, top_line)),
+        overview=as_image(figures.overview(channels, top_line)),
         observed=events and len(channels) > 1 and _observed(events, medians, span, known),
         pages=pages,
     )

@@ -36,11 +36,11 @@ class Request:
 
     def __post_init__(self) -> None:
         if not -1e9 < self.low < self.high < 1e9:
-            raise TangentdError("--low must be below --high, in eV")
+            raise TangentdError("low must be below high, in eV")
         if not 1 <= self.bins <= MAX_BINS:
-            raise TangentdError(f"--bins must be from 1 to {MAX_BINS}")
+            raise TangentdError(f"bins must be from 1 to {MAX_BINS}")
         if self.times_s and not -9e9 < self.times_s[0] < self.times_s[1] < 9e9:
-            raise TangentdError("--time must give the start, and then a later end, in seconds")
+            raise TangentdError("time must give the start, and then a later end, in seconds")
         if not set(self.grades or ()) <= {0, 1, 2, 3}:
             raise TangentdError("grades are 0, 1, 2 and 3")
 

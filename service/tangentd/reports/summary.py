@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from tangentd.bank import Bank
+from tangentd.checks import checked
 from tangentd.summary import BankDescription, ChannelDescription, Failure, LineSummary
 
 _NOTICEABLE = 0.03  # of a width
@@ -17,6 +18,7 @@ class LineMedians(LineSummary):
     channels: int
 
 
+@checked
 def describe_bank(bank: Bank) -> BankDescription:
     """What `inspect --json` prints."""
     channels: list[ChannelDescription] = [
