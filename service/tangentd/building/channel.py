@@ -1,6 +1,7 @@
 """One channel's filter, from its files: noise, model, then calibration on the final estimator."""
 
 import dataclasses
+from typing import NamedTuple
 
 from tangentd.bank import ChannelFilter
 from tangentd.building import limits as bounds
@@ -29,17 +30,42 @@ from tangentd.pulse_model.screening import Fault
 _CLIPPED_SHARE = 0.01  # of the records: from here, a whole line may be lost
 
 
-def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
-    """Raises `BuildError` or `FormatError` with the reason if the channel can have no filter."""
+class Sized(NamedTuple):
+    """A run's lone pulses, measured by a model that has no energy scale yet."""
+
+    prepared: Prepared
+    noise: NoiseEstimate
+    model: PulseModel
+    filters: Filters
+    draft: ChannelFilter
+    lone: LoneEvents
+    estimator: Estimator
+
+
+def measure_sizes(files: ChannelFiles, settings: Settings) -> Sized:
     prepared = Prepared(files, settings)
     noise = estimate_noise(files.noise, prepared.run, prepared.pulses, settings)
     model = fit_model(prepared.pulses, noise.noise, paper=settings.method == "paper", knots=settings.knots)
     filters = make_filters(model, prepared, noise, settings)
     draft = _draft(files.channel, prepared, noise, model, filters, settings)
-
     lone = measure_lone_pulses(draft, prepared, model, filters.response, noise.noise, settings)
     estimator = choose_estimator(lone, model, filters, noise, settings)
-    identity = _name_peaks(files.channel, estimator, prepared, filters, settings, pattern)
+    return Sized(
+        prepared=prepared,
+        noise=noise,
+        model=model,
+        filters=filters,
+        draft=draft,
+        lone=lone,
+        estimator=estimator,
+    )
+
+
+def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
+    """Raises `BuildError` or `FormatError` with the reason if the channel can have no filter."""
+    sized = measure_sizes(files, settings)
+    prepared, noise, model, filters, draft, lone, estimator = sized
+    identity = name_peaks(sized, settings, pattern)
     calibration, response = calibrate_with_noise_level(identity.anchors, estimator, noise, settings.catalogue)
 
     held_out = held_out_energies(calibration, lone, estimator, model, prepared, filters)
@@ -90,26 +116,21 @@ def _draft(
     )
 
 
-def _name_peaks(
-    number: int,
-    estimator: Estimator,
-    prepared: Prepared,
-    filters: Filters,
-    settings: Settings,
-    pattern: Pattern | None,
-) -> Identity:
+def name_peaks(sized: Sized, settings: Settings, pattern: Pattern | None = None) -> Identity:
+    prepared = sized.prepared
+    estimator = sized.estimator
     pulses = estimator.pulses
     measures = estimator.response.measures
     steady_size = pulses.size * (1 - prepared.stretches.baseline_slope * pulses.terms[:, DRIFT])
     # A wider line would fit any shape, so noise that a pulse adds is not allowed for.
-    sharpest = dataclasses.replace(measures, sigma=measures.sigma / max(filters.scatter, 1))
+    sharpest = dataclasses.replace(measures, sigma=measures.sigma / max(sized.filters.scatter, 1))
     try:
         return identify(
             settings.lines,
             steady_size,
             sharpest,
             settings.catalogue,
-            by_hand=settings.peaks_for(number),
+            by_hand=settings.peaks_for(sized.draft.channel),
             pattern=pattern,
             clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
         )

@@ -10,17 +10,19 @@ import shutil
 import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import zmq
 
+from tangentd.bank import Bank
 from tangentd.building.inputs import MAX_BUILD_SAMPLES
 from tangentd.errors import TangentdError
 from tangentd.formats import dastard
 from tangentd.intake.follower import Follower
 from tangentd.intake.source import WATCHED_INDICES, Source, affordable
 from tangentd.learning.capture import Capture
-from tangentd.learning.renewal import Renewal
 from tangentd.records import HEADER, Array
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
@@ -44,10 +46,21 @@ class Plan:
     channels: Collection[int] | None
 
 
+class Taker(Protocol):
+    """What is done with captures, as by a `Renewal`."""
+
+    @property
+    def folder(self) -> Path: ...
+
+    def earlier(self) -> Bank | None: ...
+
+    def renew(self, capture: Capture) -> object: ...
+
+
 class Learner:
     """Make it, and run it, inside the event loop. `stack` closes what it opens."""
 
-    def __init__(self, plan: Plan, renewal: Renewal, stack: contextlib.ExitStack) -> None:
+    def __init__(self, plan: Plan, renewal: Taker, stack: contextlib.ExitStack) -> None:
         self._plan = plan
         self._renewal = renewal
         self._stopping = False

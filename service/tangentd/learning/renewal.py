@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import shlex
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -102,6 +103,8 @@ class Renewal:
             log.warning("channel %d %s: %s", number, fate, reason)
         path = self._save(assemble(sound, failed, built.provenance or _own_provenance(earlier), earlier))
         log.info("wrote %s, with new filters for channels %s", path, format_channels(sound))
+        if not self.services:
+            log.info("to use it: tangentd serve --bank %s", shlex.quote(str(path)))
         self._reload(path)
         return path
 

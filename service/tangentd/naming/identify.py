@@ -45,6 +45,7 @@ class Identity:
     strays: Ints  # the peaks that no line explains
     alternative: list[Anchor] | None  # another reading, if one is nearly as likely
     certainty: float
+    log_odds: float  # of these lines, against peaks of unknown ones
 
 
 def _nearest_peak(peaks: Peaks, line: Line, rms: float) -> int:
@@ -139,6 +140,7 @@ def identify(
         strays=best.strays,
         alternative=alternative,
         certainty=certainty,
+        log_odds=best.evidence + best.prior,
     )
 
 

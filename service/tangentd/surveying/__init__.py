@@ -1,0 +1,1 @@
+"""Looking at a run before there is a bank."""
