@@ -10,6 +10,11 @@ from typing import TYPE_CHECKING, Any
 from tangentd.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from tangentd.analysis import Spectrum as Spectrum
+    from tangentd.analysis import make_spectrum as make_spectrum
+    from tangentd.analysis import read_events as read_events
+    from tangentd.analysis import read_records as read_records
+    from tangentd.analysis import read_samples as read_samples
     from tangentd.applying.files import apply_bank as apply_bank
     from tangentd.bank import Bank as Bank
     from tangentd.building.array import build_bank as build_bank
@@ -25,7 +30,6 @@ if TYPE_CHECKING:
     from tangentd.events import Flag as Flag
     from tangentd.formats.bankfile import load_bank as load_bank
     from tangentd.formats.bankfile import save_bank as save_bank
-    from tangentd.formats.ljh import read_samples as read_samples
     from tangentd.formats.messages import EventBatch as EventBatch
     from tangentd.pulse_model.filters import TangentFilter as TangentFilter
     from tangentd.pulse_model.filters import model_pulse as model_pulse
@@ -44,7 +48,7 @@ _MODULES = {
     "events": ("EVENT_DTYPE", "Flag"),
     "applying.files": ("apply_bank",),
     "formats.bankfile": ("load_bank", "save_bank"),
-    "formats.ljh": ("read_samples",),
+    "analysis": ("Spectrum", "make_spectrum", "read_events", "read_records", "read_samples"),
     "formats.messages": ("EventBatch",),
     "consumers.client": ("Control",),
     "consumers.subscriber": ("Subscriber",),

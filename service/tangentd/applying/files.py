@@ -10,9 +10,10 @@ import numpy as np
 
 from tangentd.applying.drift import RunDrift
 from tangentd.applying.living import dropped
-from tangentd.applying.states import time_span
+from tangentd.applying.states import chosen_times, time_span
 from tangentd.arrays import Events, Ints, Mask, Rows
 from tangentd.bank import Bank
+from tangentd.checks import checked
 from tangentd.errors import FormatError, TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
@@ -170,6 +171,7 @@ def cut_crosstalk(pieces: Iterator[Array], cut: CrosstalkCut, scratch: Path | No
             yield events
 
 
+@checked
 def apply_bank(
     bank: Bank,
     path: str | os.PathLike[str],
@@ -178,6 +180,7 @@ def apply_bank(
     crosstalk_groups: Sequence[Sequence[int]] = (),
     track: Iterable[str | float] | str = (),
     causal: bool = False,
+    states: Sequence[str] | str = (),
 ) -> Array:
     """Events (`EVENT_DTYPE`) for a file or a run's folder.
 
@@ -185,7 +188,8 @@ def apply_bank(
     `TangentdWarning`.
     """
     files, faults = open_run(Path(path))
-    findings = Findings(files)
+    within = chosen_times(files, states)
+    findings = Findings(files, within)
     findings.faults(faults)
     findings.throughout(check_files(bank, files))
     findings.drops(files)
@@ -196,5 +200,5 @@ def apply_bank(
         pieces = cut_crosstalk(pieces, CrosstalkCut(crosstalk_window, crosstalk_groups))
     events = np.concatenate(list(pieces))
     for condition in findings.history.conditions():
-        warnings.warn(condition.text, TangentdWarning, stacklevel=2)
-    return events
+        warnings.warn(condition.text, TangentdWarning, stacklevel=3)
+    return events[findings.chosen(events["time_ns"])] if within else events

@@ -43,6 +43,12 @@ def _check_times(states: States, files: Sequence[RecordFile]) -> None:
         raise TangentdError("the state file's times miss the run: do they belong to it, and are they in ns?")
 
 
+def chosen_times(files: Sequence[RecordFile], chosen: Sequence[str] | str) -> Callable[[Array], Array] | None:
+    """What tells which times lie in the `chosen` states, if there are any."""
+    states = states_of(files, lambda text: None, required=True) if chosen else None
+    return in_states(files, states, [chosen] if isinstance(chosen, str) else chosen)[0] if states else None
+
+
 def in_states(
     files: Sequence[RecordFile], states: States, chosen: Sequence[str]
 ) -> tuple[Callable[[Array], Array], int]:

@@ -23,9 +23,11 @@ def _parser() -> argparse.ArgumentParser:
         ioc,
         learn,
         lines,
+        pulses,
         services,
         simulate,
         spectrum,
+        survey,
     )
 
     parser = arguments.Parser(
@@ -35,7 +37,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"tangentd {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, simulate, banks, events, spectrum, lines, services, ioc, learn, control):
+    for module in (
+        demo,
+        simulate,
+        survey,
+        banks,
+        events,
+        pulses,
+        spectrum,
+        lines,
+        services,
+        ioc,
+        learn,
+        control,
+    ):
         module.add_commands(commands)
     return parser
 

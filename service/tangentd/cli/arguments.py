@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from tangentd.cli import display
-from tangentd.errors import TangentdError
+from tangentd.errors import TangentdError, require_extra
+from tangentd.formats.atomic import check_writable
 from tangentd.formats.runs import SUFFIXES
 from tangentd.formats.text import parse_channels
 
@@ -15,6 +16,7 @@ Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 Options = argparse.Namespace
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+PICTURES = (".png", ".pdf", ".svg")
 
 
 class _Last(argparse.Action):
@@ -126,6 +128,13 @@ def channels(text: str) -> tuple[int, ...]:
 def items(*texts: str) -> list[str]:
     """The entries of comma-separated lists."""
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in PICTURES:
+        raise TangentdError(f"{path}: a picture must end in {', '.join(PICTURES)}")
+    require_extra("report", "matplotlib")
+    check_writable(path)
 
 
 def refuse_overwriting(output: Path, *inputs: Path | None) -> None:

@@ -75,7 +75,9 @@ def add_commands(commands: Commands) -> None:
         help="events from apply or record, for spectra and line fits",
     )
     add("-o", "--output", type=Path, required=True, metavar="FILE.html", help="the report to write")
-    arguments.add_channels(parser, "plot only these in detail (default: all)")
+    arguments.add_channels(
+        parser, "plot only these in detail (default: all of a small array, or the worst few)"
+    )
 
 
 def _build(options: Options) -> None:
@@ -175,7 +177,7 @@ def _report(options: Options) -> None:
     events = None
     warnings = []
     if options.events:
-        events = (source := EventSource(options.events)).read(EVENT_COLUMNS)
+        events = (source := EventSource(options.events)).read(EVENT_COLUMNS, ["energy_sigma"])
         warnings = source.warnings()
         if others := sorted(source.banks - {bank.id}):
             warnings.append(
@@ -191,7 +193,8 @@ def _report(options: Options) -> None:
             )
         display.warn(*warnings)
     with display.progress("Plotting channels") as advance:
-        page = make_report(bank, events, _chosen(bank, options.channels), core_count(), advance, warnings)
+        detailed = options.channels and _chosen(bank, options.channels)
+        page = make_report(bank, events, detailed, core_count(), advance, warnings)
     with atomic_write(options.output) as file:
         file.write(page.encode(errors="replace"))
     display.say(f"Wrote {options.output}")

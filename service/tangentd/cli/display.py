@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
+
+_PROGRESS_LINE_S = 10.0
 
 
 def console() -> Console:
@@ -64,10 +67,18 @@ def print_json(value: Any) -> None:
 
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Callable[[float, float | None], None]]:
-    """A bar on a terminal's stderr. It gives the function to call with (done, total)."""
+    """A bar on a terminal's stderr, or else a line now and then. It gives the function of (done, total)."""
+    if not sys.stderr.isatty():
+        due = [time.monotonic() + _PROGRESS_LINE_S]
+
+        def tell(done: float, total: float | None) -> None:
+            if total and time.monotonic() > due[0]:
+                due[0] = time.monotonic() + _PROGRESS_LINE_S
+                print(f"{description}: {done:.0f} of {total:.0f}", file=sys.stderr, flush=True)
+
+        yield tell
+        return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -89,6 +89,15 @@ def add_commands(commands: Commands) -> None:
         default="auto",
         help="fit a low-energy tail (default: if the data call for one)",
     )
+    add(
+        "--with",
+        dest="neighbours",
+        action="append",
+        default=[],
+        metavar="L1,L2,...",
+        help="fit these neighbouring lines too",
+    )
+    add("--plot", type=Path, metavar="FILE.png", help="draw the fit")
     add("--high-tail", choices=_TAILS, default="auto", help="likewise, a high-energy tail")
 
 
@@ -184,6 +193,8 @@ def _apply(options: Options) -> None:
 def _fit(options: Options) -> None:
     from tangentd.spectra.linefit import fit_line
 
+    if options.plot:
+        arguments.check_picture(options.plot)
     catalogue = read_catalogue(options.line_file)
     line = catalogue.parse(options.line)
     source = EventSource(options.events)
@@ -201,7 +212,14 @@ def _fit(options: Options) -> None:
         tail=_TAILS[options.tail],
         high_tail=_TAILS[options.high_tail],
         catalogue=catalogue,
+        neighbours=options.neighbours,
     )
+    display.warn(*fit.doubts)
+    warnings += fit.doubts
+    if options.plot:
+        from tangentd.reports import pictures
+
+        pictures.save(pictures.line_fit(fit), options.plot)
     figures = fit.figures()
     if options.json:
         display.print_json(
@@ -219,6 +237,22 @@ def _fit(options: Options) -> None:
         if figures[f"{key}_fraction"]:
             labels |= {f"{key}_fraction": f"{label} fraction", f"{key}_length": f"{label} length (eV)"}
     rows = [(label, f"{figures[key]:.2f}", f"{figures[key + '_error']:.2f}") for key, label in labels.items()]
+    if fit.background_slope:
+        rows.append(
+            (
+                "Its slope (% per eV)",
+                f"{100 * fit.background_slope:+.2f}",
+                f"{100 * fit.background_slope_error:.2f}",
+            )
+        )
+    rows += [
+        (
+            f"Counts in {each['line']}, at {each['peak']:.2f}",
+            f"{each['counts']:.2f}",
+            f"{each['counts_error']:.2f}",
+        )
+        for each in fit.neighbours
+    ]
     display.console().print(display.table(("", "Value", "Error"), rows))
     display.say(f"Deviance {fit.deviance:.0f} over {len(fit.observed)} bins.")
     fitted = line if fit.line == line.name else catalogue.parse(fit.line)

@@ -18,6 +18,7 @@ from tangentd.cli.arguments import Commands, Options, add_command
 from tangentd.errors import require_extra
 from tangentd.formats.linefile import read_catalogue
 from tangentd.formats.off import OffFile
+from tangentd.formats.pixel_map import read_map
 from tangentd.formats.runs import open_run, states_beside
 from tangentd.serving import config
 from tangentd.transport import systemd
@@ -93,6 +94,12 @@ def add_commands(commands: Commands) -> None:
     )
     arguments.add_line_file(parser)
     add("--events", action="append", metavar="EP", help=events)
+    add(
+        "--map",
+        type=Path,
+        metavar="FILE",
+        help="Dastard's file of pixel positions (default: the map that it has loaded)",
+    )
     add("--http", default=DEFAULT_HTTP, metavar="HOST:PORT", help="where to serve it (default: %(default)s)")
     add(
         "--allow-host",
@@ -214,6 +221,7 @@ def _view(options: Options) -> None:
             marked,
             arguments.items(*options.allow_host),
             options.regions_file or default_path(_streams(options)),
+            options.map and read_map(options.map),
         ) as url:
             log.info("the live spectrum is at %s", url)
             systemd.notify("READY=1")

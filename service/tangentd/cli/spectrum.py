@@ -22,7 +22,14 @@ def add_commands(commands: Commands) -> None:
     add("--low", type=float, required=True, metavar="EV", help="the first bin's lower edge")
     add("--high", type=float, required=True, metavar="EV", help="the last bin's upper edge")
     add("--bins", type=int, default=1000, metavar="N", help="default: 1000")
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help=".mca (SPEC), .h5 (NeXus) or .csv")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".mca (SPEC), .h5 (NeXus), .csv or .png",
+    )
     add("--column", default="energy", metavar="NAME", help="the column to count (default: energy)")
     arguments.add_channels(parser, "only these channels (default: all, summed)")
     arguments.add_states(parser, "count")
@@ -46,7 +53,11 @@ def add_commands(commands: Commands) -> None:
 
 
 def _spectrum(options: Options) -> None:
-    spectrum_files.check_suffix(options.output.suffix)
+    drawn = options.output.suffix.lower() in arguments.PICTURES
+    if drawn:
+        arguments.check_picture(options.output)
+    else:
+        spectrum_files.check_suffix(options.output.suffix)
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.events)
     request = Request(
@@ -62,8 +73,13 @@ def _spectrum(options: Options) -> None:
         options.by_time or 0,
     )
     stack, warnings = make_stack(EventSource(options.events), request)
-    with atomic_write(options.output) as file:
-        file.write(spectrum_files.encode(stack, options.output.suffix))
+    if drawn:
+        from tangentd.reports import pictures
+
+        pictures.save(pictures.spectrum(stack, options.events.name), options.output)
+    else:
+        with atomic_write(options.output) as file:
+            file.write(spectrum_files.encode(stack, options.output.suffix))
     display.warn(*warnings)
     totals = stack.counts.sum(axis=1)
     if options.json:

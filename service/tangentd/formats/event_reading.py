@@ -163,6 +163,24 @@ class EventSource:
             yield names, columns
 
 
+class EventArray(EventSource):
+    """Events that are already in memory."""
+
+    def __init__(self, events: Array) -> None:
+        self.path = Path("the array")
+        self.banks = set()
+        self.states = set()
+        self.channels = set()
+        self._gaps = {}
+        self._conditions = {}
+        self._files = [self.path]
+        self._events = events
+
+    def _read(self, file: Path, wanted: Sequence[str]) -> _Pieces:
+        names = self._events.dtype.names or ()
+        yield names, {name: self._events[name] for name in wanted if name in names}
+
+
 def changes(labels: Array) -> Array:
     """The rows at which a label begins."""
     return np.flatnonzero(np.append(True, labels[1:] != labels[:-1])[: len(labels)])

@@ -269,11 +269,6 @@ def open_ljh(path: str | Path) -> LjhFile:
     return file
 
 
-def read_samples(path: str | Path) -> Array:
-    """All of an LJH file's samples, as uint16 (records, N)."""
-    return open_ljh(path).read()[1]
-
-
 def encode_header(channel: int, index: int, geometry: Geometry) -> bytes:
     """An LJH 2.2 header in which a subframe is a frame."""
     lines = [

@@ -37,11 +37,11 @@ def open_records(path: Path) -> RecordFile:
     return open_ljh3(path) if suffix == ".ljh3" else open_off(path) if suffix == ".off" else open_ljh(path)
 
 
-def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
+def find_runs(path: Path, *, noise: bool = False, coefficients: bool = False) -> list[Run]:
     """The runs that `path` could mean: a file, a folder, or a folder and the start of the files' names.
 
     Where `.ljh` and `.noi` files lie together, `noise` chooses between them. OFF files are taken only
-    where there are no LJH files, which hold more.
+    where there are no LJH files, which hold more, or if `coefficients` asks for them.
     """
     if path.is_file():
         return [Run(stem_of(path), {_channel(path): path})]
@@ -55,7 +55,8 @@ def find_runs(path: Path, *, noise: bool = False) -> list[Run]:
     # LJH leaves out short records, so where a channel has both, the LJH3 file is the one that holds them all.
     fuller = {p.with_suffix("") for p in found if p.suffix.lower() == ".ljh3"}
     found = [p for p in found if p.suffix.lower() != ".ljh" or p.with_suffix("") not in fuller]
-    for suffixes in (_NOISE, _PULSES, _COEFFICIENTS) if noise else (_PULSES, _COEFFICIENTS, _NOISE):
+    kinds = (_NOISE, _PULSES, _COEFFICIENTS) if noise else (_PULSES, _COEFFICIENTS, _NOISE)
+    for suffixes in (_COEFFICIENTS,) if coefficients else kinds:
         runs: dict[Path, dict[int, Path]] = {}
         for file in (p for p in found if p.suffix.lower() in suffixes):
             try:
@@ -89,9 +90,13 @@ def only_run(runs: Sequence[Run]) -> Run:
 
 def open_run(path: Path) -> tuple[list[RecordFile], list[str]]:
     """The files of a run that hold records, in channel order, and warnings about the others."""
+    return open_files(only_run(find_runs(path)))
+
+
+def open_files(run: Run) -> tuple[list[RecordFile], list[str]]:
     files = []
     faults = []
-    for _, name in sorted(only_run(find_runs(path)).files.items()):
+    for _, name in sorted(run.files.items()):
         try:
             file = open_records(name)
         except FormatError as error:

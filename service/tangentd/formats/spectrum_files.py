@@ -119,7 +119,7 @@ _ENCODERS = {".mca": _mca, ".h5": _nexus, ".nxs": _nexus, ".csv": _csv}
 
 def check_suffix(suffix: str) -> None:
     if suffix.lower() not in _ENCODERS:
-        raise TangentdError(f"a spectrum's file must end in {', '.join(_ENCODERS)}")
+        raise TangentdError(f"a spectrum's file must end in {', '.join(_ENCODERS)}, or .png for a picture")
     if _ENCODERS[suffix.lower()] is _nexus:
         require_extra("nexus", "h5py")
 
