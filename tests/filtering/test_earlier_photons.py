@@ -7,7 +7,7 @@ import pytest
 
 import crowding
 from accuracy import built
-from tangentd import Bank, Flag, TangentdError, save_bank
+from tangentd import Bank, Flag, TangentdError, apply_bank, save_bank
 from tangentd.bank import UNVOUCHED
 from tangentd.building.tail_rounds import HeldOut
 from tangentd.building.vouching import class_table
@@ -16,6 +16,8 @@ from tangentd.filtering.engine import Engine
 from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.filtering.pileup.agreement import LONE, Agreement
 from tangentd.records import Geometry, Records
+from tangentd.simulation.runs import Simulation
+from tangentd.simulation.tes import Tes
 
 DETECTORS = {"slow tail": (150, 0.2), "ringing": (43, 0)}
 
@@ -128,3 +130,15 @@ def test_a_run_with_no_lone_pulse_is_refused_for_its_rate(tmp_path):
     run = dataclasses.replace(crowding.stream(900, photons=3000, slow=0), geometry=Geometry(512, 128, 6.4e-6))
     with pytest.raises(TangentdError, match="calibrate at under"):
         built(run, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_drift_is_not_mistaken_for_slow_tails(tmp_path):
+    """Both raise the baseline, but they change the gain by different amounts."""
+    slow = Tes().with_fall_time(150 * 6.4e-6)
+    run = Simulation(1, 10_000, rate_hz=100, tes=slow, drift=1e-3, trigger="contaminated")
+    bank = built(run, tmp_path)
+    dataclasses.replace(run, pulses=4000, noise_records=1, seed=1).write(tmp_path / "unseen")
+    events = apply_bank(bank, tmp_path / "unseen/pulses")
+    errors = (events["energy"] - np.load(tmp_path / "unseen/truth.npy")["energy"])[events["flags"] == 0]
+    assert len(errors) > 0.45 * len(events) and 2.355 * errors[abs(errors) < 20].std() < 4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from tangentd.bank import ChannelFilter
 from tangentd.building import limits as bounds
-from tangentd.building.crowding import fit_tails
+from tangentd.building.crowding import fit_tails, study_crowd
 from tangentd.building.describe import describe
 from tangentd.building.filters import Filters, make_filters
 from tangentd.building.findings import Findings
@@ -66,6 +66,10 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     sized = measure_sizes(files, settings)
     prepared, noise, model, filters, draft, lone, estimator = sized
     identity = name_peaks(sized, settings, pattern)
+    crowd = study_crowd(draft, prepared, model, noise.noise) if prepared.whole_records else None
+    if crowd and crowd.rules.slow_share and settings.drift:
+        warmed = dataclasses.replace(estimator.pulses, warmth=crowd.warm.level - crowd.rules.usual_warmth)
+        estimator = dataclasses.replace(estimator, pulses=warmed)
     calibration, response = calibrate_with_noise_level(identity.anchors, estimator, noise, settings.catalogue)
 
     held_out = held_out_energies(calibration, lone, estimator, model, prepared, filters)
@@ -74,8 +78,10 @@ def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | No
     channel = _with_scale(draft, lone, estimator, response, calibration, model)
     channel = _with_range(channel, identity, estimator, model, settings)
     tails = None
-    if prepared.whole_records:
-        channel, tails = fit_tails(channel, prepared, model, noise, calibration, widening * filters.scatter)
+    if crowd:
+        channel, tails = fit_tails(
+            channel, crowd, prepared, model, noise, calibration, widening * filters.scatter
+        )
 
     findings = Findings(
         measures=response.measures,

@@ -4,6 +4,7 @@ Tails are in units of the tallest modelled pulse. Times are in samples, and leve
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from tangentd.calibration.tail_shift import LoneSpectrum
 from tangentd.events import DEGRADED_RATIO
 from tangentd.filtering import cuts, vouching
 from tangentd.filtering.pileup.recovery import Recoverer
+from tangentd.filtering.pileup.warmth import Warm
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
@@ -55,27 +57,42 @@ _SWINGING_SHARE = 0.85  # of those tails lie within this many sigmas of one curv
 _SWINGING_SIGMAS = 3.0
 
 
+class Crowd(NamedTuple):
+    """What the run shows of close pulses, before there is an energy scale."""
+
+    rules: Crowding[float]
+    warm: Warm  # at each of the run's records
+    usual_pulse: Floats  # (N,), upward
+
+
+def study_crowd(draft: ChannelFilter, prepared: Prepared, model: PulseModel, noise: Noise) -> Crowd | None:
+    """None if the records leave no room to recover a pulse."""
+    polarity = prepared.screen.outline.polarity
+    usual, tallest = polarity * model.pulse(np.array([np.median(model.size), 1.0]))
+    rules = _rules(draft, prepared, usual, tallest, noise)
+    if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > draft.geometry.samples:
+        return None
+    baseline_noise = float(noise.filter_covariance(draft.weights.baseline.astype(float)))
+    rules, warm = with_slow_tails(rules, prepared, baseline_noise, draft.limits.flux_quantum)
+    if rules.slow_share:
+        rules = _with_fall(rules, prepared, *(without_slow_tails(pulse, rules) for pulse in (usual, tallest)))
+    cold = prepared.pulses.baseline - polarity * warm.level[prepared.places]
+    rules = dataclasses.replace(rules, baseline_variance=_baseline_variance(cold, baseline_noise))
+    return Crowd(rules, warm, usual)
+
+
 def fit_tails(
     channel: ChannelFilter,
+    crowd: Crowd,
     prepared: Prepared,
     model: PulseModel,
     noise: NoiseEstimate,
     calibration: Calibration,
     sigma_scale: float,
-) -> tuple[ChannelFilter, TailSummary | None]:
-    """The filter with its `recovery`, unless its records leave no room for one."""
-    polarity = prepared.screen.outline.polarity
-    usual, tallest = polarity * model.pulse(np.array([np.median(model.size), 1.0]))
-    rules = _rules(channel, prepared, usual, tallest, noise.noise)
-    if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > channel.geometry.samples:
-        return channel, None
-    baseline_noise = float(noise.noise.filter_covariance(channel.weights.baseline.astype(float)))
-    rules, warm = with_slow_tails(rules, prepared, baseline_noise, channel.limits.flux_quantum)
+) -> tuple[ChannelFilter, TailSummary]:
+    """The filter with its `recovery`."""
+    rules, warm, usual = crowd
     warmth = warm.level
-    if rules.slow_share:
-        rules = _with_fall(rules, prepared, *(without_slow_tails(pulse, rules) for pulse in (usual, tallest)))
-    cold = prepared.pulses.baseline - polarity * warmth[prepared.places]
-    rules = dataclasses.replace(rules, baseline_variance=_baseline_variance(cold, baseline_noise))
     limits = _with_warm_baselines(channel.limits, rules, BEYOND_SEEN * float(warmth.max()))
     channel = dataclasses.replace(channel, crowding=rules, limits=limits)
     unusual = np.abs(warmth[prepared.places] - rules.usual_warmth) > _WARM * rules.forgotten

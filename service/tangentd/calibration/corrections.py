@@ -4,9 +4,11 @@ None of these can change a photon's energy, so any trend within a line is the de
 one regression, so that none stands in for another:
 
     log gain = drift(size) * baseline + sum over k of arrival_k(size) * arrival^k + history(time, energy)
+               + warmth(energy) * slow tails
 
 The first two go into the bank, and must predict stretches of time that they were not fitted to. The history
-only refers the run to its end, and must predict lines that it was not fitted to.
+only refers the run to its end, and must predict lines that it was not fitted to. Slow tails raise
+the baseline too, but change the gain by another amount, which is left to the model of tails.
 """
 
 from collections.abc import Sequence
@@ -59,13 +61,14 @@ class LonePulses:
     size: Floats  # with the stretches' steps taken out
     terms: Floats  # (n, CORRECTION_TERMS): `correction_terms`; those that may not be used are 0
     stretches: Stretches
+    warmth: Floats | None = None  # of any slow tails, less the usual, at every place in the run
 
     @property
     def arrival(self) -> Floats:
         return self.terms[:, ARRIVAL][:, 0]
 
     def some(self, rows: Ints | slice) -> "LonePulses":
-        return LonePulses(self.place[rows], self.size[rows], self.terms[rows], self.stretches)
+        return LonePulses(self.place[rows], self.size[rows], self.terms[rows], self.stretches, self.warmth)
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,7 @@ class _Design:
         steps = np.diff(stretches.log_gain)
         self._steps = stretches.starts[1:][steps != 0]
         self._changes = stretches.starts[1:]
+        self._warmth = pulses.warmth
         self.shapes = {
             "steps": [np.kron(np.diag(np.abs(steps[steps != 0])), np.eye(2))],
             **{name: term_priors(modes.shape[1]) for name, modes in self.modes.items()},
@@ -142,11 +146,13 @@ class _Design:
                 for prior in _wave_priors()
                 for slope in _HISTORY_SLOPES
             ],
+            "warmth": [np.diag([1, slope]) for slope in _HISTORY_SLOPES],
             "changes": [np.eye(len(self._changes))],
         }
 
     def in_time(self, place: Ints, energies: Floats | float) -> dict[str, Floats]:
-        """The families that are functions of time, each zero at the run's end."""
+        """The families that are functions of time, each zero for a usual pulse at the run's end."""
+        warmth = 0 * place if self._warmth is None else self._warmth[place]
         across = np.column_stack([np.ones(len(place)), np.log(energies / self._middle) + 0 * place])
         through = np.interp(place, self._places, np.linspace(0, 1, len(self._places)))
 
@@ -156,6 +162,7 @@ class _Design:
         return {
             "steps": with_slope(place[:, None] < self._steps),
             "history": with_slope(_waves(through)),
+            "warmth": with_slope(warmth[:, None]),
             "changes": (place[:, None] < self._changes).astype(float),
         }
 
@@ -210,6 +217,7 @@ def _regress(
     tests = [
         ("steps", None, 0.0),
         ("drift", by_time, needed),
+        ("warmth", by_time, needed),
         ("arrival", by_time, needed),
         ("history", by_line.get("history"), worthwhile),
         ("changes", by_line.get("changes"), worthwhile),
@@ -254,6 +262,7 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
         one_factor &= change > _SHARP and round_number < _MOST_ROUNDS // 2
     when = np.array([_when_seen(columns["changes"], groups, line) for line in range(len(lines))])
     in_middle = design.in_time(pulses.place, float(np.median(energies)))
+    del in_middle["warmth"]
     return GainModel(
         table=design.table(coefficients),
         steadying=1 - _total(design.in_time(pulses.place, energies), coefficients),
