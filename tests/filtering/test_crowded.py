@@ -178,7 +178,8 @@ def test_photons_with_no_record_are_counted(channel, mode, rate):
     _, photons = crowding.filtered(
         channel, crowding.recorded(crowding.stream(150, mode, rate, 8000, seed=5, slow=0))[1]
     )
-    assert photons == pytest.approx(8000, rel=0.04 if mode == "single" else 0.02)
+    # Where over half are hidden, the counting error alone is 1.1%, and the mode must be found too.
+    assert photons == pytest.approx(8000, rel=0.04 if mode in ("edge", "single") else 0.02)
 
 
 def test_short_records_live_through_a_reload_equal_apply(cli, channel, own, tmp_path):

@@ -152,7 +152,7 @@ class _Design:
 
     def in_time(self, place: Ints, energies: Floats | float) -> dict[str, Floats]:
         """The families that are functions of time, each zero for a usual pulse at the run's end."""
-        warmth = 0 * place if self._warmth is None else self._warmth[place]
+        warmth = np.zeros(len(place)) if self._warmth is None else self._warmth[place]
         across = np.column_stack([np.ones(len(place)), np.log(energies / self._middle) + 0 * place])
         through = np.interp(place, self._places, np.linspace(0, 1, len(self._places)))
 

@@ -25,7 +25,7 @@ from tangentd.filtering.surfaces import Surfaces
 from tangentd.filtering.vouching import Voucher
 from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records, fold
 
-_PIECE = 4096  # records whose intermediate arrays fit the cache
+_PIECE = 8192  # records whose intermediate arrays fit the cache
 _DIAGNOSE_ROWS = 256
 
 

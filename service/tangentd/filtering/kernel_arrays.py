@@ -92,8 +92,9 @@ class Scratch(NamedTuple):
     raw: Samples  # (3, N)
     levels: Floats  # (2, N)
     small: Floats  # rows of numbers for each coefficient
+    flat_small: Floats  # the same, as one row
     wide: Floats  # rows for mixing
-    window: Floats  # (2, L, L rounded up to 4): its overlap and its responses
+    window: Floats  # (2, L L): its overlap and its responses
     matrix: Floats  # (5, 5) float64
     vectors: Floats  # (3, 5) float64
     terms: Floats  # of the shift, float64
@@ -118,9 +119,9 @@ def no_channels() -> KernelArrays:
     return KernelArrays(
         channels=np.zeros(0, CHANNEL),
         models=Models(*empty("f1 f3 i2 f2 f3 f2 f2 f2 f2 f2")),
-        tails=Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f4 f3 f3 f3")),
+        tails=Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f3 f3 f3 f2")),
         memory=Memory(*empty("l1 H2 l2 d3 d2 d2 l1 d1")),
-        scratch=Scratch(*empty("H2 f2 f2 f2 f3 d2 d2 d1")),
+        scratch=Scratch(*empty("H2 f2 f2 f1 f2 f2 d2 d2 d1")),
     )
 
 
@@ -189,10 +190,10 @@ def gather(
             constant=fitter.constant,
             mixing=fitter.mixing.reshape(len(fitter.mixing), -1),
             whiteners=fitter.whiteners,
-            overlaps=fitter.overlaps,
+            overlaps=fitter.overlaps.reshape(*fitter.overlaps.shape[:2], -1),
             shift=fitter.shift,
             shift_sigma=fitter.shift_sigma,
-            shift_root=fitter.shift_root,
+            shift_root=fitter.shift_root.reshape(len(fitter.mixing), -1),
         )
     memory = Memory(
         presamples=stitcher.presamples,
@@ -216,12 +217,14 @@ def gather(
 def _scratch(samples: int, tail_coefficients: int) -> Scratch:
     width = samples + -samples % 32  # so that every row starts on a cache line
     most = 2 * bank.MAX_COMPONENTS
+    small = np.zeros((24, most), np.float32)
     return Scratch(
         raw=aligned(3 * width, np.uint16).reshape(3, -1),
         levels=aligned(2 * width, np.float32).reshape(2, -1),
-        small=np.zeros((22, most), np.float32),
+        small=small,
+        flat_small=small.reshape(-1),
         wide=np.zeros((3, most * (bank.MAX_COMPONENTS + 1)), np.float32),
-        window=np.zeros((2, tail_coefficients, tail_coefficients + -tail_coefficients % 4), np.float32),
+        window=np.zeros((2, tail_coefficients**2), np.float32),
         matrix=np.zeros((COORDINATES, COORDINATES)),
         vectors=np.zeros((3, COORDINATES)),
         terms=np.zeros(bank.SHIFT_FACTORS * bank.SHIFT_TERMS[1]),

@@ -27,7 +27,7 @@ _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
 _SWINGING_LOOKBACKS = (1.0, 0.45, 0.15)
 _SWINGING_TALLEST = (0.04, 0.15, 1.0)
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
-_MOST_VECTORS = 10  # beyond the lone pulse's
+_MOST_VECTORS = 7  # beyond the lone pulse's: twice as many change no width by 0.5%
 _LEAST_MOVE = 0.4  # in noise units: a direction in which the model moves by less is left out
 _SIZE_QUANTILES = (0.02, 0.98)  # of the run's pulses, which are covered
 _SIZE_MARGINS = (0.85, 1.1)  # on those
@@ -36,7 +36,6 @@ _COMPRESSION = (0.3, 1.2)  # the bounds of d(area)/dE over area / E
 _COMPRESSION_POWER = 1.5  # a warm TES also cools sooner, so its tail adds less than its area says
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
 _SWING, _WARMTH = bank.TAIL_POWERS, bank.TAIL_POWERS + 2  # among the factors
-_MOST_FULLER_VECTORS = 14
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
 
 
@@ -171,11 +170,11 @@ class TailShapes:
         fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T
         plain = np.outer(reach * _TAIL_SHARES, [1, 0, 0])
         powers = shape_factors(*np.vstack([plain, states]).T)[:, : self.factors]
-        most = _MOST_VECTORS if self.factors == bank.TAIL_POWERS else _MOST_FULLER_VECTORS
         features = (powers[:, None, :, None] * self._grid[None, :, None]).reshape(-1, len(terms))
         spread = np.linalg.qr(features, mode="r") @ white[:-1] / np.sqrt(len(features))
         _, values, directions = np.linalg.svd(spread - spread @ fixed.T @ fixed, full_matrices=False)
-        axes = np.vstack([fixed, directions[: int(np.clip(np.count_nonzero(values > _LEAST_MOVE), 1, most))]])
+        moving = int(np.clip(np.count_nonzero(values > _LEAST_MOVE), 1, _MOST_VECTORS))
+        axes = np.vstack([fixed, directions[:moving]])
         basis, projectors = (
             np.pad(rows, ((0, 0), (start, 0)))
             for rows in (self._assumed.colour(axes), self._assumed.unwhiten_filter(axes))

@@ -125,8 +125,8 @@ class Catalogue:
         near = [
             other
             for other in self.lines
-            if other.has_width
-            and abs(other.energy - line.energy) < max(1, _ROUNDING * line.energy * ("KAlpha" in other.name))
+            if abs(other.energy - line.energy) < max(1, _ROUNDING * line.energy * ("KAlpha" in other.name))
+            and other.has_width
         ]
         return None if line.components else min(near, key=lambda o: abs(o.energy - line.energy), default=None)
 

@@ -9,6 +9,7 @@ from tangentd.arrays import Floats, Ints, Samples
 from tangentd.bank import SIZE_CELLS
 from tangentd.filtering import cuts
 from tangentd.filtering.compiled.basics import clip, compiled, dot, double, index, invert, subtract
+from tangentd.filtering.compiled.lanes import combine, project
 from tangentd.filtering.compiled.size_tables import DEPARTURES, correction
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch
 
@@ -168,19 +169,21 @@ def fit_lone(channel: Channel, slot: int, models: Models, scratch: Scratch, raw:
     data = scratch.levels[0, :samples]
     weights = models.weights[channel.weights_at :]
     _relative(channel, raw, data)
+    project(data, weights, samples, small[MODEL, : count + 1])
     for k in range(count):
-        small[COEFFICIENTS, count - 1 - k] = dot(data, weights[k * samples :])
-    extra_height = double(dot(data, weights[count * samples :]))
+        small[COEFFICIENTS, k] = small[MODEL, count - 1 - k]
+    extra_height = double(small[MODEL, count])
     total = np.float32(0)
     for at in range(samples):
         total += data[at]
     mean = np.float32(total / samples)
     for at in range(samples):
         data[at] -= mean
-    for k in range(count):  # each direction is used twice while it is in the nearest cache
-        direction = weights[(count + 4 + k) * samples :]
-        small[INSIDE, k] = dot(data, direction)
-        subtract(data, small[INSIDE, k], direction)
+    directions = weights[(count + 4) * samples :]
+    fitted = scratch.levels[1, :samples]
+    project(data, directions, samples, small[INSIDE, :count])
+    combine(small[INSIDE, :count], directions, samples, fitted)
+    subtract(data, np.float32(1), fitted)
     size, arrival = _nearest(channel, slot, models, small)
     outside = double(dot(data, data))
     inside = gain = chi_squared = 0.0

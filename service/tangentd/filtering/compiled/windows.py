@@ -8,13 +8,17 @@ import numpy as np
 from tangentd.arrays import Floats
 from tangentd.bank import SHIFT_CELLS, SHIFT_FACTORS, SHIFT_TERMS, TAIL_POWERS, WINDOW_STARTS
 from tangentd.filtering import cuts
-from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, double, index, invert, subtract
+from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, double, index, invert
+from tangentd.filtering.compiled.lanes import combine, project
 from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
 from tangentd.filtering.pileup.windows import ARRIVAL, COORDINATES, OFFSET, SIZE, SWING, TAIL
 
-# Rows of `Scratch.small`. The coefficients and their five derivatives take six.
-_PROJECTIONS, _WHITE, _FITTED, _LOCAL = range(FREE_ROWS, FREE_ROWS + 4)
+# Rows of `Scratch.small`. The coefficients and their five derivatives take six, and as many once whitened.
+_PROJECTIONS, _WHITE, _FITTED, _FACTORS = range(FREE_ROWS, FREE_ROWS + 4)
+_LOCAL = _FACTORS + 2
+_SEEN = _LOCAL + 1 + COORDINATES
+_OVERLAP, _RESPONSES = range(2)  # rows of `Scratch.window`
 POINT, _GRADIENT, _STEP = range(3)  # rows of `Scratch.vectors`
 
 
@@ -34,27 +38,25 @@ class Fit(NamedTuple):
 
 
 @compiled
-def _mix(channel: Channel, flat: Floats, point: Floats, warmth: float, wide: Floats, span: int) -> None:
+def _mix(channel: Channel, flat: Floats, point: Floats, warmth: float, scratch: Scratch, span: int) -> None:
     """The sum of f_p M_p, and its derivatives by the tail and by the swing, into the rows of `wide`."""
-    tail = np.float32(point[TAIL])
-    mixed = wide[0, :span]
-    by_tail = wide[1, :span]
-    by_swing = wide[2, :span]
-    copy(flat[(TAIL_POWERS - 1) * span :], mixed)
-    by_tail[:] = 0
-    for power in range(TAIL_POWERS - 2, -1, -1):  # Horner's rule
-        term = flat[power * span :]
-        for at in range(span):
-            by_tail[at] = by_tail[at] * tail + mixed[at]
-            mixed[at] = mixed[at] * tail + term[at]
-    for first, value in ((TAIL_POWERS + 2, np.float32(warmth)), (TAIL_POWERS, np.float32(point[SWING]))):
-        if channel.swings if first == TAIL_POWERS else channel.slow_share:
-            alone = flat[first * span :]
-            with_tail = flat[(first + 1) * span :]
-            for at in range(span):
-                by_swing[at] = alone[at] + tail * with_tail[at]  # the swing's turn comes last
-                mixed[at] += value * by_swing[at]
-                by_tail[at] += value * with_tail[at]
+    tail = point[TAIL]
+    factors = scratch.small[_FACTORS]
+    by_tail = scratch.small[_FACTORS + 1]
+    factors[0] = 1
+    by_tail[0] = 0
+    for power in range(1, TAIL_POWERS):
+        factors[power] = factors[power - 1] * tail
+        by_tail[power] = factors[power - 1] * power
+    for first, value in ((TAIL_POWERS, point[SWING]), (TAIL_POWERS + 2, warmth)):
+        factors[first] = value
+        factors[first + 1] = value * tail
+        by_tail[first] = 0
+        by_tail[first + 1] = value
+    combine(factors[: channel.factors], flat, span, scratch.wide[0, :span])
+    combine(by_tail[: channel.factors], flat, span, scratch.wide[1, :span])
+    if channel.swings:
+        combine(factors[:2], flat[TAIL_POWERS * span :], span, scratch.wide[2, :span])
 
 
 @compiled
@@ -63,71 +65,53 @@ def _model_and_derivatives(
 ) -> None:
     """c(x) and its five derivatives, into six rows of `Scratch.small`."""
     small = scratch.small
+    wide = scratch.wide
     point = scratch.vectors[POINT]
     components = models.patches.shape[2]
     count = tails.constant.shape[1]
     size = clip(point[SIZE], cuts.SMALLEST_SIZE, 1.0)
     arrival = clip(point[ARRIVAL], channel.arrival_low, channel.arrival_high)
     tangents(channel, slot, models.patches, models.first_patch, models.knot, size, arrival, small)
-    _mix(channel, tails.mixing[channel.place], point, warmth, scratch.wide, (components + 1) * count)
     for k in range(components):
         small[0, k] += (point[SIZE] - size) * small[1, k] + (point[ARRIVAL] - arrival) * small[2, k]
-    value = small[_LOCAL, :count]
-    by_size = small[_LOCAL + 1 + SIZE, :count]
-    by_arrival = small[_LOCAL + 1 + ARRIVAL, :count]
-    by_tail = small[_LOCAL + 1 + TAIL, :count]
-    by_offset = small[_LOCAL + 1 + OFFSET, :count]
-    by_swing = small[_LOCAL + 1 + SWING, :count]
-    copy(tails.constant[channel.place], by_offset)
-    copy(scratch.wide[0, components * count :], value)
-    copy(scratch.wide[1, components * count :], by_tail)
-    subtract(value, np.float32(-point[OFFSET]), by_offset)
-    by_size[:] = 0
-    by_arrival[:] = 0
-    by_swing[:] = 0
-    for k in range(components):
-        mixed = scratch.wide[0, k * count :]
-        sloped = scratch.wide[1, k * count :]
-        for number in range(count):
-            value[number] += small[0, k] * mixed[number]
-            by_size[number] += small[1, k] * mixed[number]
-            by_arrival[number] += small[2, k] * mixed[number]
-            by_tail[number] += small[0, k] * sloped[number]
+    small[0, components] = 1
+    lone = small[0, : components + 1]
+    _mix(channel, tails.mixing[channel.place], point, warmth, scratch, (components + 1) * count)
+    by = small[_LOCAL + 1 :]
+    combine(lone, wide[0], count, small[_LOCAL, :count])
+    combine(small[1, :components], wide[0], count, by[SIZE, :count])
+    combine(small[2, :components], wide[0], count, by[ARRIVAL, :count])
+    combine(lone, wide[1], count, by[TAIL, :count])
     if channel.swings:
-        copy(scratch.wide[2, components * count :], by_swing)
-        for k in range(components):
-            subtract(by_swing, -small[0, k], scratch.wide[2, k * count :])
+        combine(lone, wide[2], count, by[SWING, :count])
+    for number in range(count):
+        by[SWING, number] = by[SWING, number] if channel.swings else 0
+        by[OFFSET, number] = tails.constant[channel.place, number]
+        small[_LOCAL, number] += point[OFFSET] * by[OFFSET, number]
 
 
 @compiled
-def _gauss_newton_step(
-    small: Floats, responses: Floats, hessian: Floats, vectors: Floats, prior: Prior
-) -> bool:
-    """Move the point, and leave its covariance in `hessian`. Returns whether another step is needed."""
-    count = len(responses)
-    point = vectors[POINT]
-    gradient = vectors[_GRADIENT]
-    step = vectors[_STEP]
-    model = small[_LOCAL]
-    by = small[_LOCAL + 1 :]
+def _gauss_newton_step(scratch: Scratch, count: int, prior: Prior) -> bool:
+    """Move the point, and leave its covariance in `Scratch.matrix`.
+
+    Returns whether another step is needed.
+    """
+    small = scratch.small
+    hessian = scratch.matrix
+    point = scratch.vectors[POINT]
+    gradient = scratch.vectors[_GRADIENT]
+    step = scratch.vectors[_STEP]
+    for row in range(1 + COORDINATES):
+        combine(small[_LOCAL + row, :count], scratch.window[_RESPONSES], count, small[_SEEN + row, :count])
+    jacobian = small[_SEEN + 1 :]
     gradient[:] = 0
     hessian[:] = 0
     for number in range(count):
-        response = responses[number]
-        expected = size = arrival = tail = offset = swing = np.float32(0)
-        for at in range(count):
-            expected += response[at] * model[at]
-            size += response[at] * by[SIZE, at]
-            arrival += response[at] * by[ARRIVAL, at]
-            tail += response[at] * by[TAIL, at]
-            offset += response[at] * by[OFFSET, at]
-            swing += response[at] * by[SWING, at]
-        slopes = (double(size), double(arrival), double(tail), double(offset), double(swing))
-        miss = double(small[_WHITE, number]) - expected
+        miss = double(small[_WHITE, number]) - small[_SEEN, number]
         for row in range(COORDINATES):
-            gradient[row] += slopes[row] * miss
+            gradient[row] += jacobian[row, number] * miss
             for column in range(COORDINATES):
-                hessian[row, column] += slopes[row] * slopes[column]
+                hessian[row, column] += double(jacobian[row, number]) * jacobian[column, number]
     for row in range(COORDINATES):
         hessian[row, row] += cuts.HESSIAN_RIDGE * hessian[row, row] + cuts.WEAKEST_PRIOR[row]
     for row in (TAIL, SWING):
@@ -143,43 +127,34 @@ def _gauss_newton_step(
         for column in range(COORDINATES):
             step[row] += hessian[row, column] * gradient[column]
         longest = max(longest, abs(step[row]) / cuts.LONGEST_STEP[row])
-    copy(model, small[_FITTED, :count])
     for row in range(COORDINATES):
         step[row] /= longest
         point[row] += step[row]
         moving |= abs(step[row]) > cuts.WINDOW_TOLERANCE[row]
-        subtract(small[_FITTED, :count], np.float32(-step[row]), by[row])
+        small[_FACTORS, 1 + row] = step[row]
+    small[_FACTORS, 0] = 1
+    moves = small[_FACTORS, : 1 + COORDINATES]
+    combine(moves, scratch.flat_small[_LOCAL * small.shape[1] :], small.shape[1], small[_FITTED, :count])
     return moving
 
 
 @compiled
 def _whiten(channel: Channel, tails: Tails, scratch: Scratch, start: int, end: int) -> None:
-    """Whiten the projections, and make the responses, which take coefficients to those numbers."""
-    overlap = scratch.window[0]
-    responses = scratch.window[1]
+    """Whiten the projections, and make the responses A^T, which take coefficients to those numbers."""
+    count = tails.constant.shape[1]
+    overlap = scratch.window[_OVERLAP]
+    response = scratch.small[_SEEN, :count]
     triangle = tails.whiteners[channel.place, start, end]
     later = tails.overlaps[channel.place, WINDOW_STARTS + end]
     earlier = tails.overlaps[channel.place, start]
-    for row in range(len(later)):
-        for column in range(len(later)):
-            overlap[row, column] = later[row, column] - earlier[row, column]
-    for row in range(len(later)):
+    for at in range(len(overlap)):
+        overlap[at] = later[at] - earlier[at]
+    for row in range(count):
         weights = triangle[row * (row + 1) // 2 :][: row + 1]
         scratch.small[_WHITE, row] = dot(weights, scratch.small[_PROJECTIONS])
-        for block in range(overlap.shape[1] // 4):  # rows this short go faster in registers than as vectors
-            s0 = s1 = s2 = s3 = np.float32(0)
-            for at in range(len(weights)):
-                weight = weights[at]
-                part = overlap[at, 4 * block :]
-                s0 = s0 + weight * part[0]
-                s1 = s1 + weight * part[1]
-                s2 = s2 + weight * part[2]
-                s3 = s3 + weight * part[3]
-            out = responses[row, 4 * block :]
-            out[0] = s0
-            out[1] = s1
-            out[2] = s2
-            out[3] = s3
+        combine(weights, overlap, count, response)
+        for column in range(count):
+            scratch.window[_RESPONSES, column * count + row] = response[column]
 
 
 @compiled
@@ -201,25 +176,23 @@ def fit_window(
     levels = scratch.levels[1, first:last]
     left = scratch.levels[0, first:last]
     weights = tails.weights[channel.tails_at + first :]
-    for number in range(count):
-        small[_PROJECTIONS, number] = (
-            dot(levels, weights[number * channel.samples :]) if number < channel.coefficients else 0
-        )
+    small[_PROJECTIONS, :count] = 0
+    project(levels, weights, channel.samples, small[_PROJECTIONS, : channel.coefficients])
     _whiten(channel, tails, scratch, start, end)
-    responses = scratch.window[1]
     for _ in range(cuts.MAX_WINDOW_STEPS):
         _model_and_derivatives(channel, slot, models, tails, scratch, prior.warmth)
-        if not _gauss_newton_step(small, responses, scratch.matrix, scratch.vectors, prior):
+        if not _gauss_newton_step(scratch, count, prior):
             break
-    copy(levels, left)
-    for number in range(channel.coefficients):
-        subtract(left, small[_FITTED, number], weights[(channel.coefficients + number) * channel.samples :])
+    basis = weights[channel.coefficients * channel.samples :]
+    combine(small[_FITTED, : channel.coefficients], basis, channel.samples, left)
     total = np.float32(0)
     chi_squared = 0.0
     for at in range(len(left)):
+        left[at] = levels[at] - left[at]
         total += left[at]
+    combine(small[_FITTED, :count], scratch.window[_RESPONSES], count, small[_SEEN, :count])
     for number in range(count):
-        chi_squared += (small[_WHITE, number] - dot(responses[number, :count], small[_FITTED])) ** 2
+        chi_squared += (small[_WHITE, number] - small[_SEEN, number]) ** 2
     variance = dot(left, left) / len(left) - (total / len(left)) ** 2
     height = double(dot(left, weights[2 * channel.coefficients * channel.samples :]))
     return Fit(0.0 if variance < 0 else math.sqrt(variance), height, chi_squared)
@@ -276,8 +249,8 @@ def sizes(channel: Channel, tails: Tails, scratch: Scratch, warmth: float) -> tu
     shift_sigma = abs(tail) * tails.shift_sigma[channel.place, tail_cell, size_cell]
     if fuller:
         along = scratch.levels[0, : len(terms)]
-        along[:] = 0
-        for at in range(len(terms)):
-            subtract(along, np.float32(terms[at]), tails.shift_root[channel.place, at])
+        rounded = scratch.small[_FACTORS, : len(terms)]
+        copy(terms, rounded)
+        combine(rounded, tails.shift_root[channel.place], len(terms), along)
         shift_sigma += math.sqrt(dot(along, along))
     return size + here, math.sqrt(abs(variance)), shift_sigma

@@ -20,7 +20,7 @@ from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import fold
 
-_ROWS = 512  # records whose samples fit the cache
+_ROWS = 1024  # records whose samples fit the cache
 
 
 class _Past(NamedTuple):
