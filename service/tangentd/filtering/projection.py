@@ -47,7 +47,7 @@ def _pack(weights: Sequence[Weights], pause: Callable[[], object]) -> Packed:
         pause()
         samples = len(channel.optimal)
         middle = [channel.optimal, channel.baseline, channel.slope, np.full(samples, 1 / np.sqrt(samples))]
-        np.concatenate([channel.projectors[::-1], middle, channel.directions], out=matrix)
+        np.concatenate([np.asarray(channel.projectors)[::-1], middle, channel.directions], out=matrix)
     return packed
 
 

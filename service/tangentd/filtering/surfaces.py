@@ -76,7 +76,9 @@ class Surfaces:
             pause()
             segments = surface.patches.shape[1]
             components = surface.components
-            self.patches[offset : offset + count, :, :components] = surface.patches.reshape(count, 16, -1)
+            self.patches[offset : offset + count, :, :components] = np.asarray(surface.patches).reshape(
+                count, 16, -1
+            )
             self.first_guess[slot, :, :components] = surface.first_guess
             segment = np.searchsorted(surface.size_knots[1:-1], cells)
             self.first_patch[slot] = offset + segment * segments

@@ -4,6 +4,7 @@ One section for each channel lets a reader check and keep them one at a time, so
 holds the interpreter for long and never allocates more than the file really holds.
 """
 
+import contextlib
 import hashlib
 import json
 import math
@@ -22,6 +23,7 @@ from tangentd.errors import FormatError
 from tangentd.formats import bank_v1, bank_v2
 from tangentd.formats.atomic import atomic_write
 from tangentd.formats.bank_channel import DIAGNOSTIC, flatten, require, restore
+from tangentd.formats.left_on_disk import Read, leave_on_disk
 from tangentd.records import Array
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
@@ -70,35 +72,51 @@ def load_bank(path: str | os.PathLike[str]) -> Bank:
     return open_bank(Path(path))
 
 
-def open_bank(path: Path, *, details: bool = True, pause: Callable[[], object] = lambda: None) -> Bank:
-    """`load_bank` for the service: it can leave out what only reports need, and pause between channels."""
+def open_bank(path: Path, *, details: bool = True) -> Bank:
+    """`load_bank`, with or without what only reports need."""
+    with _opened(path) as file:
+        return read_bank(file, details=details)
+
+
+@contextlib.contextmanager
+def bank_for_engine(path: Path, pause: Callable[[], object]) -> Iterator[Bank]:
+    """For the service: see `leave_on_disk`. It can `pause` between channels."""
+    with _opened(path) as file:
+        yield read_bank(file, details=False, pause=pause, on_disk=True)
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
         if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
             raise FormatError("it is not a regular file")
         with path.open("rb") as file:
-            return read_bank(file, details=details, pause=pause)
+            yield file
     except OSError as error:
         raise FormatError(f"cannot read bank {path}: {error.strerror}") from error
     except FormatError as error:
         raise FormatError(f"cannot use bank {path}: {error}") from error
 
 
-def read_bank(file: BinaryIO, *, details: bool = True, pause: Callable[[], object] = lambda: None) -> Bank:
+def read_bank(
+    file: BinaryIO, *, details: bool = True, pause: Callable[[], object] = lambda: None, on_disk: bool = False
+) -> Bank:
     version, count, size = _read_preamble(file)
     bank_id = _verify_checksum(file, size, pause)
     file.seek(_PREAMBLE.size)
     end = size - _DIGEST_BYTES
     channels: dict[int, ChannelFilter] = {}
     try:
-        head, _ = _read_section(file, end, details)
+        head, _ = _read_section(file, end, details, [])
         for _ in range(count):
             pause()
-            section = _read_section(file, end, details)
+            read: list[Read] = []
+            section = _read_section(file, end, details, read)
             for upgrade in _UPGRADES[version - 1 :]:
                 section = upgrade(*section)
             channel = restore(*section)
             require(channel.channel not in channels, f"channel {channel.channel} appears twice")
-            channels[channel.channel] = channel
+            channels[channel.channel] = leave_on_disk(channel, file, read) if on_disk else channel
         failed = {int(number): str(reason) for number, reason in head["failed"].items()}
         provenance = dict(head["provenance"])
     except (
@@ -144,7 +162,10 @@ def _verify_checksum(file: BinaryIO, size: int, pause: Callable[[], object]) -> 
     return digest.hexdigest()[:_ID_DIGITS]
 
 
-def _read_section(file: BinaryIO, end: int, details: bool) -> tuple[dict[str, Any], dict[str, Array]]:
+def _read_section(
+    file: BinaryIO, end: int, details: bool, read: list[Read]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Its arrays are also added to `read`."""
     require(file.tell() + _SECTION.size <= end, "a section is missing")
     text_bytes, array_bytes = _SECTION.unpack(file.read(_SECTION.size).ljust(_SECTION.size, b"\xff"))
     fits = text_bytes <= MAX_JSON_BYTES and file.tell() + text_bytes + array_bytes <= end
@@ -158,6 +179,7 @@ def _read_section(file: BinaryIO, end: int, details: bool) -> tuple[dict[str, An
         require(array_bytes >= 0, f"{name} claims more bytes than the file holds")
         if details or not name.startswith(DIAGNOSTIC):
             arrays[name] = np.frombuffer(file.read(size), "<f4").reshape(shape)
+            read.append(Read(arrays[name], file.tell() - size))
         else:
             file.seek(size, os.SEEK_CUR)
     require(array_bytes == 0, "a section holds more than its arrays")

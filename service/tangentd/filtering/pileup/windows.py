@@ -126,10 +126,11 @@ def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prio
     return (step / too_long[:, None]).astype(np.float32), covariance
 
 
-def _padded_stack(arrays: Sequence[Floats]) -> Floats:
+def _padded_stack(arrays: Sequence[Floats], pause: Callable[[], object]) -> Floats:
     """With zeros, to the largest shape."""
     stacked = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.float32)
     for place, array in zip(stacked, arrays, strict=True):
+        pause()
         place[tuple(map(slice, array.shape))] = array
     return stacked
 
@@ -150,8 +151,7 @@ class WindowFitter:
         self.place = np.cumsum([model is not None for model in models]) - 1  # of each slot, among those
 
         def stacked(name: str) -> Floats:
-            pause()
-            return _padded_stack([getattr(model, name) for model in present])
+            return _padded_stack([getattr(model, name) for model in present], pause)
 
         self.starts = stacked("starts")[self.place]
         self.ends = stacked("ends")[self.place]

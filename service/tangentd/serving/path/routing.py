@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tangentd.bank import Bank
 from tangentd.errors import TangentdError
 from tangentd.filtering.engine import Engine
 from tangentd.formats import dastard
-from tangentd.formats.bankfile import open_bank
+from tangentd.formats.bankfile import bank_for_engine
 from tangentd.formats.linefile import catalogue_of, read_catalogue
 from tangentd.intake.source import WATCHED_INDICES
 from tangentd.monitoring.judging import doubts_of, not_recalibrated
@@ -39,8 +40,12 @@ class LoadedBank:
 
 
 def load(path: Path, config: Config, pause: Callable[[], object] = lambda: None) -> LoadedBank:
+    with bank_for_engine(path, pause) as bank:
+        return _share_of(bank, path, config, pause)
+
+
+def _share_of(bank: Bank, path: Path, config: Config, pause: Callable[[], object]) -> LoadedBank:
     """Channels are dealt out in order. Failed ones are dealt too, so that mending one moves no other."""
-    bank = open_bank(path, details=False, pause=pause)
     shard = config.shard
     share = sorted({*bank.channels, *bank.failed})[shard[0] :: shard[1]]
     own = [bank.channels[number] for number in share if number in bank.channels]
