@@ -1,16 +1,19 @@
 """Getting the compiled kernel.
 
-numba takes many seconds to compile it, so that is done once, in another process.
+numba takes many seconds to compile it, so that is done once for a kind of processor, in another process.
 """
 
+import contextlib
 import fcntl
+import functools
 import hashlib
 import importlib.metadata
 import os
 import platform
+import shutil
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +21,8 @@ from tangentd.errors import TangentdError
 
 _PACKAGE = Path(__file__).parents[1]
 _SOURCES = "filtering/**/*.py", "kernel/*.py", "bank.py", "events.py", "records.py"
-_DONE = "compiled"
+_SHIPPED = Path(sys.prefix) / "share/tangentd"  # a cache that came with the installation, as in the image
+_CHECKSUM = "checksum"  # of numba's files, written once they are whole
 
 
 class Kernel(NamedTuple):
@@ -26,19 +30,36 @@ class Kernel(NamedTuple):
     receive_records: Callable[..., tuple[int, bool]]
 
 
-def cache_folder() -> Path:
+def _digest(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
+
+
+@functools.cache
+def _cache_name() -> str:
     """numba notices a change in only one source file, so each state of them all gets a folder."""
+    from llvmlite import binding
+
+    processor = platform.machine(), binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    versions = sys.version, *map(importlib.metadata.version, ("numba", "numpy"))
+    sources = str(_PACKAGE), _digest(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
+    state = processor, versions, sources, os.environ.get("NUMBA_BOUNDSCHECK", "")
+    return f"kernel-{hashlib.sha256(str(state).encode()).hexdigest()[:16]}"
+
+
+def cache_folder() -> Path:
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "tangentd"
-    sources = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
-    state = [sys.version, platform.node(), *map(importlib.metadata.version, ("numba", "numpy"))]
-    state += [os.environ.get("NUMBA_BOUNDSCHECK", "")]
-    state += [f"{path} {path.stat().st_mtime_ns}" for path in sources]
-    home = Path(os.environ.get("CACHE_DIRECTORY", "").split(":")[0] or usual)
-    return home / f"kernel-{hashlib.sha256(str(state).encode()).hexdigest()[:16]}"
+    return Path(os.environ.get("CACHE_DIRECTORY", "").split(":")[0] or usual) / _cache_name()
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        return (folder / _CHECKSUM).read_bytes() == _digest(folder.rglob("*.nb?")).encode()
+    except OSError:
+        return False
 
 
 def is_compiled() -> bool:
-    return (cache_folder() / _DONE).exists()
+    return _is_whole(cache_folder()) or _is_whole(_SHIPPED / _cache_name())
 
 
 def start_compiling() -> subprocess.Popen[bytes]:
@@ -53,6 +74,16 @@ def start_compiling() -> subprocess.Popen[bytes]:
     )
 
 
+def _start_afresh(folder: Path) -> None:
+    """Damaged code could crash the process that loads it."""
+    for path in folder.rglob("*.nb?"):
+        path.unlink()
+    if _is_whole(shipped := _SHIPPED / folder.name):
+        for path in shipped.rglob("*.nb?"):
+            (copy := folder / path.relative_to(shipped)).parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, copy)
+
+
 def load() -> Kernel:
     """From the cache; or else it is compiled here and now."""
     try:
@@ -61,6 +92,8 @@ def load() -> Kernel:
 
         with (folder / "lock").open("ab") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)  # shards start together
+            if not _is_whole(folder):
+                _start_afresh(folder)
             usual = numba.config.CACHE_DIR
             numba.config.CACHE_DIR = str(folder)
             try:
@@ -70,7 +103,9 @@ def load() -> Kernel:
                 numba.config.CACHE_DIR = usual
             engine.prepare()
             kernel = Kernel(engine.filter_records, receiving.prepare())
-        (folder / _DONE).touch()
+            if not _is_whole(folder) and (files := list(folder.rglob("*.nb?"))):
+                with contextlib.suppress(OSError):
+                    (folder / _CHECKSUM).write_text(_digest(files))
     except Exception as error:  # numba has many kinds
         raise TangentdError(f"the compiled kernel cannot be used: {error!s:.300}") from None
     return kernel
