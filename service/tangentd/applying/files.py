@@ -1,13 +1,18 @@
 """Events for the records in a run's files."""
 
+import functools
 import os
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from tangentd.applying.accelerating import choose_kernel, in_threads
 from tangentd.applying.drift import RunDrift
 from tangentd.applying.living import dropped
 from tangentd.applying.states import chosen_times, time_span
@@ -18,6 +23,7 @@ from tangentd.errors import FormatError, TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
+from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.formats.gaps import Gap
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
@@ -30,6 +36,7 @@ from tangentd.monitoring.timeline import RunHistory
 from tangentd.monitoring.wording import Sign
 from tangentd.records import Array
 from tangentd.tracking.lines import parse_choice
+from tangentd.workers import core_count
 
 _BLOCK = 1 << 18
 _JUDGED_TOGETHER = 128  # records: well under what a verdict remembers
@@ -109,24 +116,46 @@ class Findings:
             self.history.note(signs, int(some["time_ns"][0]), int(some["time_ns"][-1]))
 
 
-def filter_files(
-    bank: Bank, files: Sequence[RecordFile], findings: Findings | None = None
-) -> Iterator[Events]:
-    """A row for each record, in file order and in pieces of bounded size."""
-    findings = findings or Findings(files)
-    for file in files:
-        if obstacle(bank, file):
-            yield from (_unfiltered(file, records.headers) for records in file.batches())
-            continue
-        engine = Engine([bank.channels[file.channel]])
+class _Piece(NamedTuple):
+    events: Events
+    filtered: Mask
+    remarks: Rows  # of those
+    symptoms: Symptoms  # of its file
+
+
+def _filter_file(bank: Bank, kernel: Callable[..., None] | None, file: RecordFile) -> Iterator[_Piece]:
+    engine = None if obstacle(bank, file) else Engine([bank.channels[file.channel]])
+    symptoms = Symptoms(engine.recovers if engine else np.zeros(1, bool))
+    if engine:
         engine.retimes = not isinstance(file, OffFile)
-        symptoms = Symptoms(engine.recovers)
-        for records in file.batches():
-            events = _unfiltered(file, records.headers)
-            slots = np.zeros(len(records), np.intp)
-            if (fits := engine.fits(slots, records.headers)).any():
-                events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
-                findings.judge_pulses(symptoms, events[fits], remarks)
+        engine.kernel = kernel
+    for records in file.batches():
+        events = _unfiltered(file, records.headers)
+        slots = np.zeros(len(records), np.intp)
+        fits = engine.fits(slots, records.headers) if engine else np.zeros(len(records), bool)
+        remarks = np.zeros(0, REMARK_DTYPE)
+        if engine and fits.any():
+            events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
+        yield _Piece(events, fits, remarks, symptoms)
+
+
+def filter_files(
+    bank: Bank,
+    files: Sequence[RecordFile],
+    findings: Findings | None = None,
+    kernel: str = "auto",
+    jobs: int | None = None,
+) -> Iterator[Events]:
+    """A row for each record, in file order and in pieces of bounded size. It uses every core, or `jobs`."""
+    filter_file = functools.partial(_filter_file, bank, choose_kernel(kernel, sum(f.count for f in files)))
+    jobs = min(jobs or core_count(), len(files))
+    pieces = (
+        in_threads(filter_file, files, jobs) if jobs > 1 else chain.from_iterable(map(filter_file, files))
+    )
+    with threadpool_limits(1):
+        for events, filtered, remarks, symptoms in pieces:
+            if findings:
+                findings.judge_pulses(symptoms, events[filtered], remarks)
             yield events
 
 

@@ -37,6 +37,19 @@ def add_commands(commands: Commands) -> None:
     add("path", type=Path, metavar="PATH", help="a file of records or a run's folder")
     add("-o", "--output", type=Path, required=True, metavar="EVENTS", help="a .npy, .csv or .parquet file")
     add(
+        "--kernel",
+        choices=("auto", "compiled", "numpy"),
+        default="auto",
+        help="default: the compiled one for a large run, if it is installed",
+    )
+    add(
+        "-j",
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="files to filter at once (default: every core)",
+    )
+    add(
         "--crosstalk-window",
         type=int,
         metavar="FRAMES",
@@ -146,7 +159,8 @@ def _apply(options: Options) -> None:
             yield events
 
     with display.progress("Filtering records") as advance:
-        pieces = drift.follow(watched(filter_files(bank, files, findings)), findings.history, findings.chosen)
+        pieces = filter_files(bank, files, findings, options.kernel, options.jobs)
+        pieces = drift.follow(watched(pieces), findings.history, findings.chosen)
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         pieces = clock.follow(pieces) if clock else pieces
         if within:  # last, since the other records bear on these
