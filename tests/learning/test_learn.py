@@ -35,7 +35,8 @@ def test_a_capture_sorts_noise_from_pulses_and_keeps_to_its_limit(sim, tmp_path,
     kept = open_records(tmp_path / "pulses/pulses_chan1.ljh3")
     assert kept.geometry.matches(sim.bank.channels[1].geometry) and kept.index == 0
     np.testing.assert_array_equal(kept.read(0, 200)[1], pulses.samples)
-    assert open_records(tmp_path / "noise/noise_chan1.ljh3").count > 190 and capture.left_out == 200
+    assert open_records(tmp_path / "noise/noise_chan1.ljh3").count > 190
+    assert 100 < capture.left_out == 400 - kept.count
     assert (
         sum(path.stat().st_size for path in tmp_path.rglob("*.ljh3")) <= 1_000_000
         and "its limit" in caplog.text

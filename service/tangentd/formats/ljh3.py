@@ -141,12 +141,18 @@ def encode_header(index: int, sample_period_s: float) -> bytes:
     return json.dumps(header, indent=4).encode() + b"\n"
 
 
-def encode_records(headers: Array, samples: Array) -> bytes:
+def encode_each(headers: Array, samples: Array) -> list[memoryview]:
     """Records from `HEADER` rows, to follow `encode_header`."""
     stamps = np.empty(len(headers), _STAMP)
     stamps["samples"] = headers["samples"]
     stamps["first_rising"] = headers["presamples"] + 1
     stamps["frame"] = headers["frame"]
     stamps["time_us"] = headers["time_ns"] // 1000
-    rows = zip(stamps, samples.astype("<u2"), strict=True)
-    return b"".join(stamp.tobytes() + row[: stamp["samples"]].tobytes() for stamp, row in rows)
+    stamp_bytes = stamps.view(np.uint8).reshape(-1, _STAMP.itemsize)
+    rows = np.hstack([stamp_bytes, np.ascontiguousarray(samples, "<u2").view(np.uint8)])
+    lengths = _STAMP.itemsize + 2 * headers["samples"].astype(np.intp)
+    return [row.data[:length] for row, length in zip(rows, lengths.tolist(), strict=True)]
+
+
+def encode_records(headers: Array, samples: Array) -> bytes:
+    return b"".join(encode_each(headers, samples))

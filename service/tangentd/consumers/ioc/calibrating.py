@@ -26,6 +26,8 @@ from tangentd.formats.messages import EventBatch
 log = logging.getLogger(__name__)
 
 MAX_PULSES = 20_000_000
+_PROGRESS = "Calibrating channels: "  # as `calibrate` begins those lines
+_LONGEST_LINE = 16 << 20
 _QUIET_S = 60.0
 _RELOAD_TIMEOUT_S = 120.0
 
@@ -150,15 +152,19 @@ class Calibrator:
             ),
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
+            limit=_LONGEST_LINE,
         )
         try:
             os.setpriority(os.PRIO_PROCESS, process.pid, 19)
-            said = (
-                (await process.communicate())[1]
-                .decode(errors="replace")
-                .replace("tangentd: ", "")
-                .splitlines()
-            )
+            said = []
+            assert process.stderr
+            while line := await process.stderr.readline():
+                text = line.decode(errors="replace").replace("tangentd: ", "").strip()
+                if text.startswith(_PROGRESS):
+                    await self._status.post(f"calibrating: {text.removeprefix(_PROGRESS)}")
+                else:
+                    said.append(text)
+            await process.wait()
         finally:
             if process.returncode is None:
                 process.terminate()
