@@ -161,39 +161,6 @@ def against_bound(folder):
     return markdown(headings, rows)
 
 
-def run_length(folder):
-    rows = []
-    for pulses in (150, 1000, 10_000, 100_000):
-        bank = built(Simulation(1, pulses), folder / f"length{pulses}")
-        model = describe_bank(bank)["channels"][0]["model"]
-        ratio, bias, slope = np.abs(
-            np.array([performance(bank, energy, 2000) for energy in ENERGIES[:9]]) - [0, 0, 1]
-        ).max(axis=0)
-        rows.append(
-            (
-                f"{pulses:,}",
-                model["knots"],
-                model["arrival_terms"],
-                model["basis_vectors"],
-                f"{ratio:.2f}",
-                f"{bias:.2f}",
-                f"{slope:.1%}",
-            )
-        )
-    return markdown(
-        (
-            "Pulses",
-            "Knots",
-            "Arrival terms",
-            "Basis vectors",
-            "Worst scatter / bound",
-            "Worst bias (eV)",
-            "Worst slope error",
-        ),
-        rows,
-    )
-
-
 def second_pulses(bank, energy, delays, count):
     """The share flagged or unharmed, with a second photon of `energy` within a range of `delays`."""
     simulation, rng = Simulation(1, count, continuum=0, seed=7), np.random.default_rng(7)
@@ -269,48 +236,6 @@ def widths(energies, centre, reach=10):
     )
 
 
-def real_data(folder):
-    runs = {
-        "NSLS-II": ("nsls2/20240405_run0001_chan1.ljh", "nsls2/20240405_run0000_chan1.ljh", SOFT_LINES, 10),
-        "BESSY": (
-            "bessy/20240727_run0001_chan4219.ljh",
-            "bessy/20240727_run0000_chan4219.ljh",
-            SOFT_LINES,
-            10,
-        ),
-        "APS": ("aps/regress_chan1.ljh", "aps/regress_noise_chan1.ljh", [600], 3),
-    }
-    rows = []
-    for name, (pulses, noise, lines, reach) in runs.items():
-        energies = held_out(DATA / pulses, DATA / noise, lines, folder)
-        for line in describe_bank(build_bank(DATA / pulses, DATA / noise, lines))["channels"][0]["lines"]:
-            count, fwhm, error = widths(energies, line["energy"], reach)
-            observed = (f"{value:.1f} ± {doubt:.1f}" for value, doubt in zip(fwhm, error, strict=True))
-            rows.append(
-                (
-                    name,
-                    line["name"],
-                    count,
-                    *observed,
-                    f"{line['fwhm_optimal']:.2f}",
-                    f"{line['fwhm_tangent']:.2f}",
-                )
-            )
-    return markdown(
-        (
-            "Data",
-            "Line",
-            "Pulses",
-            "Pulse rms",
-            "Optimal",
-            "Tangent",
-            "Predicted optimal",
-            "Predicted tangent",
-        ),
-        rows,
-    )
-
-
 def drawn(line, fwhm, count, rng, tail=0.0):
     """Energies from a line's Lorentzians, a Gaussian, an exponential tail and a flat background."""
     centre, natural, share = np.array(line.parts).T
@@ -362,7 +287,7 @@ def fits(folder):
     )
 
 
-PARTS = {part.__name__: part for part in (case_study, against_bound, run_length, pileup, real_data, fits)}
+PARTS = {part.__name__: part for part in (case_study, against_bound, pileup, fits)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

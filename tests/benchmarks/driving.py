@@ -20,30 +20,30 @@ RATE, BURST_S = 20_000, 0.05
 
 @dataclass(frozen=True)
 class Case:
-    """`program` is "compiled", "numpy", "first release", or one of `rivals`. Crowded streams are tracked."""
+    """`program` is "compiled", "numpy", or one of `rivals`. Crowded streams are tracked."""
 
     program: str
     channels: int
     stream: str = "lone"
     shards: int = 1
+    release: str = ""
 
 
 class Rig:
     """A feed, the program, and a socket with its output."""
 
     def __init__(self, workload, case, stack):
-        old = case.program == "first release"
-        bank = workload.bank(case.stream, case.channels, old or case.program == "plain")
+        bank = workload.bank(case.stream, case.channels, "0.1" if case.program == "plain" else case.release)
         self.stream = workload.stream(case.stream, case.channels, case.shards)
         self.feed = stack.enter_context(contextlib.closing(harness.Feed(harness.free_port())))
-        if old or case.program in ("compiled", "numpy"):
+        if case.program in ("compiled", "numpy"):
             flags = (
                 "--shard",
                 f"0/{case.shards}",
-                *("--kernel", case.program) * (not old),
+                *("--kernel", case.program) * (case.release != "0.1"),
                 *TRACK * (case.stream != "lone"),
             )
-            environment = workload.first_release if old else None
+            environment = workload.environment(case.release)
             self.service = harness.Service(bank, "--source", self.feed.endpoint, *flags, env=environment)
             events = stack.enter_context(contextlib.closing(self.service)).events
         else:

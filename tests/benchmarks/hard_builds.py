@@ -244,14 +244,10 @@ def judge(seed, conditions=None, most_pulses=20_000):
 
 
 def table(verdicts):
-    groups = collections.defaultdict(list)
-    for verdict in verdicts:
-        groups[verdict.conditions[0] if len(verdict.conditions) == 1 else len(verdict.conditions)].append(
-            verdict
-        )
-    named = [("Nothing the matter", groups[0]), *((name.capitalize(), groups[name]) for name in CONDITIONS)]
+    names = "Nothing the matter", "One fault", "Two at once"
+    groups = [(name, [one for one in verdicts if len(one.conditions) == n]) for n, name in enumerate(names)]
     rows = []
-    for name, some in [*named, ("Two conditions at once", groups[2]), ("**All**", verdicts)]:
+    for name, some in groups:
         words = collections.Counter(verdict.word for verdict in some)
         doubted = sum(verdict.word == "right" and bool(verdict.doubts) for verdict in some)
         rows.append(

@@ -1,7 +1,6 @@
 """The parts of `speed` that measure the service and the viewer. Each gives a table, headings first."""
 
 import contextlib
-import itertools
 import subprocess
 import sys
 import threading
@@ -16,10 +15,9 @@ from tables import spread
 from tangentd import EVENT_DTYPE, EventBatch
 from tangentd.consumers.counting.spectra import Selection
 from tangentd.consumers.viewer.board import Board
-from workload import SIZES
 
-ROUNDS, KERNELS = 5, ("compiled", "numpy")
-STREAMS = {"lone": "Lone", "whole": "Crowded, whole", "short": "Crowded, short"}
+ROUNDS, KERNELS = 3, ("compiled", "numpy")
+STREAMS = {"lone": "Lone", "whole": "Crowded"}
 GOAL, KEEPING_UP_MS = 100_000, 250
 HEADINGS = "Measure", "Result"
 
@@ -31,35 +29,39 @@ def _rounds(host, measure, workload, cases, rounds=ROUNDS):
 
 
 def throughput(workload, host):
-    yield "Stream", "Channels", "Program", "Records/s", "Over plain"
-    for size in SIZES:
-        plain = Case("plain", size)
-        own = [Case(kernel, size, stream) for stream in STREAMS for kernel in KERNELS]
-        rates = _rounds(host, saturated_rate, workload, [plain, *own])
-        for case, rate in rates.items():
-            ratio = spread(rate / rates[plain]) if case in own and case.stream == "lone" else ""
-            yield STREAMS[case.stream], size, case.program, f"{np.median(rate):,.0f}", ratio
+    yield "Stream", "Program", "Records/s", "Over plain"
+    plain = Case("plain", 1000)
+    own = [Case(kernel, 1000, stream) for stream in STREAMS for kernel in KERNELS]
+    rates = _rounds(host, saturated_rate, workload, [plain, *own])
+    for case, rate in rates.items():
+        ratio = spread(rate / rates[plain]) if case in own else ""
+        yield STREAMS[case.stream], case.program, f"{np.median(rate):,.0f}", ratio
 
 
-def lone_pulses(workload, host):
-    yield HEADINGS
-    old, *own = cases = [Case(program, 1000) for program in ("first release", *KERNELS)]
-    rates = _rounds(host, saturated_rate, workload, cases)
-    for case in own:
-        yield f"Records/s, {case.program}, over 0.1", spread(rates[case] / rates[old])
+def releases(workload, host):
+    yield "1000 channels", "Records/s", "Beside"
+    for stream, kernel, release in (
+        ("whole", "compiled", "0.2"),
+        ("whole", "numpy", "0.2"),
+        ("lone", "numpy", "0.1"),
+    ):
+        old, new = cases = [Case(kernel, 1000, stream, release=each) for each in (release, "")]
+        rates = _rounds(host, saturated_rate, workload, cases)
+        ratio = f"{spread(rates[new] / rates[old])} × {release}"
+        yield f"{STREAMS[stream]}, {kernel}", f"{np.median(rates[new]):,.0f}", ratio
 
 
 def shards(workload, host):
     """The first of N shards gets its share of the goal, at the pace at which it would come."""
-    yield "Stream", "Kernel", "Shards", "99% of events, with that many"
-    for stream, kernel in itertools.product(("whole", "short"), KERNELS):
-        for count in range(1, 13):
-            case = Case(kernel, 1000, stream, count)
+    yield "Kernel", "Shards", "99% of events, with that many"
+    for kernel, least in zip(KERNELS, (2, 8), strict=True):
+        for count in range(least, 17):
+            case = Case(kernel, 1000, "whole", count)
             if (
                 wait := host.undisturbed(worst_wait_ms, workload, case, BURST_S, GOAL // count)
             ) < KEEPING_UP_MS:
                 break
-        yield STREAMS[stream], kernel, count if wait < KEEPING_UP_MS else f"over {count}", f"{wait:.0f} ms"
+        yield kernel, count if wait < KEEPING_UP_MS else f"over {count}", f"{wait:.0f} ms"
 
 
 def _cpu_of_a_batch_us(workload, case, count=1500):
@@ -93,7 +95,7 @@ print(1e6 * np.median(spent))
 
 
 def _filtering_a_batch_us(workload, case):
-    old, stream = case.program == "first release", workload.stream(case.stream, case.channels)
+    stream = workload.stream(case.stream, case.channels)
     np.savez(
         path := workload.folder / "few.npz", headers=stream.headers[:2000], samples=stream.samples[:2000]
     )
@@ -101,16 +103,16 @@ def _filtering_a_batch_us(workload, case):
         sys.executable,
         "-c",
         _ONE_RECORD,
-        workload.bank(case.stream, case.channels, old),
+        workload.bank(case.stream, case.channels, case.release),
         path,
         case.program,
     ]
-    return float(subprocess.check_output(command, env=workload.first_release if old else None))
+    return float(subprocess.check_output(command, env=workload.environment(case.release)))
 
 
 def batches(workload, host):
     yield HEADINGS
-    old, *own = cases = [Case(program, 240) for program in ("first release", *KERNELS)]
+    old, *own = cases = [Case("numpy", 240, release="0.1"), *(Case(kernel, 240) for kernel in KERNELS)]
     for name, measure in (("Filtering", _filtering_a_batch_us), ("The whole service", _cpu_of_a_batch_us)):
         costs = _rounds(host, measure, workload, cases, 3)
         yield f"{name}, 0.1", f"{np.median(costs[old]):.0f} µs"
@@ -153,26 +155,23 @@ def _during_reloads(workload, case, seconds=15):
 def latency(workload, host):
     yield HEADINGS
     floor, *own = cases = [Case(name, 1000) for name in ("unfiltered", *KERNELS)]
-    waits = _rounds(host, worst_wait_ms, workload, [*cases, crowded := Case("compiled", 1000, "whole")])
+    waits = _rounds(host, worst_wait_ms, workload, cases, 2)
     yield "If filtering cost nothing", f"{np.median(waits[floor]):.0f} ms"
     for case in own:
-        yield f"Lone, {case.program}, over that", spread(waits[case] / waits[floor])
-    yield "Crowded, compiled", f"{np.median(waits[crowded]):.0f} ms"
-    even = np.median([host.undisturbed(worst_wait_ms, workload, own[0], 0.002) for _ in range(3)])
-    yield "Lone, compiled, sent evenly (40 every 2 ms)", f"{even:.0f} ms"
-    worst, slowest, reload_s = np.median(_rounds(host, _during_reloads, workload, own[:1], 3)[own[0]], axis=0)
-    yield f"Lone, compiled, during unending reloads of {reload_s:.1f} s each", f"{worst:.0f} ms"
+        yield f"{case.program.capitalize()}, over that", spread(waits[case] / waits[floor])
+    worst, slowest, reload_s = host.undisturbed(_during_reloads, workload, own[0])
+    yield f"Compiled, during unending reloads of {reload_s:.1f} s each", f"{worst:.0f} ms"
     yield "The slowest `status` meanwhile", f"{slowest:.0f} ms"
 
 
-def soak(workload, host, minutes=10):
+def soak(workload, host, minutes=5):
     yield HEADINGS
     with contextlib.ExitStack() as stack:
         rig = Rig(workload, Case("compiled", 1000, "whole"), stack)
         service, process, sizes = rig.service, psutil.Process(rig.service.popen.pid), []
         idle, fresh, before = process.cpu_percent(10), process.memory_info().rss / 1e6, psutil.cpu_times()
         for minute in range(minutes):
-            if minute % 3 == 2:
+            if minute:
                 service.control.reload()
             rig.waits_ms(60)
             sizes.append(process.memory_info().rss / 1e6)
@@ -185,11 +184,11 @@ def soak(workload, host, minutes=10):
             flooded = max(flooded, process.memory_info().rss / 1e6)
         rig.waits_ms(20)
         recovered = process.memory_info().rss / 1e6
-    growth = np.median(sizes[-3:]) / np.median(sizes[2:5]) - 1  # the reserve is full by the third minute
+    growth = sizes[-1] / sizes[2] - 1  # the reserve is full by the third minute
     yield "Resident at the start", f"{fresh:.0f} MB"
     yield "Resident at the end of any minute", f"{max(sizes):.0f} MB"
     yield (
-        f"Growth from minutes 3 to 5 to the last three of {minutes}",
+        f"Growth from minute 3 to minute {minutes}",
         f"{growth:+.1%}",
     )
     yield "Records published", f"{records['published']:,} of {total:,}"
@@ -199,6 +198,26 @@ def soak(workload, host, minutes=10):
         f"{flooded:.0f} and {recovered:.0f} MB",
     )
     yield "CPU when idle", f"{idle:.1f}% of a core"
+
+
+def _reloaded_mb(workload, case, reloads=8):
+    """Resident at first and after each reload; and the most that one added."""
+    with contextlib.ExitStack() as stack:
+        (rig := Rig(workload, case, stack)).waits_ms(1)
+        process, sizes = psutil.Process(rig.service.popen.pid), []
+        for _ in range(reloads):
+            sizes.append(process.memory_info().rss / 1e6)
+            rig.service.control.reload()
+            rig.waits_ms(1.5, rate=200)
+        return sizes, peak_mb(process.pid) - max(sizes)
+
+
+def reloads(workload, host):
+    yield "Release", "Bank's file", "Added by a reload", "Resident before each"
+    for release in ("0.2", ""):
+        sizes, added = _reloaded_mb(workload, Case("compiled", 1000, "whole", release=release))
+        size = workload.bank("whole", 1000, release).stat().st_size / 1e6
+        yield release or "This", f"{size:.0f} MB", f"{added:.0f} MB", " ".join(f"{mb:.0f}" for mb in sizes)
 
 
 def _viewer_share(seconds=300):
@@ -226,4 +245,4 @@ def viewer(workload, host):
 
 
 PARTS = throughput, shards, latency, soak, viewer
-COMPARISONS = lone_pulses, batches
+COMPARISONS = releases, reloads, batches

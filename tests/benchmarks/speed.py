@@ -41,4 +41,4 @@ if __name__ == "__main__":
         for part in options.parts or PARTS:
             headings, *rows = (PARTS | COMPARISONS)[part](shared, host := Host())
             publish("performance.md", part, markdown(headings, rows), options.write and part in PARTS)
-            print(f"The machine's host took at most {max(host.stolen):.0f}% of the CPU time.")
+            print(f"The machine's host took at most {max(host.stolen, default=0):.0f}% of the CPU time.")

@@ -1,4 +1,4 @@
-"""Banks and streams for the speed benchmarks, and release 0.1 beside the present code."""
+"""Banks and streams for the speed benchmarks, and the earlier releases beside the present code."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from tangentd.formats.runs import open_run
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.simulation.tes import Tes
 
-FIRST_RELEASE = "4d9fe6a"
+RELEASES = {"0.1": "4d9fe6a", "0.2": "b333616"}
 LINES = [line.name for line in K_ALPHA]
 TRACK = "--track", "MnKAlpha,CoKAlpha,CuKAlpha"
 DETECTORS, SIZES = 4, (240, 1000)
@@ -24,16 +24,15 @@ _CROWDED = Simulation(DETECTORS, 10_000, rate_hz=100, tes=Tes().with_fall_time(1
 CALIBRATIONS = {
     "lone": Simulation(DETECTORS, 4000, drift=1e-3, pileup=0.02),
     "whole": dataclasses.replace(_CROWDED, trigger="contaminated"),
-    "short": dataclasses.replace(_CROWDED, trigger="short"),
 }
 _OLD_BANKS = """
 import dataclasses, itertools, sys, tangentd as td
-run, lines = sys.argv[1:3]
+run, lines, release = sys.argv[1:4]
 bank = td.build_bank(run + "/pulses", run + "/noise", lines)
-for count in map(int, sys.argv[3:]):
+for count in map(int, sys.argv[4:]):
     own = itertools.cycle(bank.channels.values())
     channels = {n: dataclasses.replace(next(own), channel=n, index=n - 1) for n in range(1, count + 1)}
-    td.save_bank(td.Bank(channels, {}, bank.provenance), f"{run}/old{count}.bank")
+    td.save_bank(td.Bank(channels, {}, bank.provenance), f"{run}/{release}-{count}.bank")
 """
 
 
@@ -82,13 +81,14 @@ class Workload:
     def __init__(self, folder):
         self.folder = folder
 
-    @functools.cached_property
-    def first_release(self):
-        """The environment in which `import tangentd` gives it."""
-        (home := self.folder / FIRST_RELEASE).mkdir(parents=True, exist_ok=True)
+    def environment(self, release):
+        """That in which `import tangentd` gives a release; or the present code, for ""."""
+        if not release:
+            return None
+        (home := self.folder / RELEASES[release]).mkdir(parents=True, exist_ok=True)
         if not any(home.iterdir()):
             archive = subprocess.check_output(
-                ["git", "archive", FIRST_RELEASE, "service"], cwd=Path(__file__).parents[2]
+                ["git", "archive", RELEASES[release], "service"], cwd=Path(__file__).parents[2]
             )
             subprocess.run(["tar", "x", "-C", home], input=archive, check=True)
         return os.environ | {"PYTHONPATH": str(home / "service")}
@@ -99,16 +99,16 @@ class Workload:
             dataclasses.replace(simulation, pulses=6000, noise_records=1, seed=1).write(run / "unseen")
         return run
 
-    def bank(self, kind, channels, old=False):
+    def bank(self, kind, channels, release=""):
         run = self._run(kind)
-        if not (path := run / f"{'old' * old}{channels}.bank").exists():
-            if old:
-                command = [sys.executable, "-c", _OLD_BANKS, run, ",".join(LINES), *map(str, SIZES)]
-                subprocess.run(command, env=self.first_release, check=True)
+        if not (path := run / f"{release}-{channels}.bank").exists():
+            if release:
+                command = [sys.executable, "-c", _OLD_BANKS, run, ",".join(LINES), release, *map(str, SIZES)]
+                subprocess.run(command, env=self.environment(release), check=True)
             else:
                 bank = build_bank(run / "pulses", run / "noise", LINES)
                 for count in SIZES:
-                    save_bank(harness.cloned(bank, count), run / f"{count}.bank")
+                    save_bank(harness.cloned(bank, count), run / f"-{count}.bank")
         return path
 
     @functools.cache  # noqa: B019
