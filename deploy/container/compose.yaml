@@ -3,7 +3,7 @@
 name: tangentd
 
 x-common: &common
-  image: tangentd:0.2.0
+  image: tangentd:0.3.0
   user: "10001"
   read_only: true
   cap_drop: [ALL]

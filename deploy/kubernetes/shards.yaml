@@ -45,7 +45,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: serve
-          image: tangentd:0.2.0
+          image: tangentd:0.3.0
           args: [serve, --config=/etc/tangentd/tangentd.toml, "--shard=$(SHARD)/4"]
           env:
             - name: SHARD

@@ -1,3 +1,3 @@
 """The release number, which the build backend also reads."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
