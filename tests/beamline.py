@@ -114,11 +114,13 @@ class Readout:
 
     RATE = 100
 
-    def __init__(self, files):
+    def __init__(self, files, rows):
+        """Each channel goes round its own `rows`."""
         names = [f"chan{number + 1}" for number in range(len(files))]
         self.dastard = FakeDastard(free_port(), [("CHANNELNAMES", names)])
         self.dead, self.frozen, self.spoilt, self.beats, self._words = set(), False, False, 0, []
-        self._runs = [open_ljh(file).read(0, 1) for file in files]
+        self._runs = [open_ljh(file).read() for file in files]
+        self._rows = rows
         self._stop, self._thread = threading.Event(), threading.Thread(target=self._run)
         self._thread.start()
 
@@ -131,7 +133,8 @@ class Readout:
         while not self._stop.wait(0.03) and not self.frozen:
             while (tick := tick + 1) * 10**7 < time.time_ns():
                 for index in set(range(len(counts))) - self.dead:
-                    headers, samples = self._runs[index]
+                    row = self._rows[index][[tick % len(self._rows[index])]]
+                    headers, samples = (part[row] for part in self._runs[index])
                     headers["time_ns"], headers["frame"] = tick * 10**7, (tick - first) * 1562.5
                     self.dastard.records.send([(headers.tobytes(), samples[0, int(self.spoilt) :].tobytes())])
                 if tick % 100 == 0 and self.dastard.calls:

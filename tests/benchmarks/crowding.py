@@ -29,7 +29,8 @@ METHODS = ("Recovery", "Flagging", "Subtraction")
 
 def stream(fall, mode="contaminated", rate=100, photons=10_000, seed=0, slow=Tes.slow_capacity):
     """Five K-alpha lines with their K-beta, and a continuum that stays among them."""
-    tes = Tes(slow_capacity=slow).with_fall_time(fall * 6.4e-6)
+    tes = Tes(slow_capacity=slow)
+    tes = tes.with_fall_time(fall * 6.4e-6) if fall else tes  # as it is, it rings
     return Simulation(
         1, photons, rate_hz=rate, trigger=mode, seed=seed, tes=tes, continuum_range=(5500, 8900)
     )
@@ -94,7 +95,7 @@ DETECTORS = {
     "Fall 150, with a slow tail": (150, Tes.slow_capacity),
     "Fall 150": (150, 0),
     "Fall 75": (75, 0),
-    "Fall 43, ringing": (43, 0),
+    "Ringing": (None, 0),
 }
 
 

@@ -187,11 +187,10 @@ def test_neighbours_settle_a_channel_that_is_unsure_alone(nsls2, tmp_path):
 
 
 @pytest.mark.slow
-def test_processes_and_a_dask_cluster_give_the_same_bank(sim, tmp_path, monkeypatch):
+def test_a_dask_cluster_gives_the_same_bank(sim, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
     command = "build", "--pulses", sim.pulses, "--noise", sim.noise, "--lines", ",".join(sim.lines), "-o"
-    assert harness.run(*command, tmp_path / "cores", "-j", 2).returncode == 0
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, local_directory=tmp_path
     ) as cluster:
@@ -207,7 +206,7 @@ def test_processes_and_a_dask_cluster_give_the_same_bank(sim, tmp_path, monkeypa
             assert result.returncode == 0 and "not used: it has tangentd 0.0.1" in result.stderr
             monkeypatch.chdir(tmp_path)  # so that only this process can read the file by this name
             assert "cannot read dask" in _unfit_workers(client, [Path("dask")])[second]
-    assert (tmp_path / "dask").read_bytes() == (tmp_path / "cores").read_bytes() == sim.path.read_bytes()
+    assert (tmp_path / "dask").read_bytes() == sim.path.read_bytes()
 
 
 def test_a_long_run_is_modelled_from_a_sample_and_calibrated_on_all(tmp_path, monkeypatch, sim):

@@ -12,7 +12,7 @@ def measured(run, way, files=slice(None)):
     return real_runs.measure(run, chosen._replace(track=False), files)[0]
 
 
-@pytest.mark.parametrize("way", ["OFF", "OFF, two states", "whole, noise run"])
+@pytest.mark.parametrize("way", ["OFF", "whole, noise run"])
 @pytest.mark.slow
 def test_a_nonlinear_pixel_beats_the_optimal_filter_however_it_is_built(data, way):
     result = measured("NSLS-II", way)

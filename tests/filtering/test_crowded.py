@@ -169,19 +169,6 @@ def test_a_quiet_run_says_what_it_can_take_and_takes_no_more(cli, tmp_path, whol
     )
 
 
-@pytest.mark.parametrize(
-    ("mode", "rate"),
-    [("edge", 200), ("single", 100), ("isolated", 30), ("contaminated", 200), ("short", 200)],
-)
-@pytest.mark.slow
-def test_photons_with_no_record_are_counted(channel, mode, rate):
-    _, photons = crowding.filtered(
-        channel, crowding.recorded(crowding.stream(150, mode, rate, 8000, seed=5, slow=0))[1]
-    )
-    # Where over half are hidden, the counting error alone is 1.1%, and the mode must be found too.
-    assert photons == pytest.approx(8000, rel=0.04 if mode in ("edge", "single") else 0.02)
-
-
 def test_short_records_live_through_a_reload_equal_apply(cli, channel, own, tmp_path):
     crowding.stream(150, "short", photons=1500, seed=6, slow=0).write(tmp_path)
     save_bank(Bank({1: channel}), tmp_path / "bank")

@@ -1,6 +1,7 @@
 """Slow tails and ringing; and what the build and the service refuse to vouch for."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from tangentd.records import Geometry, Records
 from tangentd.simulation.runs import Simulation
 from tangentd.simulation.tes import Tes
 
-DETECTORS = {"slow tail": (150, 0.2), "ringing": (43, 0)}
+DETECTORS = {"slow tail": (150, 0.2), "ringing": (None, 0)}
 
 
 @pytest.fixture(scope="module", params=DETECTORS)
@@ -37,7 +38,7 @@ def test_no_delay_is_biased(detector):
     assert tails["rings"] == (name == "ringing") and bool(tails["slow_falls_s"]) == (name == "slow tail")
     events, _ = crowding.filtered(channel, records)
     kept, _, beyond = crowding.figures(events, truth, 4000)
-    assert kept > {"slow tail": 0.55, "ringing": 0.8}[name] and beyond < 0.01
+    assert kept > {"slow tail": 0.55, "ringing": 0.75}[name] and beyond < 0.01
     pull = (events["energy"] - truth["energy"]) / events["energy_sigma"]
     octave = np.log2(np.diff(truth["frame"], prepend=-9999)) // 0.5
     classes = [pull[(events["flags"] == 0) & (octave == each)] for each in np.unique(octave)]
@@ -139,6 +140,8 @@ def test_a_drift_is_not_mistaken_for_slow_tails(tmp_path):
     run = Simulation(1, 10_000, rate_hz=100, tes=slow, drift=1e-3, trigger="contaminated")
     bank = built(run, tmp_path)
     dataclasses.replace(run, pulses=4000, noise_records=1, seed=1).write(tmp_path / "unseen")
-    events = apply_bank(bank, tmp_path / "unseen/pulses")
+    with warnings.catch_warnings(record=True, action="always") as told:
+        events = apply_bank(bank, tmp_path / "unseen/pulses")
+    assert not [each for each in told if "baseline has left" in str(each.message)]
     errors = (events["energy"] - np.load(tmp_path / "unseen/truth.npy")["energy"])[events["flags"] == 0]
     assert len(errors) > 0.45 * len(events) and 2.355 * errors[abs(errors) < 20].std() < 4

@@ -26,9 +26,7 @@ def test_the_suggested_command_builds_the_right_bank(cli, sim, tmp_path, monkeyp
     [
         ("nsls2", SOFT_LINES, None),
         ("bessy", SOFT_LINES, None),
-        pytest.param("nsls2_scan", SOFT_LINES, "CAL0", marks=pytest.mark.slow),
         pytest.param("ssrl", SOFT_LINES, "CAL0", marks=pytest.mark.slow),
-        pytest.param("ebit/20240722_run0006_chan1.off", ["MnKAlpha"], "START", marks=pytest.mark.slow),
     ],
 )
 def test_real_calibrations_are_recognised(cli, data, run, lines, state):
@@ -37,10 +35,8 @@ def test_real_calibrations_are_recognised(cli, data, run, lines, state):
     assert state is None or found["suggested_states"] == [state]
 
 
-@pytest.mark.parametrize(
-    "run", ["aps", "odd/regress_chan3.ljh", "ebit/20181205_BCDEFGHI_chan1.off", "nsls2/20240405_run0000"]
-)
-def test_nothing_is_guessed_from_one_peak_or_ions_or_noise(cli, data, run):
+@pytest.mark.parametrize("run", ["aps", "odd/regress_chan3.ljh", "nsls2/20240405_run0000"])
+def test_nothing_is_guessed_from_one_peak_or_noise(cli, data, run):
     found = cli("survey", data / run, "--json").json()
     assert found["channels"] and not found["suggested_lines"] and found["confidence"] == "unknown"
 

@@ -26,12 +26,13 @@ from tangentd.records import Array
 from tangentd.serving.config import Config
 from tangentd.simulation.runs import Simulation
 from tangentd.transport.sockets import split_address
+from tangentd.workers import core_count, local_workers
 
 if TYPE_CHECKING:
     from tangentd.replay.player import Replay
 
 _CALIBRATION = Simulation(channels=4, pulses=4000, rate_hz=100, trigger="contaminated")
-_MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=10_000, noise_records=1, seed=1, wander=3e-4)
+_MEASUREMENT = dataclasses.replace(_CALIBRATION, pulses=10_000, noise_records=1, seed=1, wander=8e-4)
 _TRACKED = tuple(line.name for line in _CALIBRATION.lines[::2])
 _ANY_PORT = "tcp://127.0.0.1:0"
 _RATE_LIMITS = (1000.0, 12_000.0)
@@ -67,13 +68,18 @@ def _demo(options: Options) -> None:
             f"Simulating {_CALIBRATION.channels} TES pixels at {_CALIBRATION.rate_hz:g} photons/s: "
             "a calibration run, and a measurement in which the gain wanders"
         )
-        _CALIBRATION.write(folder / "calibration")
-        _MEASUREMENT.write(folder / "measurement")
+        runs = [(_CALIBRATION, folder / "calibration"), (_MEASUREMENT, folder / "measurement")]
+        with local_workers(min(core_count(), len(runs))) as run:
+            list(run(Simulation.write, runs))
         say("Building a filter bank from the calibration run")
         with display.progress("Building channels") as advance:
             lines = [line.name for line in _CALIBRATION.lines]
             bank = build_bank(
-                folder / "calibration/pulses", folder / "calibration/noise", lines, progress=advance
+                folder / "calibration/pulses",
+                folder / "calibration/noise",
+                lines,
+                progress=advance,
+                jobs=core_count(),
             )
         save_bank(bank, folder / "demo.bank")
         events, sent, status = asyncio.run(_stream(folder, options, say))

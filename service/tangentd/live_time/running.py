@@ -28,6 +28,7 @@ class PhotonCounter:
         self.factors[here] = other.factors[there]
         self.told[here] = other.told[there]
         self._watch = other._watch
+        self._trigger = self._trigger._replace(merged=other._trigger.merged)
 
     def add(self, slots: Ints, flags: Ints, grades: Ints, gap_frames: Floats) -> None:
         gaps = gap_frames / self._samples[slots]

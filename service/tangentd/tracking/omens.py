@@ -26,8 +26,12 @@ class Omens:
         self._level = np.array([each.baseline for each in limits])
         self._quantum = np.array([each.flux_quantum for each in limits])
         low, high = np.array([(each.drift_low, each.drift_high) for each in limits]).T
-        self._middle = (low + high) / 2
-        self._allowed = (high - low) / _CORRECTED_RANGES * (0.5 + _BASELINE_MARGIN) + 0.5
+        share = (1 + 2 * _BASELINE_MARGIN) / _CORRECTED_RANGES
+        middle = (low + high) / 2
+        allowed = share * (high - low) / 2 + 0.5
+        # Slow tails lengthen the range to one side, and the usual baseline must stay inside it.
+        self._lowest = np.minimum(middle - allowed, share * low)
+        self._highest = np.maximum(middle + allowed, share * high)
         self._sums = np.zeros((3, len(channels)))  # decaying: events, their baselines, those of another shape
 
     def add(self, slots: Ints, baseline: Floats, reshaped: Mask) -> None:
@@ -45,7 +49,7 @@ class Omens:
     def baseline_outside(self) -> Mask:
         """Of the range that the bank saw."""
         events, levels, _ = self._sums
-        return self.counting & (np.abs(levels - self._middle * events) > self._allowed * events)
+        return self.counting & ((levels < self._lowest * events) | (levels > self._highest * events))
 
     @property
     def reshaped(self) -> Mask:

@@ -130,7 +130,8 @@ def test_a_search_that_is_broadcast_on_loopback_is_answered(tes):
 
 @pytest.mark.slow
 def test_a_point_carries_what_touched_it_and_nothing_else(sim, own):
-    readout = own(Readout([sim.file(channel) for channel in (1, 2, 3, 4)]))
+    good = [np.flatnonzero(flags == 0) for flags in sim.events["flags"].reshape(4, -1)]
+    readout = own(Readout([sim.file(channel) for channel in (1, 2, 3, 4)], good))
     service = own(Service(sim.path, "--dastard", readout.dastard.address))
     readout.dastard.answer()
     client = own(Client(own(Ioc(service.events)))).healthy()

@@ -212,9 +212,9 @@ class ChannelHealth:
         ratio = verdicts.pop("residual_ratio")
         then, events_then = self._history[0]
         lately = self.events - events_then
-        usual_share = self.events / np.maximum(self._total_when_heard, 1)
-        missed = usual_share * (self.events.sum() - self._total_when_heard)
-        silent = (lately == 0) & (missed > _MISSED_EVENTS)
+        least_share = (self.events - 2 * np.sqrt(self.events)) / np.maximum(self._total_when_heard, 1)
+        missed = least_share * (self.events.sum() - self._total_when_heard)
+        silent = (lately == 0) & lately.any() & (missed > _MISSED_EVENTS)
         if 2 * np.count_nonzero(self.events >= _MISSED_EVENTS) > len(lately):
             silent |= (self.events + self.rejected + self.dropped == 0) & lately.any()
         with np.errstate(invalid="ignore"):
