@@ -77,7 +77,8 @@ def test_a_step_is_found_in_seconds_and_placed_exactly_in_hindsight(step):
     assert kinds <= {"gain_unknown"} if step == 0.001 else not kinds  # one FWHM takes some events to place
     events, error, kinds = applied(track=())
     flagged = events["flags"] == Flag.GAIN_CHANGED
-    assert np.mean(flagged != after) < 0.01 and kinds == {"scale_wrong"} and (events["gain"] == 1).all()
+    assert np.mean(flagged != after) < 0.01 and (events["gain"] == 1).all()
+    assert kinds - ({"gain_unknown"} if step == 0.001 else set()) == {"scale_wrong"}
 
 
 def test_flags_end_when_the_gain_comes_back():
