@@ -94,6 +94,15 @@ class Client:
         self.pv(name).subscribe(data_type="time").add_callback(note)
         wait_for(lambda: any(entry[0] == name for entry in seen))
 
+    def count_through(self, change, seconds):
+        """Take one point, and make a `change` while it counts."""
+        done = []
+        self.put(mca1_dot_PRTM=seconds)
+        self.pv("mca1EraseStart").write([1], wait=False, callback=done.append)
+        wait_for(lambda: self.get("mca1.ACQG"))
+        change()
+        wait_for(lambda: done)
+
     def point(self, seconds=0.2):
         """Its counts, and its faults."""
         self.put(mca1_dot_PRTM=seconds, mca1EraseStart=1)

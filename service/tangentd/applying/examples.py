@@ -4,20 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tangentd.applying.files import engine_for
 from tangentd.arrays import Ints, Mask
 from tangentd.bank import Bank
 from tangentd.events import Flag
-from tangentd.filtering.engine import Engine
 from tangentd.formats.ljh import RecordFile
-from tangentd.formats.off import OffFile
 from tangentd.formats.pulse_samples import PulseSamples
 from tangentd.monitoring.reasons import chief_flag
 
 
 def examples(bank: Bank, file: RecordFile, wanted: Callable[[Ints], Mask], count: int) -> list[PulseSamples]:
     """The first `count` whose flags are `wanted`. Each kind of flag has its turn."""
-    engine = Engine([bank.channels[file.channel]])
-    engine.retimes = not isinstance(file, OffFile)
+    engine = engine_for(bank, file)
     found: list[PulseSamples] = []
     for records in file.batches():
         records = records[engine.fits(np.zeros(len(records), np.intp), records.headers)]

@@ -123,11 +123,17 @@ class _Piece(NamedTuple):
     symptoms: Symptoms  # of its file
 
 
+def engine_for(bank: Bank, file: RecordFile) -> Engine:
+    """For a file that has no `obstacle`."""
+    engine = Engine([bank.channels[file.channel]])
+    engine.retimes = not isinstance(file, OffFile)
+    return engine
+
+
 def _filter_file(bank: Bank, kernel: Callable[..., None] | None, file: RecordFile) -> Iterator[_Piece]:
-    engine = None if obstacle(bank, file) else Engine([bank.channels[file.channel]])
+    engine = None if obstacle(bank, file) else engine_for(bank, file)
     symptoms = Symptoms(engine.recovers if engine else np.zeros(1, bool))
     if engine:
-        engine.retimes = not isinstance(file, OffFile)
         engine.kernel = kernel
     for records in file.batches():
         events = _unfiltered(file, records.headers)

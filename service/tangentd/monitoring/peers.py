@@ -28,7 +28,7 @@ _PLAIN = 12.0  # in log likelihood
 
 # How far from the usual channel one must be, to be marked.
 _MISALIGNED_FWHM = 0.7
-_WIDE = 1.6
+WIDE = 1.6
 _DIM = 0.3
 _PLAIN_SIGMAS = 5.0
 # In the share of events that have a flag. Those of pile-up go with the rate, which differs across any array.
@@ -132,7 +132,7 @@ def oddities(counts: Floats, flags: Floats, placing: Placing) -> Oddities:
     scatter = np.sqrt((usual_shares + _EXTRA_SHARES / 2) / np.maximum(counts, 1)[:, None])
     return Oddities(
         misaligned=np.abs(placing.shift) > _MISALIGNED_FWHM * np.fmax(usual_fwhm, placing.fwhm),
-        wide=placing.fwhm > _WIDE * usual_fwhm,
+        wide=placing.fwhm > WIDE * usual_fwhm,
         dim=counting & (counts < min(_DIM * usual_count, usual_count - _PLAIN_SIGMAS * np.sqrt(usual_count))),
         flagged=shares - usual_shares > np.maximum(_EXTRA_SHARES, _PLAIN_SIGMAS * scatter),
     )

@@ -16,7 +16,6 @@ from tangentd.summary import ChannelDescription
 _KEPT = 3000  # energies of each channel
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,e]*")
 _SHARED_BY = 3
-_WIDE = 1.6  # times the usual predicted width
 
 
 class Remarks(NamedTuple):
@@ -94,7 +93,7 @@ def ranked(
         rows.append({**channel, "predicted": float(np.interp(energy, at, widths)), "faults": faults})
     usual = np.median([row["predicted"] for row in rows])
     for row in rows:
-        row["faults"] += [LABELS["channels_wide"]] * bool(row["predicted"] > _WIDE * usual)
+        row["faults"] += [LABELS["channels_wide"]] * bool(row["predicted"] > peers.WIDE * usual)
     if events:
         _from_events(rows, events)
     common = collections.Counter(fault for row in rows for fault in row["faults"])

@@ -6,13 +6,13 @@ import numpy as np
 
 from tangentd.arrays import Floats, Ints
 from tangentd.building.inputs import holds_pulses
+from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
 from tangentd.formats.ljh import RecordFile
 from tangentd.pulse_model.pulses import unwrap
 from tangentd.pulse_model.screening import Fault, learn_screen
 
 _PIECES = 60  # of a long file, which are read
-_FLUX_QUANTUM = 4096
 
 
 class Glimpse(NamedTuple):
@@ -47,7 +47,7 @@ def glimpse(file: RecordFile, most: int) -> Glimpse:
     if not holds_pulses(file):
         return Glimpse(file, span_s, *_noise(unwrap(raw), file), problem="it holds noise, and no pulses")
     try:
-        screen = learn_screen(raw, gaps, _FLUX_QUANTUM)
+        screen = learn_screen(raw, gaps, Settings.flux_quantum)
     except BuildError as error:
         return Glimpse(file, span_s, None, np.zeros(0), problem=str(error))
     shape = screen.outline

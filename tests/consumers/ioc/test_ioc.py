@@ -105,12 +105,7 @@ def test_each_fault_raises_the_alarm_for_its_point_alone(connect):
     client = connect(Beam(), beam := Beam()).healthy()
 
     def during(change):
-        done = []
-        client.put(mca1_dot_PRTM=0.6)
-        client.pv("mca1EraseStart").write([1], wait=False, callback=done.append)
-        wait_for(lambda: client.get("mca1.ACQG"))
-        change()
-        wait_for(lambda: done)
+        client.count_through(change, 0.6)
         assert client.severity("mca1.VAL") >= 2
         return client.get("mca1Faults")
 

@@ -139,12 +139,7 @@ def test_a_point_carries_what_touched_it_and_nothing_else(sim, own):
     wait_for(lambda: readout.beats > 3)
 
     def during(change):
-        done = []
-        client.put(mca1_dot_PRTM=1.5)
-        client.pv("mca1EraseStart").write([1], wait=False, callback=done.append)
-        wait_for(lambda: client.get("mca1.ACQG"))
-        change()
-        wait_for(lambda: done)
+        client.count_through(change, 1.5)
         return client.get("mca1Faults")
 
     def clean(channels=4):
