@@ -26,7 +26,7 @@ SHIFT_TERMS = (5, 4)  # powers of the tail, and of size, in the shift of size th
 SHIFT_CELLS = 16
 # A detector that rings or has slow tails needs more of both: see `filtering.pileup.windows`.
 SHAPE_FACTORS = TAIL_POWERS + 4
-SHIFT_FACTORS = SHIFT_TERMS[0] + 5
+SHIFT_FACTORS = SHIFT_TERMS[0] + 8
 CLASS_WAYS = 4
 CLASS_CELLS = 64
 UNVOUCHED = 100.0
@@ -147,12 +147,14 @@ class Crowding(Generic[Level]):
     top: Level  # where the usual pulse is tallest
     compression: Level
     saturation: Level
+    hidden: Level
     slow_fall: Level
     slow_share: Level
     slower_fall: Level
     slower_share: Level
     usual_warmth: Level  # under the pulses that the lone model is of
     warmth_error: Level  # over `Warm.unsure`
+    shared_error: Level  # `energy_sigma` is at least this many times the error that like events share
 
 
 class Recovery(NamedTuple):

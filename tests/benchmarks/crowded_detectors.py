@@ -68,6 +68,10 @@ def outcome(seed):
             channel = built(calibration, Path(scratch)).channels[1]
         except TangentdError:
             return Outcome(refused=True)
+    return judged(channel, experiment)
+
+
+def judged(channel, experiment):
     truth, records = crowding.recorded(experiment)
     events, _ = crowding.filtered(channel, records)
     pull = (events["energy"] - truth["energy"]) / events["energy_sigma"]

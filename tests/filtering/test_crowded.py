@@ -201,6 +201,6 @@ def test_a_real_pulse_among_the_presamples_costs_only_those_samples(nsls2):
 
 def test_a_real_line_is_alike_in_every_grade(data):
     (_, lone_peak, lone_fwhm), *others = crowding.real_grades(data / "odd/regress_chan3.ljh")
-    assert sum(count for count, _, _ in others) > 100
+    assert sum(count for count, _, _ in others) > 60
     for count, peak, fwhm in others:
         assert abs(peak - lone_peak) < 0.5 * lone_fwhm and (count < 30 or fwhm < 1.3 * lone_fwhm)

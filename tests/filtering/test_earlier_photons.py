@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 import pytest
 
+import crowded_detectors
 import crowding
 from accuracy import built
 from tangentd import Bank, Flag, TangentdError, apply_bank, save_bank
 from tangentd.bank import UNVOUCHED
 from tangentd.building.tail_rounds import HeldOut
-from tangentd.building.vouching import class_table
+from tangentd.building.vouching import class_table, unvouched_share
 from tangentd.filtering import vouching
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.measured import REMARK_DTYPE
@@ -70,11 +71,36 @@ def test_a_class_is_flagged_if_biased_or_unseen_and_is_as_wide_as_it_was_seen(si
     remarks["gap"], remarks["end"], remarks["tail"] = 500, 1024, rng.uniform(0, 0.4, 4000)
     tail, ones = remarks["tail"], np.ones(4000)
     energy = lines(rng, 4000) + 3 * (abs(tail - 0.15) < 0.05) + 1.6 * rng.standard_normal(4000) * (tail > 0.3)
-    table, share = class_table(channel, lines(rng, 3000), HeldOut(energy, ones, ones, remarks), 0)
+    events = HeldOut(energy, ones, ones, remarks)
+    table = class_table(channel, lines(rng, 3000), events)
+    share = unvouched_share(channel, table, events)
     low, biased, between, wide, unseen = table[
         vouching.TAIL, (64 * np.sqrt([0.05, 0.15, 0.25, 0.36, 0.5])).astype(int)
     ]
     assert low == between == 1 and biased == unseen == UNVOUCHED and 1.4 < wide < 2.4 and 0.2 < share < 0.35
+
+
+def test_a_few_far_events_flag_their_class_and_a_class_with_none_is_not_trusted(sim):
+    rng = np.random.default_rng(0)
+    remarks = np.zeros(1500, REMARK_DTYPE)
+    remarks["gap"] = 500
+    remarks["tail"] = np.concatenate([rng.uniform(0, 0.02, 1288), np.full(12, 0.03), np.full(200, 0.8)])
+    energy = lines(rng, 1500) + 6 * (remarks["tail"] == np.float32(0.03))
+    ones = np.ones(1500)
+    table = class_table(sim.bank.channels[1], lines(rng, 3000), HeldOut(energy, ones, ones, remarks))
+    low, few, unmeasured = table[vouching.TAIL, (64 * np.sqrt([0.01, 0.03, 0.3])).astype(int)]
+    assert low == 1 and few == UNVOUCHED and unmeasured > 1.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "slow_tail"), [(114, True), (116, False)])
+def test_rare_kinds_of_pile_up_are_right_or_flagged_at_a_higher_rate(seed, slow_tail, tmp_path):
+    """One detector rings and has a slow tail. The other all but rings, which its pulses do not show."""
+    calibration, experiment = crowded_detectors.drawn(seed)
+    channel = built(calibration, tmp_path).channels[1]
+    assert channel.summary["tails"]["rings"] and bool(channel.summary["tails"]["slow_falls_s"]) == slow_tail
+    outcome = crowded_detectors.judged(channel, experiment)
+    assert outcome.good > 0.6 and outcome.out < 0.01 and outcome.bias < 1 / 3
 
 
 @pytest.mark.parametrize(("bias", "flagged"), [(0, False), (0.3, False), (3, True), (-30, True)])

@@ -15,7 +15,7 @@ from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
 from tangentd.building.slow_tails import with_slow_tails, without_slow_tails
 from tangentd.building.tail_rounds import LEAST_PULSES, TailFitter, TailRecords, measured_state, tail_records
-from tangentd.building.vouching import BEYOND_SEEN, class_table
+from tangentd.building.vouching import BEYOND_SEEN, class_table, unvouched_share, with_lone_pulses
 from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.tail_shift import LoneSpectrum
 from tangentd.events import DEGRADED_RATIO
@@ -43,6 +43,7 @@ _FALLEN = 0.05  # of its peak: from here, the tallest pulse falls with its time 
 _FORGOTTEN = 0.08  # of the noise: a tail this low moves no energy
 _LEAST_CHI_SQUARED = 100.0
 _USUAL_CHI_SQUAREDS = 5.0  # times a lone pulse's, since a real one misses the model by more than noise
+_SHARED_ERROR = 2.2  # then a third of a FWHM is 1.7 standard errors of the shift
 _COMPARED_LONE_PULSES = 150
 _WARM = 20.0  # times what is forgotten: a lone pulse this warm shows what a slow tail does
 
@@ -51,6 +52,7 @@ _WANTED_PULSES = 600  # on the taller tails
 _MOST_WANTED_SHARE = 0.12  # of the run: more would crowd out the lone pulses
 
 # Telling whether tails swing.
+_BARELY_DAMPED = 0.8  # a fall within this share of the transient is near to ringing, however it looks
 _LOW_TAIL = 0.2
 _FADED_FALLS = 4.0  # before the memory ends, a tail is too faint to tell
 _SWINGING_SHARE = 0.85  # of those tails lie within this many sigmas of one curve, if they do not swing:
@@ -73,8 +75,11 @@ def study_crowd(draft: ChannelFilter, prepared: Prepared, model: PulseModel, noi
     if rules.quiet < 4 * EDGE_BLOCK or rules.risen + 4 * EDGE_BLOCK > draft.geometry.samples:
         return None
     baseline_noise = float(noise.filter_covariance(draft.weights.baseline.astype(float)))
-    rules, warm = with_slow_tails(rules, prepared, baseline_noise, draft.limits.flux_quantum)
+    rules, warm = with_slow_tails(
+        rules, prepared.run, rings(usual), baseline_noise, draft.limits.flux_quantum
+    )
     if rules.slow_share:
+        rules = dataclasses.replace(rules, usual_warmth=float(np.median(warm.level[prepared.places])))
         rules = _with_fall(rules, prepared, *(without_slow_tails(pulse, rules) for pulse in (usual, tallest)))
     cold = prepared.pulses.baseline - polarity * warm.level[prepared.places]
     rules = dataclasses.replace(rules, baseline_variance=_baseline_variance(cold, baseline_noise))
@@ -96,12 +101,16 @@ def fit_tails(
     limits = _with_warm_baselines(channel.limits, rules, BEYOND_SEEN * float(warmth.max()))
     channel = dataclasses.replace(channel, crowding=rules, limits=limits)
     unusual = np.abs(warmth[prepared.places] - rules.usual_warmth) > _WARM * rules.forgotten
+    unusual |= prepared.lone.gaps[:, 0] < rules.memory
     crowded = prepared.crowded.joined(prepared.lone.of(unusual))
     records = tail_records(channel, prepared, calibration, warm, crowded)
     some_lone = prepared.lone.of(slice(None, None, len(prepared.places) // _COMPARED_LONE_PULSES + 1))
     lone = tail_records(channel, prepared, calibration, warm, some_lone)
-    rules = dataclasses.replace(rules, swings=float(rings(usual) or _swings(records, lone, rules)))
+    swings = rings(usual) or rules.fall < _BARELY_DAMPED * rules.transient or _swings(records, lone, rules)
+    rules = dataclasses.replace(rules, swings=float(swings))
     channel = dataclasses.replace(channel, crowding=rules)
+    if swings:  # then a rising baseline shows a tail too
+        records = tail_records(channel, prepared, calibration, warm, crowded)
 
     shapes = TailShapes(channel, rules, noise.noise, noise.assumed, model.size)
     spectrum = LoneSpectrum(calibration.energies, max(line.sigma for line in calibration.seen))
@@ -111,16 +120,22 @@ def fit_tails(
         if np.count_nonzero(abs(records.prior.offset) > rules.edge_height) >= LEAST_PULSES
         else 0
     )
-    held_out = fitter.fit_last_shift(reach) if reach else None
-    if held_out:
-        held_out = held_out._replace(sigma=held_out.sigma * sigma_scale)
-    channel = fitter.channel(max(reach, _UNFITTED_REACH))
+    reach = max(reach, _UNFITTED_REACH)
+    held_out = fitter.fit_last_shift(reach)
+    held_out = held_out._replace(sigma=held_out.sigma * sigma_scale)
+    channel = fitter.channel(reach)
     assert channel.crowding
     usual_chi_squared = max(_LEAST_CHI_SQUARED, _USUAL_CHI_SQUAREDS * _median_chi_squared(channel, lone))
     rules = dataclasses.replace(
         channel.crowding, sigma_scale=sigma_scale, usual_chi_squared=usual_chi_squared
     )
-    classes, unvouched = class_table(channel, calibration.energies, held_out, float(warmth.max()))
+    plain = np.isin(calibration.gain.place, prepared.places[~unusual])
+    places = calibration.gain.place[plain]
+    events = with_lone_pulses(
+        channel, held_out, calibration.energies[plain], prepared.run.gaps[places, 0], warmth[places]
+    )
+    classes = class_table(channel, calibration.energies, events)
+    unvouched = unvouched_share(channel, classes, held_out)
     channel = dataclasses.replace(channel, crowding=rules, classes=classes)
     return channel, _summary(channel, fitter, calibration, prepared.run.count, unvouched)
 
@@ -205,12 +220,14 @@ def _rules(
         top=float(usual.argmax()),
         compression=0.0,
         saturation=0.0,
+        hidden=0.0,
         slow_fall=1.0,
         slow_share=0.0,
         slower_fall=1.0,
         slower_share=0.0,
         usual_warmth=0.0,
         warmth_error=0.0,
+        shared_error=_SHARED_ERROR,
     )
     return _with_fall(rules, prepared, usual, tallest)
 

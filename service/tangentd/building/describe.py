@@ -36,9 +36,6 @@ class Predictions(NamedTuple):
     tangent_share: Floats
 
 
-_MANY_UNVOUCHED = 0.15
-
-
 def describe(
     channel: ChannelFilter, found: Findings, settings: Settings
 ) -> tuple[ChannelSummary, Diagnostics]:

@@ -90,14 +90,14 @@ class Series:
             gaps.append(
                 np.column_stack([np.append(np.inf, steps), np.append(steps, np.inf)]).astype(np.float32)
             )
-        self._gaps = np.concatenate(gaps)
+        self.gaps = np.concatenate(gaps)
         self._places = np.flatnonzero(np.concatenate(wanted))
-        known = self._gaps[np.isfinite(self._gaps[:, 0]), 0]
+        known = self.gaps[np.isfinite(self.gaps[:, 0]), 0]
         self.spacing = (
             max(float(np.median(known)) / np.log(2), self.geometry.samples) if len(known) else 1e6
         )  # in frames
         self.count = len(self._places)
-        self.total = len(self._gaps)
+        self.total = len(self.gaps)
 
     @property
     def warnings(self) -> list[str]:
@@ -108,7 +108,7 @@ class Series:
         empty = Piece(
             self._places[:0],
             np.empty((0, self.geometry.samples), np.uint16),
-            self._gaps[:0],
+            self.gaps[:0],
             np.empty((0, 2), np.intp),
         )
         return Piece(*map(np.concatenate, zip(empty, *self._read(_spread(self._places, most)), strict=True)))
@@ -135,7 +135,7 @@ class Series:
                 some = places[slice(*np.searchsorted(places, [start, start + len(rows)]))]
                 if len(chosen := some - start):
                     real = np.column_stack([records.first[chosen], records.last[chosen]])
-                    yield Piece(some, records.samples[chosen], self._gaps[some], real)
+                    yield Piece(some, records.samples[chosen], self.gaps[some], real)
                 start += len(rows)
 
 

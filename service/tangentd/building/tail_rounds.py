@@ -21,7 +21,7 @@ from tangentd.calibration.tail_shift import LoneSpectrum, fit_shift
 from tangentd.filtering import cuts
 from tangentd.filtering.measured import REMARK_DTYPE
 from tangentd.filtering.onsets import Aligner, delay
-from tangentd.filtering.pileup.crowded import delayed_span
+from tangentd.filtering.pileup.crowded import delayed_span, past_of, total_sigma
 from tangentd.filtering.pileup.edges import Edges, find_edges
 from tangentd.filtering.pileup.recovery import Attempt, Recoverer, upward
 from tangentd.filtering.pileup.warmth import Warm
@@ -38,7 +38,7 @@ from tangentd.filtering.pileup.windows import (
 )
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.pulse_model.tails import Shift, TailShapes
+from tangentd.pulse_model.tails import Lesson, Shift, TailShapes
 from tangentd.records import fold
 from tangentd.robust import robust_sigma
 
@@ -50,11 +50,11 @@ _LIKE_TAILS = 25  # pulses
 _SHARP = 1.5  # times a lone pulse's sigma: a noisier fit cannot place a line
 # The prior sigmas of the shift's terms: larger for higher powers of the tail, and smaller for those of size.
 _TAIL_PRIOR = 0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0])
-_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2)  # of the terms in the swing and the warmth
+_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2)  # of the terms in the swing and the warmth
 _SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_FULLER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
 _SWING_FALLS = 0.15  # over which a swing is measured: within the shortest window
 _FIRST_SWING = 0.02
-_FOLDS = 5
+_FOLDS = 4
 _COVERED_STATES = 12
 _ARRIVAL_PRIOR = 0.02
 _ARRIVAL_POWERS = 3
@@ -70,10 +70,11 @@ class TailRecords(NamedTuple):
     steadying: Floats  # (n,): the gain that refers each energy to the run's end
     gap: Floats  # (n,): since the last trigger
     warmth: Floats  # (n,): in raw units
+    older: Floats  # (n,): its older part, in units of the tallest pulse
 
 
 class HeldOut(NamedTuple):
-    """Recovered events, each with a shift that was fitted without it. Each is (n,)."""
+    """Recovered events, each with shapes and a shift that were fitted without it. Each is (n,)."""
 
     energy: Floats
     sigma: Floats
@@ -116,17 +117,20 @@ def tail_records(
     baseline = np.median(cold.take(around, mode="clip"), axis=1) + rules.polarity * warmth[piece.places]
     gain = np.exp(-prepared.stretches.log_gain_at(piece.places)).astype(np.float32)
     offset = gain * rules.polarity * fold(baseline - reference, cuts.SAMPLE_RANGE)
+    slope = rules.polarity * levels @ channel.weights.slope
+    past = past_of(piece.gaps[:, 0], piece.real[:, 0], slope, warmth[piece.places], each)
     return TailRecords(
         levels=levels * gain[:, None],
         edges=edges,
         prior=Prior(
             offset,
             1 / (rules.baseline_variance + (rules.warmth_error * warm.unsure[piece.places]) ** 2),
-            np.zeros(count),
+            past.tail_weight * ~edges.earlier,
             (warmth[piece.places] - rules.usual_warmth) / rules.height,
         ),
         gap=piece.gaps[:, 0],
         warmth=warmth[piece.places],
+        older=warm.older[piece.places] / rules.height,
         baseline=baseline,
         steadying=np.exp(-calibration.gain.log_gain_at(piece.places)),
     )
@@ -162,6 +166,8 @@ class TailFitter:
         self._states = np.array(
             [[0, _FIRST_SWING * rules.swings, 0], [0, 0, warmest]] if fuller else np.zeros((0, 3))
         )
+        self._lesson: Lesson | None = None  # that the shapes were last fitted to
+        self._taught: Ints = np.zeros(0, np.intp)  # its rows of the records
         self.pulses = 0  # that the last round fitted
 
     def shift_sigma(self, size: Floats, tail: Floats) -> Floats:
@@ -169,7 +175,7 @@ class TailFitter:
         point = np.zeros((len(size), COORDINATES))
         point[:, SIZE] = size
         point[:, TAIL] = tail
-        terms = shift_terms(point, 0 * size, self._factors).reshape(len(size), -1)
+        terms = shift_terms(point, 0 * size, 0 * size, self._factors)
         return np.sqrt(np.abs(np.vecdot(terms @ self._covariance, terms)))
 
     def channel(self, reach: float) -> ChannelFilter:
@@ -185,34 +191,48 @@ class TailFitter:
         recovery = self._shapes.recovery(reach, self._states, shift)
         return dataclasses.replace(self._channel, crowding=rules, recovery=recovery)
 
-    def fit_last_shift(self, reach: float) -> HeldOut | None:
-        fitted = self._fit_pulses(reach, 0, last=True)
-        if fitted is None:
-            return None
+    def fit_last_shift(self, reach: float) -> HeldOut:
+        """Then the events that each fold of the records gets from a model of the other folds."""
+        if everything := self._fit_pulses(reach, last=True):
+            self._shift, self._covariance = self._shift_from(everything, everything.sharp)
+            self.pulses = len(everything.rows)
+        parts = [HeldOut._make([*np.zeros((3, 0)), np.zeros(0, REMARK_DTYPE)])]
+        for fold_number in range(_FOLDS):
+            fitted = everything
+            if self._lesson:
+                self._shapes.learn(self._lesson.of(self._taught % _FOLDS != fold_number))
+                fitted = self._fit_pulses(reach, last=True)
+            if fitted:
+                parts.append(self._held_out(fitted, fitted.rows % _FOLDS == fold_number))
+        if self._lesson:
+            self._shapes.learn(self._lesson)
+        return HeldOut._make(map(np.concatenate, zip(*parts, strict=True)))
 
-        def shift_from(rows: Mask) -> tuple[Floats, Floats]:
-            return fit_shift(self._lone, fitted.unshifted[rows], fitted.terms[rows], self._prior, self._shift)
+    def _shift_from(self, fitted: _Round, rows: Mask) -> tuple[Floats, Floats]:
+        return fit_shift(self._lone, fitted.unshifted[rows], fitted.terms[rows], self._prior, self._shift)
 
-        self._shift, self._covariance = shift_from(fitted.sharp)
-        energy = fitted.unshifted.copy()
-        variance = fitted.sigma**2
-        folds = np.arange(len(energy)) % _FOLDS
-        for held in folds == np.arange(_FOLDS)[:, None]:
-            shift, covariance = shift_from(fitted.sharp & ~held)
-            energy[held] += fitted.terms[held] @ shift
-            variance[held] += np.abs(np.vecdot(fitted.terms[held] @ covariance, fitted.terms[held]))
-        point = fitted.attempt.fit.point
-        remarks = np.zeros(len(energy), REMARK_DTYPE)
-        remarks["gap"] = self._records.gap[fitted.rows]
-        remarks["tail"] = np.hypot(point[:, TAIL], point[:, SWING])
-        remarks["end"] = self._shapes.ends[fitted.attempt.windows.end]
-        remarks["warmth"] = self._records.warmth[fitted.rows]
-        return HeldOut(energy, np.sqrt(variance), fitted.lone_sigma, remarks)
+    def _held_out(self, fitted: _Round, held: Mask) -> HeldOut:
+        shift, covariance = self._shift_from(fitted, fitted.sharp & ~held)
+        terms = fitted.terms[held]
+        shift_sigma = np.sqrt(np.abs(np.vecdot(terms @ covariance, terms)))
+        remarks = np.zeros(len(terms), REMARK_DTYPE)
+        remarks["gap"] = self._records.gap[fitted.rows[held]]
+        remarks["tail"] = _amplitude(fitted.attempt)[held]
+        remarks["end"] = self._shapes.ends[fitted.attempt.windows.end[held]]
+        remarks["warmth"] = self._records.warmth[fitted.rows[held]]
+        events = HeldOut(
+            energy=fitted.unshifted[held] + terms @ shift,
+            sigma=total_sigma(fitted.sigma[held], shift_sigma, self._rules.shared_error),
+            lone_sigma=fitted.lone_sigma[held],
+            remarks=remarks,
+        )
+        kept = shift_sigma < cuts.MOST_SHIFT_SIGMA * events.lone_sigma
+        return HeldOut._make(part[kept] for part in events)
 
     def fit_shapes(self, reach: float, beyond: float) -> bool:
         """From the pulses on tails up to `reach`. False, with nothing changed, if too few lie `beyond`."""
-        fitted = self._fit_pulses(reach, beyond, last=False)
-        if fitted is None:
+        fitted = self._fit_pulses(reach, last=False)
+        if fitted is None or np.count_nonzero(_amplitude(fitted.attempt) > beyond) < LEAST_PULSES:
             return False
         records = self._records
         rules = self._rules
@@ -230,7 +250,15 @@ class TailFitter:
         tail, swing = (_trend(by_fit, measured) for measured in measured_state(levels, rules))
         states = np.column_stack([tail, swing * rules.swings, warmth])
         windows = fitted.attempt.windows
-        self._shapes.learn(levels, lone, states, fitter.starts[0, windows.start], fitter.ends[0, windows.end])
+        self._lesson = Lesson(
+            levels=levels,
+            lone=lone,
+            state=states,
+            first=fitter.starts[0, windows.start],
+            last=fitter.ends[0, windows.end],
+        )
+        self._taught = fitted.rows
+        self._shapes.learn(self._lesson)
         if len(self._states):
             farthest = np.argsort(np.linalg.norm(states / (np.abs(states).max(axis=0) + 1e-9), axis=1))
             self._states = states[
@@ -252,7 +280,7 @@ class TailFitter:
         shift, _ = fit_shift(self._lone, fitted.unshifted[sharp], terms[sharp], prior, np.zeros(len(prior)))
         return terms @ shift / fitted.per_size
 
-    def _fit_pulses(self, reach: float, beyond: float, last: bool) -> _Round | None:
+    def _fit_pulses(self, reach: float, last: bool) -> _Round | None:
         records = self._records
         tables = self._tables
         recoverer = Recoverer([self.channel(reach)], self._surfaces)
@@ -262,24 +290,24 @@ class TailFitter:
             slots,
             records.levels,
             records.edges,
-            records.prior,
+            records.prior._replace(tail_weight=records.prior.tail_weight * last),
             lambda *at: slack * tables.residual_limit(*at),
             checks_baseline=last,
         )
         point = attempt.fit.point
         rows = np.flatnonzero(attempt.sound & (point[:, SIZE] > self._channel.limits.no_pulse_size))
-        amplitude = np.hypot(point[:, TAIL], point[:, SWING])
-        if np.count_nonzero(amplitude[rows] > beyond) < LEAST_PULSES:
+        if not len(rows):
             return None
         limit = attempt.slack[rows] * tables.residual_limit(slots[rows], point[rows, SIZE])
         misfit = attempt.fit.residual[rows] / limit
-        rows = rows[misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, amplitude[rows]))]
-        self.pulses = len(rows)
+        rows = rows[
+            misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, _amplitude(attempt)[rows]))
+        ]
 
         attempt = attempt.of(rows)
         point = attempt.fit.point
         slots = slots[rows]
-        sizes = recoverer.fitter.sizes(slots, attempt.fit)
+        sizes = recoverer.fitter.sizes(slots, attempt.fit, records.older[rows])
         nothing = np.zeros(len(rows))
         place = Place(
             size=sizes.size,
@@ -291,8 +319,7 @@ class TailFitter:
         )
         read = tables.read(slots, place, tables.limits(slots))
         per_size = tables.slope(slots, sizes.size)
-        terms = shift_terms(point.astype(float), attempt.fit.warmth, self._factors)
-        terms = terms.reshape(len(rows), -1) * per_size[:, None]
+        terms = shift_terms(point, attempt.fit.warmth, records.older[rows], self._factors) * per_size[:, None]
         return _Round(
             recoverer=recoverer,
             rows=rows,
@@ -304,6 +331,10 @@ class TailFitter:
             lone_sigma=read.within.sigma,
             sharp=sizes.sigma * per_size < _SHARP * read.within.sigma,
         )
+
+
+def _amplitude(attempt: Attempt) -> Floats:
+    return np.hypot(attempt.fit.point[:, TAIL], attempt.fit.point[:, SWING])
 
 
 def _trend(factors: Floats, values: Floats) -> Floats:

@@ -1,71 +1,86 @@
-"""Checking recovered events on the calibration lines, class by class: see `filtering.vouching`."""
-
-from collections.abc import Iterator
+"""Checking events on the calibration lines, class by class: see `filtering.vouching`."""
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints
+from tangentd.arrays import Floats, Ints, Rows
 from tangentd.bank import CLASS_CELLS, CLASS_WAYS, UNVOUCHED, ChannelFilter
 from tangentd.building.tail_rounds import HeldOut
-from tangentd.calibration.classes import ClassJudge, Verdict
+from tangentd.calibration.classes import ClassJudge
 from tangentd.filtering import vouching
 from tangentd.filtering.measured import REMARK_DTYPE
 
-_LEAST_EVENTS = 40  # in a class
-_MOST_CLASSES = 30
-# So small a tail moves an energy too little to need measuring, in units of the tallest pulse. The delay and
-# the window's end alone move none.
-_HARMLESS_TAIL = 0.003
-BEYOND_SEEN = 1.5  # times the warmth that was seen, to which its effect is taken to go on straight
+# A model fails first at the edge of what it saw, where there are too few events to show it. So this many of
+# the tallest tails, the shortest delays and the greatest warmths are left outside.
+_OUTERMOST = 8
+_HARMLESS_TAIL = 0.003  # of the tallest pulse: for this, the first guess of the shapes needs no measuring
+BEYOND_SEEN = 2.0  # times that warmth: its effect is smooth, and `energy_sigma` grows as it is carried on
+_WARMEST = 0.4  # of a flux quantum: the drift correction takes over half of one for a slip
+# Cutting a record short, or warming it a little, hardly changes the lone model. Such classes pass unless
+# events speak against them.
+_TRUST = {vouching.TAIL: 0.03, vouching.DELAY: 0.03, vouching.WARMTH: 0.2, vouching.END: 0.2}
+_MOST_LONE_PULSES = 2000
 
 
-def _classes(judge: ClassJudge, rows: Ints, cells: Ints) -> Iterator[tuple[slice, Verdict]]:
-    """Runs of the `cells` of these `rows`, each grown until it has a verdict. The last may have none."""
-    first = int(cells.min())
-    wanted = step = max(_LEAST_EVENTS, len(cells) // _MOST_CLASSES)
-    for last in np.unique(cells).tolist():
-        among = rows[(cells >= first) & (cells <= last)]
-        left = np.count_nonzero(cells > last)
-        if (len(among) >= wanted and left >= step) or not left:
-            verdict = judge.judge(among)
-            wanted = len(among) + step // 2
-            if verdict.measured or verdict.biased or not left:
-                yield slice(first, last + 1), verdict
-                first = last + 1
-                wanted = step
+def with_lone_pulses(
+    channel: ChannelFilter, events: HeldOut, energy: Floats, gap: Floats, warmth: Floats
+) -> HeldOut:
+    """Pulses that need no second fit are of the classes too."""
+    some = slice(None, None, len(energy) // _MOST_LONE_PULSES + 1)
+    remarks = np.zeros(len(energy), REMARK_DTYPE)
+    remarks["gap"] = gap
+    remarks["warmth"] = warmth
+    sigma = np.interp(energy, channel.by_size.energy, channel.by_size.sigma)
+    lone = HeldOut(energy, sigma, sigma, remarks)
+    return HeldOut._make(np.append(old, new[some]) for old, new in zip(events, lone, strict=True))
 
 
-def class_table(
-    channel: ChannelFilter, lone: Floats, events: HeldOut | None, most_warmth: float
-) -> tuple[Floats, float]:
-    """`ChannelFilter.classes`, and the share of the `events` that it flags.
-
-    `lone` are the lone pulses' energies, and `most_warmth` is the run's.
-    """
+def _cells(channel: ChannelFilter, remarks: Rows) -> Ints:
     rules = channel.crowding
     assert rules
-    geometry = rules.fall, channel.geometry.samples, rules.height
-    limits = np.zeros(1, REMARK_DTYPE)
-    limits["gap"] = rules.memory
-    limits["tail"] = _HARMLESS_TAIL
-    limits["warmth"] = BEYOND_SEEN * most_warmth
-    last = vouching.class_cells(limits, *geometry)[:, 0]
+    return vouching.class_cells(remarks, rules.fall, channel.geometry.samples, rules.height)
+
+
+def _within_what_was_seen(channel: ChannelFilter, remarks: Rows) -> Floats:
+    """A table that flags only the classes past the run's outermost events."""
+    rules = channel.crowding
+    assert rules
+    inward = min(_OUTERMOST, len(remarks) - 1)
+    harmless_gap = rules.memory - rules.fall * np.log(_HARMLESS_TAIL * rules.height / rules.forgotten)
+    edge = np.zeros(1, REMARK_DTYPE)
+    edge["gap"] = min(np.sort(remarks["gap"])[inward], harmless_gap)
+    edge["tail"] = max(np.sort(remarks["tail"])[-1 - inward], _HARMLESS_TAIL)
+    edge["warmth"] = min(
+        BEYOND_SEEN * np.sort(remarks["warmth"])[-1 - inward], _WARMEST * channel.limits.flux_quantum
+    )
+    last = _cells(channel, edge)[:, 0]
     table = np.ones((CLASS_WAYS, CLASS_CELLS), np.float32)
+    table[vouching.DELAY, : last[vouching.DELAY]] = UNVOUCHED
     table[vouching.TAIL, last[vouching.TAIL] + 1 :] = UNVOUCHED
-    table[vouching.WARMTH, last[vouching.WARMTH] + 1 :] = UNVOUCHED
-    if events is None:
-        return table, 0.0
+    table[vouching.WARMTH, min(last[vouching.WARMTH] + 1, CLASS_CELLS - 1) :] = UNVOUCHED
+    return table
+
+
+def _factors(table: Floats, cells: Ints) -> Floats:
+    return np.take_along_axis(table, cells, axis=1).max(axis=0)
+
+
+def class_table(channel: ChannelFilter, lone: Floats, events: HeldOut) -> Floats:
+    """`ChannelFilter.classes`. `lone` are the lone pulses' energies."""
+    table = _within_what_was_seen(channel, events.remarks)
     judge = ClassJudge(lone, events.energy, events.sigma, events.lone_sigma)
-    cells = vouching.class_cells(events.remarks, *geometry)
-    standing = np.ones(len(events.energy), bool)
+    cells = _cells(channel, events.remarks)
+    flagged = np.ones_like(table)
     # Each way is judged on the events that the ways before it have left.
-    for way in (vouching.TAIL, vouching.DELAY, vouching.END):
-        rows = np.flatnonzero(standing & (cells[way] < CLASS_CELLS - 1))
-        for span, verdict in _classes(judge, rows, cells[way, rows]) if len(rows) else ():
-            if verdict.biased:
-                table[way, span] = UNVOUCHED
-            elif verdict.measured:
-                table[way, span] = verdict.factor
-        standing &= table[way, cells[way]] < UNVOUCHED
-    table[vouching.TAIL, 0] = 1  # which is that of lone pulses too
-    return table, float(1 - standing.mean())
+    for way, trust in _TRUST.items():
+        rows = np.flatnonzero(_factors(flagged, cells) < UNVOUCHED)
+        flagged[way] = np.minimum(judge.widenings(rows, cells[way, rows], CLASS_CELLS, trust), UNVOUCHED)
+    table = np.maximum(table, flagged)
+    # These are the classes of lone pulses, whose scatter the bank has already.
+    table[vouching.TAIL, 0] = table[vouching.WARMTH, 0] = 1
+    table[vouching.DELAY, -1] = table[vouching.END, -1] = 1
+    return table
+
+
+def unvouched_share(channel: ChannelFilter, table: Floats, events: HeldOut) -> float:
+    flagged = _factors(table, _cells(channel, events.remarks)) >= UNVOUCHED
+    return np.count_nonzero(flagged) / max(len(flagged), 1)

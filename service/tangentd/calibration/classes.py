@@ -3,9 +3,11 @@
 The lone pulses' own spectrum is the template. An event of predicted error sigma, in a class that is biased by
 b FWHM and scatters f times as much as predicted, follows that spectrum moved by b and blurred by sqrt(f^2
 sigma^2 - sigma_lone^2). The likelihood of (b, f) is summed over the class on a grid.
-"""
 
-from typing import NamedTuple
+One class holds too few events to tell much. But classes lie in a row, such as by delay, and neighbours are
+alike: from one to the next, b and log f take steps with Cauchy's distribution, which are nearly always small.
+That makes a hidden Markov chain, and the forward-backward rule gives each class's (b, f) from all the events.
+"""
 
 import numpy as np
 
@@ -20,15 +22,42 @@ _BLURS = _SMOOTHING * 1.25 ** np.arange(18)
 _STRAY_SHARE = 0.1  # of the events, which are taken to lie anywhere near their line
 _STRAY_EVENTS = 1.0  # and lone pulses in each sigma, anywhere at all
 _MOST_BIAS = 1 / 3  # in FWHM
-_BIASED = 0.3  # the chance of a greater bias, from which a class is not vouched for
-_PLAIN = 5.0  # in log likelihood, for a bias or for a factor over 1: there are many classes
+_MOST_WIDENED_BIAS = 0.5  # which a wider sigma may cover
 _MOST_FACTOR = 2.3
+_UNSEEN_EXCESS = 1.13  # times the claimed scatter: a little more is let pass, as for lone pulses
+_BIAS_STEP = 0.015  # the scales of the steps from class to class
+_FACTOR_STEP = 0.003
+_SURE = 0.8  # the chance that a class is as good as it is said to be
 
 
-class Verdict(NamedTuple):
-    factor: float  # on the predicted scatter
-    biased: bool  # or far too wide
-    measured: bool  # well enough to say that it is not
+def _steps(values: Floats, scale: float) -> Floats:
+    """(n, n): the chance of going from each of some values to each, by a step of Cauchy's distribution."""
+    between = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
+    return np.diff(np.arctan((between - values[:, None]) / scale)) / np.pi
+
+
+def _chain(trust: float) -> tuple[Floats, Floats]:
+    """The chances of the states (f, b) where nothing is known, and those of going from each to each."""
+    right = np.outer(_FACTORS == 1, np.abs(_BIASES) == np.abs(_BIASES).min()).ravel()
+    steps = np.kron(_steps(np.log(_FACTORS), _FACTOR_STEP), _steps(_BIASES, _BIAS_STEP))
+    unknown = np.linalg.solve(np.eye(len(right)) - (1 - trust) * steps.T, trust * right)
+    return unknown, (1 - trust) * steps + trust * right
+
+
+def smoothed(likelihoods: Floats, trust: float) -> Floats:
+    """The chances (classes, states) given every class's events, from the `likelihoods` of each one's own."""
+    unknown, steps = _chain(trust)
+    chances = np.empty_like(likelihoods)
+    ahead = unknown
+    for number, likelihood in enumerate(likelihoods):
+        chances[number] = ahead * likelihood / (ahead @ likelihood)
+        ahead = chances[number] @ steps
+    behind = np.ones(len(unknown))
+    for number in reversed(range(len(likelihoods))):
+        chances[number] *= behind / (chances[number] @ behind)
+        behind = steps @ (behind * likelihoods[number])
+        behind /= behind.max()
+    return chances
 
 
 def _density(lone: Floats, width: float, at: Floats) -> Floats:
@@ -52,16 +81,19 @@ class ClassJudge:
                 _density(lone, float(unit * _BLURS[number]), moved[rows]) + floor[rows]
             )
 
-    def judge(self, rows: Ints) -> Verdict:
-        logs = self._logs[rows].sum(axis=0, dtype=float)
-        by_factor = logs.max(axis=1)
-        chosen = int(by_factor.argmax()) if by_factor.max() - by_factor[0] > _PLAIN else 0
-        chances = np.exp(logs[chosen] - logs[chosen].max()) * np.gradient(_BIASES)
-        outside = np.abs(_BIASES) > _MOST_BIAS - np.diff(_BIASES).min() / 2
-        chance = chances[outside].sum() / chances.sum()
-        plainly = logs[chosen].max() - logs[chosen, len(_BIASES) // 2] > _PLAIN
-        return Verdict(
-            factor=float(_FACTORS[chosen]),
-            biased=bool((chance > _BIASED and plainly) or _FACTORS[chosen] > _MOST_FACTOR),
-            measured=bool(chance <= _BIASED),
-        )
+    def widenings(self, rows: Ints, classes: Ints, count: int, trust: float) -> Floats:
+        """(count,): for the `classes` of some events, the least factor on sigma that surely covers each one.
+
+        It is infinite for a class that is biased, far too wide, or too little known. `trust` is the chance,
+        at each step of the chain, that the model is simply right again.
+        """
+        member = classes == np.arange(count)[:, None]
+        logs = member.astype(float) @ self._logs[rows].reshape(len(rows), len(_FACTORS) * len(_BIASES))
+        chances = smoothed(np.exp(logs - logs.max(axis=1, keepdims=True)), trust)
+        factor, bias = (axis.ravel() for axis in np.meshgrid(_FACTORS, np.abs(_BIASES), indexing="ij"))
+        widenings = np.full(count, np.inf)
+        for widening in _FACTORS[_FACTORS <= _MOST_FACTOR][::-1]:
+            most_bias = min(_MOST_BIAS * widening, _MOST_WIDENED_BIAS) - np.diff(_BIASES).min() / 2
+            covered = (factor <= _UNSEEN_EXCESS * widening) & (bias < most_bias)
+            widenings[chances @ covered >= _SURE] = widening
+        return widenings

@@ -72,6 +72,7 @@ BASELINE_MEMORY = 5  # quiet records: their median shrugs off a tail that passed
 # A photon's heat, from its pulse's rise.
 RESTED_FALLS = 6.0  # after these, a channel is near enough to its baseline
 SATURATION_POWER = 8
+HIDDEN_POWER = 3  # of the tail under it: baselines are foretold badly only after pulses on tall ones
 HOTTEST = 1.5  # no TES rises further
 
 # The first guess of a pulse on a tail.
@@ -85,7 +86,6 @@ WINDOW_TOLERANCE = (SIZE_TOLERANCE, ARRIVAL_TOLERANCE, 2e-3, float("inf"), 2e-3)
 LONGEST_STEP = (0.3, 0.7, 0.2, float("inf"), 0.3)  # beyond these, the tangents are no guide
 WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, TINY, 1e-3)  # weights, only so that absurd records have a solution
 HESSIAN_RIDGE = 1e-10  # of its diagonal, against rounding
-SHIFT_STEP = 1e-4  # for the derivatives of the tail's shift of size
 
 # Accepting that fit.
 SHORT_WINDOW_SLACK = 0.4  # the rms of few samples scatters more

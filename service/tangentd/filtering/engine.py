@@ -261,6 +261,7 @@ class Engine:
             widening=np.ones(len(slots), np.float32),
             warmth=np.zeros(len(slots), np.float32),
             unsure_warmth=np.zeros(len(slots), np.float32),
+            older_warmth=np.zeros(len(slots), np.float32),
             borrowed=records.borrowed,
         )
         batch = Batch(

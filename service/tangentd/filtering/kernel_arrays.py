@@ -97,7 +97,7 @@ class Scratch(NamedTuple):
     window: Floats  # (2, L L): its overlap and its responses
     matrix: Floats  # (5, 5) float64
     vectors: Floats  # (3, 5) float64
-    terms: Floats  # of the shift, float64
+    shift_factors: Floats  # float64
 
 
 class KernelArrays(NamedTuple):
@@ -121,7 +121,7 @@ def no_channels() -> KernelArrays:
         models=Models(*empty("f1 f3 i2 f2 f3 f2 f2 f2 f2 f2")),
         tails=Tails(*empty("f1 f2 f2 f2 f2 f2 f4 f3 f3 f3 f2")),
         memory=Memory(*empty("l1 H2 l2 d3 d2 d2 l1 d1")),
-        scratch=Scratch(*empty("H2 f2 f2 f1 f2 f2 d2 d2 d1")),
+        scratch=Scratch(*empty("H2 f2 f2 f1 f2 f2 d2 d2 d2")),
     )
 
 
@@ -227,5 +227,5 @@ def _scratch(samples: int, tail_coefficients: int) -> Scratch:
         window=np.zeros((2, tail_coefficients**2), np.float32),
         matrix=np.zeros((COORDINATES, COORDINATES)),
         vectors=np.zeros((3, COORDINATES)),
-        terms=np.zeros(bank.SHIFT_FACTORS * bank.SHIFT_TERMS[1]),
+        shift_factors=np.zeros((3, bank.SHIFT_FACTORS + 1)),
     )

@@ -48,7 +48,8 @@ class Measured(NamedTuple):
     tail: Floats
     widening: Floats
     warmth: Floats
-    unsure_warmth: Floats  # which is no remark
+    unsure_warmth: Floats  # these two are no remarks
+    older_warmth: Floats
     borrowed: Mask
 
 

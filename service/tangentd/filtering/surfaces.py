@@ -101,8 +101,8 @@ class Surfaces:
         cell = slots * (SIZE_CELLS + 1) + (size * SIZE_CELLS).astype(np.intp)
         segment = np.minimum(np.floor((arrival - low) / width), last)
         patch = self.first_patch.take(cell) + segment.astype(np.int32)
-        s_powers, s_slopes = _cubic_terms(size - self.knot.take(cell))
-        a_powers, a_slopes = _cubic_terms(arrival - (low + (segment + 0.5) * width))
+        s_powers, s_slopes = cubic_terms(size - self.knot.take(cell))
+        a_powers, a_slopes = cubic_terms(arrival - (low + (segment + 0.5) * width))
         terms = np.empty((3, 4, 4, len(slots)), np.float32)
         np.multiply(s_powers[:, None], a_powers, out=terms[0])
         np.multiply(s_slopes[:, None], a_powers, out=terms[1])
@@ -142,7 +142,7 @@ class Surfaces:
         return Nearest(size + step.size, arrival + step.arrival, model)
 
 
-def _cubic_terms(x: Floats) -> Floats:
+def cubic_terms(x: Floats) -> Floats:
     """(2, 4, n): 1, x, x^2 and x^3; and their derivatives."""
     terms = np.empty((2, 4, len(x)), np.float32)
     powers, slopes = terms

@@ -40,8 +40,9 @@ CROWDING = _keys(
     "",
     "polarity quiet risen edge_lag edge_height guard transient fall memory forgotten height slope_noise "
     "baseline_variance baseline_age scatter=sigma_scale distance=usual_chi_squared nearest_gap swings "
-    "lowest_tail top compression saturation slow_fall slow_share slower_fall slower_share usual_warmth "
-    "warmth_error",
+    "lowest_tail top compression saturation hidden slow_fall slow_share slower_fall slower_share "
+    "usual_warmth "
+    "warmth_error shared_error",
 )
 
 # Among its arrays.

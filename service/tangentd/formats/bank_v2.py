@@ -8,7 +8,10 @@ from tangentd.bank import CORRECTION_CELLS, CORRECTION_TERMS, NEAR_MISS
 from tangentd.records import Array
 
 _FAINT_FALLS = 5.0  # before a tail is gone: format 2 believes no nearer trigger
-_ABSENT = "swings lowest_tail top compression saturation slow_share slower_share usual_warmth warmth_error"
+_ABSENT = (
+    "swings lowest_tail top compression saturation hidden slow_share slower_share usual_warmth warmth_error "
+    "shared_error"
+)
 _STEERING_PIVOT = 0.6
 _STEERING_LEAST_SIZE = 0.05
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd import bank
-from tangentd.arrays import Floats
+from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter, Crowding, Recovery
 from tangentd.filtering.pileup.windows import shape_factors
 from tangentd.filtering.surfaces import Surfaces
@@ -24,8 +24,8 @@ from tangentd.signals import convolve
 
 _LOOKBACKS = (1.0, 0.5, 0.22)  # of the windows, in fall times
 # Going back, a tail that swings soon leaves the range in which it is linear.
-_SWINGING_LOOKBACKS = (1.0, 0.45, 0.15)
-_SWINGING_TALLEST = (0.04, 0.15, 1.0)
+_SWINGING_LOOKBACKS = (1.5, 0.8, 0.35)
+_SWINGING_TALLEST = (0.05, 0.15, 1.0)
 _TOP_SHARE = 0.75  # of a usual pulse's height: above this, the earlier pulse is not yet only a tail
 _MOST_VECTORS = 7  # beyond the lone pulse's: twice as many change no width by 0.5%
 _LEAST_MOVE = 0.4  # in noise units: a direction in which the model moves by less is left out
@@ -45,6 +45,19 @@ class Shift(NamedTuple):
     terms: Floats
     sigma: Floats
     root: Floats
+
+
+class Lesson(NamedTuple):
+    """Pulses on tails, which the shapes are fitted to."""
+
+    levels: Floats  # (n, N): upward, less their baselines
+    lone: Floats  # (n, K + 1): the coefficients that each would have had alone
+    state: Floats  # (n, 3): tail, swing and warmth
+    first: Floats  # (n,): the window
+    last: Floats
+
+    def of(self, rows: Mask) -> "Lesson":
+        return Lesson._make(part[rows] for part in self)
 
 
 def lone_pulses(channel: ChannelFilter) -> Floats:
@@ -135,11 +148,8 @@ class TailShapes:
             / scale[:, None]
         )
 
-    def learn(self, levels: Floats, lone: Floats, state: Floats, first: Floats, last: Floats) -> None:
-        """From upward records (n, N) less baselines, their `lone` (n, K + 1) coefficients and windows.
-
-        `state` (n, 3) is their tail, swing and warmth.
-        """
+    def learn(self, lesson: Lesson) -> None:
+        levels, lone, state, first, last = lesson
         powers = shape_factors(*state.T)[:, : self.factors]
         quiet = int(self._rules.quiet)
         features = (powers[:, :, None] * lone[:, None]).reshape(len(state), -1)

@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     slope: float
     warmth: float
     unsure_warmth: float
+    older_warmth: float
 
 
 @compiled
@@ -140,13 +141,15 @@ def improve(
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
     lowest = lowest_level(channel, at.signed)
-    size, scatter, shift_sigma = sizes(channel, tails, scratch, prior.warmth)
+    size, scatter, shift_sigma = sizes(
+        channel, tails, scratch, prior.warmth, at.older_warmth / channel.height
+    )
     baseline = in_range(reference + channel.polarity * point[OFFSET], lowest)
     reading = read(channel, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
     scatter *= channel.sigma_scale * math.sqrt(max(fit.chi_squared / channel.usual_chi_squared, 1.0))
     larger = look_up(models.by_size, slot, size + cuts.SLOPE_STEP, ENERGY)
     per_size = (larger - look_up(models.by_size, slot, size, ENERGY)) / cuts.SLOPE_STEP
-    sigma = math.sqrt(scatter**2 + shift_sigma**2) * per_size
+    sigma = max(math.sqrt(scatter**2 + shift_sigma**2), channel.shared_error * shift_sigma) * per_size
     sound = shift_sigma * per_size < cuts.MOST_SHIFT_SIGMA * reading.sigma and math.isfinite(
         sigma + reading.energy + reading.energy_optimal
     )

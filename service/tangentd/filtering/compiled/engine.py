@@ -92,9 +92,9 @@ def _measure(
     raw = scratch.raw[1, : channel.samples]
     first, last = stitch(slot, memory, header, source, stitched, remark)
     gap = double(remark.gap)
-    warmth = unsure_warmth = 0.0
+    warmth = unsure_warmth = older_warmth = 0.0
     if channel.slow_share:
-        warmth, unsure_warmth = warmth_at(channel, memory.warmth[slot], stitched, gap)
+        warmth, unsure_warmth, older_warmth = warmth_at(channel, memory.warmth[slot], stitched, gap)
     short = header.samples < channel.samples
     signed = header.sample_type == INT16
     levels = scratch.levels[0]
@@ -131,6 +131,7 @@ def _measure(
         slope=slope,
         warmth=warmth,
         unsure_warmth=unsure_warmth,
+        older_warmth=older_warmth,
     )
     remark.warmth = warmth
     remark.tried = False

@@ -11,7 +11,7 @@ from tangentd.filtering import cuts
 from tangentd.filtering.compiled.basics import clip, compiled, copy, double, fold, index
 from tangentd.filtering.kernel_arrays import Channel, Memory
 from tangentd.filtering.pileup.stitching import NEVER
-from tangentd.filtering.pileup.warmth import RESTING, SLOW, SLOWER, UNSURE
+from tangentd.filtering.pileup.warmth import LATEST, RESTING, SLOW, SLOWER, UNSURE
 
 _DEGRADED = Flag.DEGRADED.value
 _DUPLICATE = Flag.DUPLICATE.value
@@ -56,7 +56,7 @@ def _heat(channel: Channel, level: float) -> float:
 
 
 @compiled
-def warmth_at(channel: Channel, kept: Floats, raw: Samples, gap: float) -> tuple[float, float]:
+def warmth_at(channel: Channel, kept: Floats, raw: Samples, gap: float) -> tuple[float, float, float]:
     """`Warm`. Then this record's heat is added to what is `kept` of the channel."""
     onset = double(raw[int(channel.quiet) - 1])
     if gap > cuts.RESTED_FALLS * channel.fall:
@@ -64,15 +64,19 @@ def warmth_at(channel: Channel, kept: Floats, raw: Samples, gap: float) -> tuple
     scale = channel.polarity / channel.height
     start = clip(scale * fold(onset - kept[RESTING], cuts.SAMPLE_RANGE), 0.0, cuts.HOTTEST)
     end = clip(scale * fold(raw[int(channel.top)] - kept[RESTING], cuts.SAMPLE_RANGE), start, cuts.HOTTEST)
-    heat = channel.height * (_heat(channel, end) - _heat(channel, start))
-    slow = kept[SLOW] * math.exp(-gap / channel.slow_fall)
-    slower = kept[SLOWER] * math.exp(-gap / channel.slower_fall)
-    unsure = kept[UNSURE] * math.exp(-gap / channel.slower_fall)
+    hidden = channel.height * start**cuts.HIDDEN_POWER
+    heat = channel.height * (_heat(channel, end) - _heat(channel, start)) + channel.hidden * hidden
+    slow_left = math.exp(-gap / channel.slow_fall)
+    slower_left = math.exp(-gap / channel.slower_fall)
+    slow = kept[SLOW] * slow_left
+    older = kept[LATEST] * slow_left
+    slower = kept[SLOWER] * slower_left
+    unsure = kept[UNSURE] * slower_left
     kept[SLOW] = slow + heat
     kept[SLOWER] = slower + heat
-    kept[UNSURE] = unsure + heat * start
-    level = channel.slow_share * slow + channel.slower_share * slower
-    return level, (channel.slow_share + channel.slower_share) * unsure
+    kept[UNSURE] = unsure + hidden
+    kept[LATEST] = channel.slow_share * slow + channel.slower_share * slower
+    return kept[LATEST], (channel.slow_share + channel.slower_share) * unsure, older
 
 
 @compiled

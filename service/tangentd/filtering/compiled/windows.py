@@ -8,7 +8,7 @@ import numpy as np
 from tangentd.arrays import Floats
 from tangentd.bank import SHIFT_CELLS, SHIFT_FACTORS, SHIFT_TERMS, TAIL_POWERS, WINDOW_STARTS
 from tangentd.filtering import cuts
-from tangentd.filtering.compiled.basics import clip, compiled, copy, dot, double, index, invert
+from tangentd.filtering.compiled.basics import clip, compiled, dot, double, index, invert
 from tangentd.filtering.compiled.lanes import combine, project
 from tangentd.filtering.compiled.lone import FREE_ROWS, tangents
 from tangentd.filtering.kernel_arrays import Channel, Models, Scratch, Tails
@@ -199,47 +199,55 @@ def fit_window(
 
 
 @compiled
-def _shift_terms(size: float, tail: float, swing: float, warmth: float, terms: Floats) -> None:
-    """`shift_terms`, as one row of as many as fit."""
-    powers, across = SHIFT_TERMS
-    fuller = (swing, swing * tail, swing * swing, warmth, warmth * tail)
+def _shift_factors(tail: float, swing: float, warmth: float, older: float, out: Floats) -> None:
+    """`shift_factors`, into three rows."""
+    powers = SHIFT_TERMS[0]
+    out[:] = 0
     power = 1.0
-    for factor in range(len(terms) // across):
+    for row in range(powers):
+        out[1, row] = (row + 1) * power
         power *= tail
-        term = power if factor < powers else fuller[factor - powers]
-        for column in range(across):
-            terms[factor * across + column] = term
-            term *= 2 * size - 1
+        out[0, row] = power
+    for number, state in enumerate((swing, warmth, older)):
+        row = powers + 3 * number
+        out[0, row] = out[1, row + 1] = state
+        out[0, row + 1] = state * tail
+        out[0, row + 2] = state**2
+    out[2, powers] = 1
+    out[2, powers + 1] = tail
+    out[2, powers + 2] = 2 * swing
 
 
 @compiled
-def _shift(shift: Floats, size: float, tail: float, swing: float, warmth: float, terms: Floats) -> float:
-    _shift_terms(size, tail, swing, warmth, terms)
-    total = 0.0
-    for at in range(len(terms)):
-        total += terms[at] * shift[at // SHIFT_TERMS[1], at % SHIFT_TERMS[1]]
-    return total
-
-
-@compiled
-def sizes(channel: Channel, tails: Tails, scratch: Scratch, warmth: float) -> tuple[float, float, float]:
-    shift = tails.shift[channel.place]
+def sizes(
+    channel: Channel, tails: Tails, scratch: Scratch, warmth: float, older: float
+) -> tuple[float, float, float]:
+    cubics = tails.shift[channel.place]
     point = scratch.vectors[POINT]
     gradient = scratch.vectors[_GRADIENT]
     fuller = channel.factors > TAIL_POWERS
-    terms = scratch.terms[: (SHIFT_FACTORS if fuller else SHIFT_TERMS[0]) * SHIFT_TERMS[1]]
+    count = SHIFT_FACTORS if fuller else SHIFT_TERMS[0]
+    factors = scratch.shift_factors
+    terms = scratch.small[_FACTORS, : count * SHIFT_TERMS[1]]
     size = point[SIZE]
     tail = point[TAIL]
-    swing = point[SWING]
-    step = cuts.SHIFT_STEP
-    larger = _shift(shift, size + step, tail, swing, warmth, terms)
-    taller = _shift(shift, size, tail + step, swing, warmth, terms)
-    swung = _shift(shift, size, tail, swing + step, warmth, terms)
-    here = _shift(shift, size, tail, swing, warmth, terms)
+    _shift_factors(tail, point[SWING], warmth, older, factors)
+    across = 2 * size - 1
+    here = 0.0
     gradient[:] = 0
-    gradient[SIZE] = 1 + (larger - here) / step
-    gradient[TAIL] = (taller - here) / step
-    gradient[SWING] = (swung - here) / step
+    gradient[SIZE] = 1
+    for row in range(count):
+        value = slope = 0.0
+        term = factors[0, row]
+        for power in range(SHIFT_TERMS[1]):
+            slope = slope * across + value
+            value = value * across + cubics[row, SHIFT_TERMS[1] - 1 - power]
+            terms[row * SHIFT_TERMS[1] + power] = term
+            term *= across
+        here += factors[0, row] * value
+        gradient[SIZE] += 2 * factors[0, row] * slope
+        gradient[TAIL] += factors[1, row] * value
+        gradient[SWING] += factors[2, row] * value
     variance = 0.0
     for row in range(COORDINATES):
         for column in range(COORDINATES):
@@ -248,9 +256,7 @@ def sizes(channel: Channel, tails: Tails, scratch: Scratch, warmth: float) -> tu
     size_cell = index(size * SHIFT_CELLS, SHIFT_CELLS - 1)
     shift_sigma = abs(tail) * tails.shift_sigma[channel.place, tail_cell, size_cell]
     if fuller:
-        along = scratch.levels[0, : len(terms)]
-        rounded = scratch.small[_FACTORS, : len(terms)]
-        copy(terms, rounded)
-        combine(rounded, tails.shift_root[channel.place], len(terms), along)
+        along = scratch.small[_FACTORS + 1, : len(terms)]
+        combine(terms, tails.shift_root[channel.place], len(terms), along)
         shift_sigma += math.sqrt(dot(along, along))
     return size + here, math.sqrt(abs(variance)), shift_sigma

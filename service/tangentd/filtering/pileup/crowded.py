@@ -23,7 +23,7 @@ from tangentd.records import fold
 _ROWS = 1024  # records whose samples fit the cache
 
 
-class _Past(NamedTuple):
+class Past(NamedTuple):
     """What each record's first samples, and the time since the last trigger, say of earlier pulses."""
 
     possible_tail: Mask
@@ -41,21 +41,27 @@ class _Recovered(NamedTuple):
     attempt: Attempt
 
 
-def _past(batch: Batch, rules: Crowding[Floats], warmth: Floats) -> _Past:
+def past_of(gap: Floats, first: Ints, slope: Floats, warmth: Floats, rules: Crowding[Floats]) -> Past:
     """Where no tail shows, it can be no taller than the last trigger's pulse would have left."""
-    gap = batch.records.gap
-    whole_start = batch.records.first == 0
+    whole_start = first == 0
     believed = gap > rules.nearest_gap
     faint = believed & (gap < rules.memory)
-    slope = np.where(rules.swings, abs(batch.slope), batch.slope)
-    shows = (slope > cuts.TAIL_SIGMAS * rules.slope_noise) | ~whole_start
+    shows = (np.where(rules.swings, abs(slope), slope) > cuts.TAIL_SIGMAS * rules.slope_noise) | ~whole_start
     left = rules.forgotten / rules.height * np.exp(np.where(faint, (rules.memory - gap) / rules.fall, 0))
-    flat = abs(batch.slope) < cuts.QUIET_SIGMAS * rules.slope_noise
-    return _Past(
+    flat = abs(slope) < cuts.QUIET_SIGMAS * rules.slope_noise
+    return Past(
         possible_tail=faint | shows | (abs(warmth - rules.usual_warmth) > rules.forgotten),
         tail_weight=np.where(shows, 0, 1 / (cuts.FAINT_MARGIN * left) ** 2),
         quiet=flat & whole_start & ~(believed & (gap < rules.memory + rules.quiet)),
     )
+
+
+def total_sigma(noise: Floats, shift: Floats, shared_error: Floats | float) -> Floats:
+    """The noise's sigma and the shift's, in quadrature.
+
+    But like events share the shift's error, which does not average away. So it must be a small part.
+    """
+    return np.maximum(np.hypot(noise, shift), shared_error * shift)
 
 
 def delayed_span(first: Ints, last: Ints, by: Ints, length: int) -> tuple[Ints, Ints]:
@@ -85,10 +91,10 @@ class CrowdedPass:
         records = batch.records
         if self._has_slow_tails:
             samples = onsets_and_tops(records.samples, records.rows, rules)
-            measured.warmth[:], measured.unsure_warmth[:] = self.warmth.at(
+            measured.warmth[:], measured.unsure_warmth[:], measured.older_warmth[:] = self.warmth.at(
                 batch.slots, samples, records.gap, rules
             )
-        past = _past(batch, rules, measured.warmth)
+        past = past_of(records.gap, records.first, batch.slope, measured.warmth, rules)
         asked = np.flatnonzero(able & (past.possible_tail | batch.misfit | records.short))
         cold = measured.baseline - rules.polarity * measured.warmth
         remembered = self.baselines.recall(batch.slots, cold, batch.frames, past.quiet, asked)
@@ -146,7 +152,7 @@ class CrowdedPass:
     def _accept(self, batch: Batch, recovered: _Recovered, measured: Measured) -> Ints:
         """Write the events of fits that the bank can vouch for, and return their rows.
 
-        energy_sigma is dE/dsize times the fit's sigma and the shift's, in quadrature.
+        energy_sigma is dE/dsize times the `total_sigma`.
         """
         rows = recovered.rows
         slots = batch.slots[rows]
@@ -154,7 +160,7 @@ class CrowdedPass:
         edges = recovered.edges
         limits = self._tables.limits(slots)
         rules = self.recoverer.rules(slots)
-        sizes = self.recoverer.fitter.sizes(slots, fit)
+        sizes = self.recoverer.fitter.sizes(slots, fit, measured.older_warmth[rows] / rules.height)
         lowest = lowest_level(batch.signed[rows], limits.signed)
         baseline = in_range(recovered.baseline, lowest)
         place = Place(
@@ -168,7 +174,7 @@ class CrowdedPass:
         # What the model cannot follow across its tangents, it probably cannot follow along them.
         excess = rules.sigma_scale * np.sqrt(np.maximum(fit.chi_squared / rules.usual_chi_squared, 1))
         per_size = self._tables.slope(slots, sizes.size)
-        sigma = np.hypot(excess * sizes.sigma, sizes.shift_sigma) * per_size
+        sigma = total_sigma(excess * sizes.sigma, sizes.shift_sigma, rules.shared_error) * per_size
 
         sound = sizes.shift_sigma * per_size < cuts.MOST_SHIFT_SIGMA * read.within.sigma
         sound &= np.isfinite(sigma + read.energy + read.energy_optimal)

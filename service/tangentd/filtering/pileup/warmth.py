@@ -2,13 +2,18 @@
 
 A pulse rises from a level a to a level b, in units of the tallest pulse, above the level at which the channel
 last rested. A TES saturates, so the photon's heat is G(b) - G(a), with G(x) = x + compression x^2 +
-saturation x^8. At a later trigger, in raw units and upward,
+saturation x^8. On a tall tail it saturates altogether, and its rise no longer shows its heat, so `hidden` a^3
+is added. At a later trigger, in raw units and upward,
 
     warmth = height * sum over earlier records, and two slow tails k, of share_k heat exp(-time since /
     fall_k)
 
-The heat of a photon that came on a tail is less sure. So the error of the warmth is taken to be
-`Crowding.warmth_error` times the same sum, with each heat weighted by its a.
+That last part of the heat is also what is unsure. So the error of the warmth is taken to be
+`Crowding.warmth_error` times the same sum, with a^3 for each heat.
+
+At a low rate nearly all warmth is the last photon's, and goes with its fast tail. At a high rate much is
+*older*. That part is a term of its own in the model of tails, so that a slow calibration run does not seem
+to have measured it.
 """
 
 from typing import NamedTuple
@@ -21,13 +26,14 @@ from tangentd.filtering import cuts
 from tangentd.filtering.pileup.stitching import runs_of
 from tangentd.records import fold
 
-RESTING, SLOW, SLOWER, UNSURE = range(4)  # what is kept of a channel: a raw level, and three sums
+RESTING, SLOW, SLOWER, UNSURE, LATEST = range(5)  # kept of a channel: a raw level, three sums, and a warmth
 _FORGOTTEN_FALLS = 40.0  # after so many, a sum starts again
 
 
 class Warm(NamedTuple):
     level: Floats
     unsure: Floats  # the weighted sum
+    older: Floats  # the part of the level that the last photon did not leave
 
 
 def onsets_and_tops(samples: Samples, rows: Ints, rules: Crowding[Floats]) -> Floats:
@@ -36,15 +42,19 @@ def onsets_and_tops(samples: Samples, rows: Ints, rules: Crowding[Floats]) -> Fl
 
 
 def heat_terms(start: Floats, end: Floats) -> Floats:
-    """(4, n): the three parts of G(b) - G(a), and a."""
+    """(4, n): the three parts of G(b) - G(a), and a^3."""
     start = np.clip(start, 0, cuts.HOTTEST)
     end = np.clip(end, start, cuts.HOTTEST)
-    return np.array([*(end**power - start**power for power in (1, 2, cuts.SATURATION_POWER)), start])
+    return np.array(
+        [*(end**power - start**power for power in (1, 2, cuts.SATURATION_POWER)), start**cuts.HIDDEN_POWER]
+    )
 
 
 def heats(terms: Floats, rules: Crowding[Floats] | Crowding[float]) -> Floats:
     """In raw units."""
-    return rules.height * (terms[0] + rules.compression * terms[1] + rules.saturation * terms[2])
+    return rules.height * (
+        terms[0] + rules.compression * terms[1] + rules.saturation * terms[2] + rules.hidden * terms[3]
+    )
 
 
 def decaying_sum(added: Floats, falls: Floats, opens: Mask, carried: Floats) -> Floats:
@@ -64,7 +74,7 @@ class Warmth:
     """For records in order of slot. Nothing that it gives depends on how they are batched."""
 
     def __init__(self, count: int) -> None:
-        self.kept = np.zeros((count, 4))  # just after each slot's last trigger
+        self.kept = np.zeros((count, 5))  # just after each slot's last trigger
 
     def inherit(self, other: "Warmth", here: Ints, there: Ints) -> None:
         self.kept[here] = other.kept[there]
@@ -90,7 +100,13 @@ class Warmth:
             return before
 
         slow = rules.slow_share * left(SLOW, heat, rules.slow_fall)
+        level = slow + rules.slower_share * left(SLOWER, heat, rules.slower_fall)
+        at_last_trigger = np.roll(level, 1)
+        at_last_trigger[opens] = self.kept[slots[opens], LATEST]
+        self.kept[slots[closes], LATEST] = level[closes]
         return Warm(
-            level=slow + rules.slower_share * left(SLOWER, heat, rules.slower_fall),
-            unsure=(rules.slow_share + rules.slower_share) * left(UNSURE, heat * terms[3], rules.slower_fall),
+            level=level,
+            older=at_last_trigger * np.exp(-gap / rules.slow_fall),
+            unsure=(rules.slow_share + rules.slower_share)
+            * left(UNSURE, rules.height * terms[3], rules.slower_fall),
         )

@@ -16,6 +16,7 @@ The fit minimises |y - A c(x)|^2 + k_tail (h^2 + s^2) + k_offset (offset - remem
 of the `Prior`. Its covariance is the inverse of that sum's Hessian, and holds for any window and any noise.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from tangentd.bank import Recovery
 from tangentd.filtering import cuts
 from tangentd.filtering.pileup.stitching import runs_of
 from tangentd.filtering.projection import Packed
-from tangentd.filtering.surfaces import Surfaces, clip
+from tangentd.filtering.surfaces import Surfaces, clip, cubic_terms
 
 COORDINATES = 5
 SIZE, ARRIVAL, TAIL, OFFSET, SWING = range(COORDINATES)
@@ -85,18 +86,35 @@ def shape_factors(tail: Floats, swing: Floats, warmth: Floats) -> Floats:
     )
 
 
-def shift_terms(point: Floats, warmth: Floats, factors: int) -> Floats:
-    """(n, factors, 4): the functions that `Recovery.size_shift` multiplies.
+def shift_factors(tail: Floats, swing: Floats, warmth: Floats, older: Floats, count: int) -> Floats:
+    """(3, count, n): the first `count` of the factors of the shift, and their derivatives by h and by s.
 
-    They are the first `factors` of (h, ..., h^5, s, s h, s^2, w, w h), each times powers of 2 size - 1.
+    With the `older` warmth o, they are h, ..., h^5, s, s h, s^2, w, w h, w^2, o and o h.
     """
-    powers, across = bank.SHIFT_TERMS
-    tail = point[:, TAIL]
-    swing = point[:, SWING]
-    by_state = np.vander(tail, powers + 1, True)[:, 1:]
-    if factors > powers:
-        by_state = np.column_stack([by_state, swing, swing * tail, swing**2, warmth, warmth * tail])
-    return by_state[:, :, None] * np.vander(2 * point[:, SIZE] - 1, across, True)[:, None]
+    powers = bank.SHIFT_TERMS[0]
+    factors = np.zeros((3, count, len(tail)), np.float32)
+    values, by_tail, by_swing = factors
+    values[0] = tail
+    by_tail[0] = 1
+    for row in range(1, powers):
+        values[row] = values[row - 1] * tail
+        by_tail[row] = (row + 1) * values[row - 1]
+    if count > powers:
+        for row, state in zip(range(powers, count, 3), (swing, warmth, older), strict=True):
+            values[row] = by_tail[row + 1] = state
+            values[row + 1] = state * tail
+            values[row + 2 : row + 3] = state**2
+        by_swing[powers] = 1
+        by_swing[powers + 1] = tail
+        by_swing[powers + 2] = 2 * swing
+    return factors
+
+
+def shift_terms(point: Floats, warmth: Floats, older: Floats, count: int) -> Floats:
+    """(n, 4 count): what `Recovery.size_shift` multiplies: each factor, times powers of 2 size - 1."""
+    factors = shift_factors(point[:, TAIL], point[:, SWING], warmth, older, count)[0]
+    across = np.vander(2 * point[:, SIZE].astype(float) - 1, bank.SHIFT_TERMS[1], True)
+    return (factors.T[:, :, None] * across[:, None]).reshape(len(point), -1)
 
 
 def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prior) -> tuple[Floats, Floats]:
@@ -190,8 +208,7 @@ class WindowFitter:
         first = self.starts[slots, windows.start]
         last = self.ends[slots, windows.end]
         spans = list(zip(first.astype(int).tolist(), last.astype(int).tolist(), strict=True))
-        opens, closes = (np.flatnonzero(edge).tolist() for edge in runs_of(slots))
-        runs = [(slice(a, b + 1), self._vectors[slots[a]]) for a, b in zip(opens, closes, strict=True)]
+        runs = [(rows, self._vectors[slot]) for rows, slot in _runs(slots)]
 
         _blank_outside(levels, spans)
         projections = np.zeros((len(slots), self.constant.shape[1]), np.float32)
@@ -283,32 +300,37 @@ class WindowFitter:
         local[:, 0] += point[:, OFFSET, None] * local[:, 1 + OFFSET]
         return local
 
-    def sizes(self, slots: Ints, fit: Fit) -> Sizes:
+    def sizes(self, slots: Ints, fit: Fit, older: Floats) -> Sizes:
         """size + shift(x), which the calibration lines showed, with the fit's errors carried through."""
         place = self.place[slots]
-        point = fit.point.astype(float)
-        shifts = self.shift[place]
-        terms = shift_terms(point, fit.warmth, shifts.shape[1])
-        here = np.einsum("nij,nij->n", terms, shifts)
+        point = fit.point
+        factors = shift_factors(point[:, TAIL], point[:, SWING], fit.warmth, older, self.shift.shape[1])
+        across, slopes = cubic_terms(2 * point[:, SIZE] - 1)
+        # (n, 3, 4): the shift and its derivatives by h and s, as cubics in 2 size - 1.
+        cubics = np.ascontiguousarray(factors.transpose(2, 0, 1)) @ self.shift.take(place, axis=0)
         gradient = np.zeros(point.shape)
-        for coordinate in (SIZE, TAIL, SWING):
-            nudged = shift_terms(
-                point + cuts.SHIFT_STEP * np.eye(COORDINATES)[coordinate], fit.warmth, shifts.shape[1]
-            )
-            gradient[:, coordinate] = (np.einsum("nij,nij->n", nudged, shifts) - here) / cuts.SHIFT_STEP
-        gradient[:, SIZE] += 1
+        shift, gradient[:, TAIL], gradient[:, SWING] = np.einsum("nij,jn->in", cubics, across)
+        gradient[:, SIZE] = 1 + 2 * np.einsum("nj,jn->n", cubics[:, 0], slopes)
         variance = np.einsum("ni,nij,nj->n", gradient, fit.covariance, gradient)
         tail = np.abs(point[:, TAIL])
         position = np.array([np.sqrt(tail), point[:, SIZE]]) * bank.SHIFT_CELLS
         tail_cell, size_cell = clip(position, 0, bank.SHIFT_CELLS - 1).astype(np.intp)
         shift_sigma = tail * self.shift_sigma[place, tail_cell, size_cell]
         if self.shift_root.size:  # a channel has that or the table, and zeros for the other
-            shift_sigma += np.linalg.norm(
-                terms.reshape(len(slots), 1, -1) @ self.shift_root[place], axis=(1, 2)
-            )
-        return Sizes(point[:, SIZE] + here, np.sqrt(np.abs(variance)), shift_sigma)
+            terms = np.ascontiguousarray((factors[0, :, None] * across).reshape(-1, len(slots)).T)
+            for rows, slot in _runs(slots):
+                terms[rows] = terms[rows] @ self.shift_root[self.place[slot]]
+            shift_sigma += np.sqrt(np.vecdot(terms, terms))
+        return Sizes(point[:, SIZE] + shift, np.sqrt(np.abs(variance)), shift_sigma)
 
 
-def _blank_outside(levels: Floats, spans: list[tuple[int, int]]) -> None:
-    for row, (first, last) in zip(levels, spans, strict=True):
-        row[:first] = row[last:] = 0
+def _runs(slots: Ints) -> list[tuple[slice, int]]:
+    """The rows of each slot."""
+    closes = np.flatnonzero(runs_of(slots)[1])
+    bounds = itertools.pairwise([0, *(closes + 1).tolist()])
+    return list(zip(itertools.starmap(slice, bounds), slots[closes].tolist(), strict=True))
+
+
+def _blank_outside(levels: Floats, spans: Sequence[tuple[int, int]]) -> None:
+    for record, (first, last) in zip(levels, spans, strict=True):
+        record[:first] = record[last:] = 0
