@@ -14,7 +14,8 @@ from tangentd.building.limits import TAIL_SIGMAS
 from tangentd.building.noise_sources import NoiseEstimate
 from tangentd.building.preparation import Prepared
 from tangentd.building.slow_tails import with_slow_tails, without_slow_tails
-from tangentd.building.tail_rounds import LEAST_PULSES, TailFitter, TailRecords, measured_state, tail_records
+from tangentd.building.tail_records import TailRecords, measured_state, tail_records
+from tangentd.building.tail_rounds import LEAST_PULSES, TailFitter
 from tangentd.building.vouching import BEYOND_SEEN, class_table, unvouched_share, with_lone_pulses
 from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.tail_shift import LoneSpectrum

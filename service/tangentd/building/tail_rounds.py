@@ -12,19 +12,13 @@ import numpy as np
 
 from tangentd import bank
 from tangentd.arrays import Floats, Ints, Mask, Rows
-from tangentd.bank import EDGE_BLOCK, ChannelFilter, Crowding
-from tangentd.building.inputs import Piece
-from tangentd.building.preparation import Prepared
-from tangentd.building.slow_tails import each_record
-from tangentd.calibration.procedure import Calibration
+from tangentd.bank import ChannelFilter
+from tangentd.building.tail_records import TailRecords, measured_state
 from tangentd.calibration.tail_shift import LoneSpectrum, fit_shift
 from tangentd.filtering import cuts
 from tangentd.filtering.measured import REMARK_DTYPE
-from tangentd.filtering.onsets import Aligner, delay
-from tangentd.filtering.pileup.crowded import delayed_span, past_of, total_sigma
-from tangentd.filtering.pileup.edges import Edges, find_edges
-from tangentd.filtering.pileup.recovery import Attempt, Recoverer, upward
-from tangentd.filtering.pileup.warmth import Warm
+from tangentd.filtering.pileup.crowded import total_sigma
+from tangentd.filtering.pileup.recovery import Attempt, Recoverer
 from tangentd.filtering.pileup.windows import (
     ARRIVAL,
     COORDINATES,
@@ -32,18 +26,15 @@ from tangentd.filtering.pileup.windows import (
     SIZE,
     SWING,
     TAIL,
-    Prior,
     shape_factors,
     shift_terms,
 )
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.tails import Lesson, Shift, TailShapes
-from tangentd.records import fold
 from tangentd.robust import robust_sigma
 
 LEAST_PULSES = 12
-_MOST_SAMPLES = 8 << 20
 _GROWING_SLACK = 4.0  # on the residual limit, while the model is being carried beyond what it was fitted to
 _UNUSUAL_MISFIT = 1.5  # times the median among like tails: such a record holds something else
 _LIKE_TAILS = 25  # pulses
@@ -52,25 +43,11 @@ _SHARP = 1.5  # times a lone pulse's sigma: a noisier fit cannot place a line
 _TAIL_PRIOR = 0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0])
 _FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2)  # of the terms in the swing and the warmth
 _SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_FULLER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
-_SWING_FALLS = 0.15  # over which a swing is measured: within the shortest window
 _FIRST_SWING = 0.02
 _FOLDS = 4
 _COVERED_STATES = 12
 _ARRIVAL_PRIOR = 0.02
 _ARRIVAL_POWERS = 3
-
-
-class TailRecords(NamedTuple):
-    """Records that may lie on tails, at the run's final gain."""
-
-    levels: Floats  # (n, N), upward
-    edges: Edges
-    prior: Prior
-    baseline: Floats  # (n,): of the lone pulses around each
-    steadying: Floats  # (n,): the gain that refers each energy to the run's end
-    gap: Floats  # (n,): since the last trigger
-    warmth: Floats  # (n,): in raw units
-    older: Floats  # (n,): its older part, in units of the tallest pulse
 
 
 class HeldOut(NamedTuple):
@@ -94,54 +71,6 @@ class _Round(NamedTuple):
     sigma: Floats  # (n,): from the noise, in eV
     lone_sigma: Floats
     sharp: Mask
-
-
-def tail_records(
-    channel: ChannelFilter, prepared: Prepared, calibration: Calibration, warm: Warm, piece: Piece
-) -> TailRecords:
-    """`warm` is for each of the run's records."""
-    warmth = warm.level
-    rules = channel.crowding
-    assert rules
-    piece = piece.of(slice(None, None, -(-piece.samples.size // _MOST_SAMPLES) or 1))
-    raw = piece.samples.copy()
-    count, length = raw.shape
-    each = each_record(rules, count)
-    by, _ = Aligner([channel.alignment]).delays(np.zeros(count, np.intp), raw, np.arange(count))
-    delay(raw, by)
-    levels, reference = upward(raw, each)
-    first, last = delayed_span(piece.real[:, 0], piece.real[:, 1], by, length)
-    edges = find_edges(levels, first + (piece.real[:, 0] > 0) * rules.transient, last, each)
-    around = np.searchsorted(prepared.places, piece.places)[:, None] + np.arange(-2, 3)
-    cold = prepared.pulses.baseline - rules.polarity * warmth[prepared.places]
-    baseline = np.median(cold.take(around, mode="clip"), axis=1) + rules.polarity * warmth[piece.places]
-    gain = np.exp(-prepared.stretches.log_gain_at(piece.places)).astype(np.float32)
-    offset = gain * rules.polarity * fold(baseline - reference, cuts.SAMPLE_RANGE)
-    slope = rules.polarity * levels @ channel.weights.slope
-    past = past_of(piece.gaps[:, 0], piece.real[:, 0], slope, warmth[piece.places], each)
-    return TailRecords(
-        levels=levels * gain[:, None],
-        edges=edges,
-        prior=Prior(
-            offset,
-            1 / (rules.baseline_variance + (rules.warmth_error * warm.unsure[piece.places]) ** 2),
-            past.tail_weight * ~edges.earlier,
-            (warmth[piece.places] - rules.usual_warmth) / rules.height,
-        ),
-        gap=piece.gaps[:, 0],
-        warmth=warmth[piece.places],
-        older=warm.older[piece.places] / rules.height,
-        baseline=baseline,
-        steadying=np.exp(-calibration.gain.log_gain_at(piece.places)),
-    )
-
-
-def measured_state(levels: Floats, rules: Crowding[float]) -> tuple[Floats, Floats]:
-    """The tail and the swing, straight from the presamples of records (n, N) less their baselines."""
-    onset = int(rules.quiet) - EDGE_BLOCK
-    back = int(np.clip(_SWING_FALLS * rules.fall, EDGE_BLOCK, onset))
-    now, then = (levels[:, at : at + EDGE_BLOCK].mean(axis=1) / rules.height for at in (onset, onset - back))
-    return now, (then - now) / np.expm1(back / rules.fall) - now
 
 
 class TailFitter:
