@@ -127,3 +127,16 @@ def test_the_kernel_can_take_over_in_mid_stream(kernel):
     assert np.mean(events["flags"] == reference["flags"]) > 0.998
     good = (events["flags"] | reference["flags"]) == 0
     np.testing.assert_allclose(events["energy"][good], reference["energy"][good], atol=0.1)
+
+
+@pytest.mark.parametrize("slots", [np.arange(2000) % 7, np.arange(2000) // 1900, np.zeros(2000, int)])
+def test_threads_change_no_event(kernel, slots):
+    channel = crowding.taught(150, "short", 0)
+    _, records = crowding.recorded(crowding.stream(150, "short", photons=2100, seed=6, slow=0))
+    results = []
+    for threads in (1, 3):
+        engine = Engine([dataclasses.replace(channel, channel=number) for number in range(7)])
+        engine.kernel = kernel.filter_records
+        engine.threads = threads
+        results.append(engine.filter(slots, records[:2000])[0])
+    assert results[0].tobytes() == results[1].tobytes() and np.mean(results[0]["flags"] == 0) > 0.3

@@ -14,7 +14,7 @@ from tangentd.events import CUT_SHORT, EVENT_DTYPE, MEASURED, ON_TAIL, Flag
 from tangentd.filtering import cuts
 from tangentd.filtering.defects import diagnose, near_an_end
 from tangentd.filtering.duplicates import Duplicates
-from tangentd.filtering.kernel_arrays import gather
+from tangentd.filtering.kernel_arrays import gather, new_scratch
 from tangentd.filtering.lone import LoneFit, LoneFitter
 from tangentd.filtering.measured import REMARK_DTYPE, Batch, Measured, in_range, lowest_level
 from tangentd.filtering.onsets import Aligner, delay
@@ -22,6 +22,7 @@ from tangentd.filtering.pileup.crowded import CrowdedPass, delayed_span
 from tangentd.filtering.pileup.stitching import Stitched, Stitcher
 from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
+from tangentd.filtering.threads import share_out
 from tangentd.filtering.vouching import Voucher
 from tangentd.records import HEADER, INT16, PERIOD_TOLERANCE, PRESAMPLE_CONVENTION, Records, fold
 
@@ -58,6 +59,7 @@ class Engine:
         """`pause` is called between the longer steps, for a caller that builds this beside other work."""
         # `compiled.engine.filter_records`, to use in place of numpy
         self.kernel: Callable[..., None] | None = None
+        self.threads = 1  # that the kernel may use for a large batch
         self.retimes = True  # not for the stand-in records of an OFF file, which cannot be moved
         self.numbers = np.array([channel.channel for channel in channels], np.uint32)
         self.samples = np.array([channel.geometry.samples for channel in channels])
@@ -85,6 +87,7 @@ class Engine:
             stitcher=self._stitch,
             duplicates=self.duplicates,
         )
+        self._scratches = {0: self.kernel_arrays.scratch}  # one for each thread
 
     def inherit(self, other: "Engine") -> None:
         """Go on from where another engine left off."""
@@ -120,14 +123,33 @@ class Engine:
         if source.shape[1] < self._lengths[-1]:  # as from a file of nothing but short records
             source = np.pad(source, ((0, 0), (0, self._lengths[-1] - source.shape[1])))
         if self.kernel:
-            given = (array if array.flags.carray else array.copy() for array in (slots, headers, source))
-            switches = self.duplicates.same_frame, self.retimes
-            self.kernel(*self.kernel_arrays, *switches, order, *given, events, remarks)
+            self._filter_compiled(self.kernel, slots, order, headers, source, events, remarks)
         else:
             self._filter_in_numpy(slots, order, headers, source, events, remarks)
         if self.crowded:
             self._vouch(slots, order, events, remarks)
         return events, remarks
+
+    def _filter_compiled(
+        self,
+        kernel: Callable[..., None],
+        slots: Ints,
+        order: Ints,
+        headers: Rows,
+        source: Samples,
+        events: Events,
+        remarks: Rows,
+    ) -> None:
+        given = [array if array.flags.carray else array.copy() for array in (slots, headers, source)]
+        switches = self.duplicates.same_frame, self.retimes
+
+        def filter_part(number: int, rows: Ints) -> None:
+            if number not in self._scratches:
+                self._scratches[number] = new_scratch(self.kernel_arrays.channels, self.kernel_arrays.tails)
+            arrays = self.kernel_arrays._replace(scratch=self._scratches[number])
+            kernel(*arrays, *switches, rows, *given, events, remarks)
+
+        share_out(filter_part, slots, order, self.threads)
 
     def _filter_in_numpy(
         self, slots: Ints, order: Ints, headers: Rows, source: Samples, events: Events, remarks: Rows

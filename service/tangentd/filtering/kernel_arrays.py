@@ -210,11 +210,12 @@ def gather(
         models=Models._make(map(np.ascontiguousarray, models)),
         tails=Tails._make(map(np.ascontiguousarray, tails)),
         memory=memory,
-        scratch=_scratch(int(rows["samples"].max()), tails.constant.shape[1]),
+        scratch=new_scratch(rows, tails),
     )
 
 
-def _scratch(samples: int, tail_coefficients: int) -> Scratch:
+def new_scratch(channels: Rows, tails: Tails) -> Scratch:
+    samples = int(channels["samples"].max())
     width = samples + -samples % 32  # so that every row starts on a cache line
     most = 2 * bank.MAX_COMPONENTS
     small = np.zeros((24, most), np.float32)
@@ -224,7 +225,7 @@ def _scratch(samples: int, tail_coefficients: int) -> Scratch:
         small=small,
         flat_small=small.reshape(-1),
         wide=np.zeros((3, most * (bank.MAX_COMPONENTS + 1)), np.float32),
-        window=np.zeros((2, tail_coefficients**2), np.float32),
+        window=np.zeros((2, tails.constant.shape[1] ** 2), np.float32),
         matrix=np.zeros((COORDINATES, COORDINATES)),
         vectors=np.zeros((3, COORDINATES)),
         shift_factors=np.zeros((3, bank.SHIFT_FACTORS + 1)),

@@ -75,27 +75,30 @@ class LoneFitter:
         unlikeness, table = self._unlikeness(slots, fit)
         most = np.maximum(self._tables.limits(slots).near_miss * abs(table.peak), table.residual_limit)
         suspects = alone[((unlikeness > cuts.UNLIKE) & (fit.residual <= most))[alone]]
-        unmoved = np.array([unlikeness[suspects], fit.residual[suspects]])
         to_beat = unlikeness / 2
         best = np.zeros(len(slots), np.intp)
-        for direction in (1, -1):
-            going = suspects
-            before = unmoved
-            for by in range(direction, direction * (cuts.MOST_RETIMING + 1), direction):
-                if not len(going):
-                    break
-                moved = np.full(len(going), by) + (0 if delays is None else delays[going])
-                again = self.fit(slots[going], samples, rows[going], moved)
-                unlikeness, table = self._unlikeness(slots[going], again)
-                fits = again.residual <= table.residual_limit
-                better = np.flatnonzero(fits & (unlikeness < to_beat[going]))
-                fit.take_from(again, going[better], better)
-                to_beat[going[better]] = unlikeness[better]
-                best[going[better]] = by
-                now = np.array([unlikeness, again.residual])
-                helps = (now < before).any(axis=0) & (unlikeness > cuts.UNLIKE)
-                going = going[helps]
-                before = now[:, helps]
+        # Each suspect goes both ways at once, as two rows.
+        going = np.repeat(suspects, 2)
+        direction = np.resize([1, -1], len(going))
+        before = np.array([unlikeness[going], fit.residual[going]])
+        for distance in range(1, cuts.MOST_RETIMING + 1):
+            if not len(going):
+                break
+            by = distance * direction
+            again = self.fit(
+                slots[going], samples, rows[going], by + (0 if delays is None else delays[going])
+            )
+            unlikeness, table = self._unlikeness(slots[going], again)
+            fits = np.flatnonzero((again.residual <= table.residual_limit) & (unlikeness < to_beat[going]))
+            np.minimum.at(to_beat, going[fits], unlikeness[fits])
+            better = fits[unlikeness[fits] == to_beat[going[fits]]]
+            fit.take_from(again, going[better], better)
+            best[going[better]] = by[better]
+            now = np.array([unlikeness, again.residual])
+            helps = (now < before).any(axis=0) & (unlikeness > cuts.UNLIKE)
+            going = going[helps]
+            direction = direction[helps]
+            before = now[:, helps]
         return best
 
     def _unlikeness(self, slots: Ints, fit: LoneFit) -> tuple[Floats, SizeTable]:

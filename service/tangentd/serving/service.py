@@ -35,6 +35,7 @@ from tangentd.serving.resuming import LastBank, RunningState
 from tangentd.transport import systemd
 from tangentd.transport.sockets import Context, Readiness
 from tangentd.version import __version__
+from tangentd.workers import core_count
 
 log = logging.getLogger(__name__)
 
@@ -115,6 +116,7 @@ class Service:
                 context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 256
             )
         self._subscribed: Routing | None = None
+        self._threads = core_count() // config.shard[1]  # the other shards may be on this machine
         self._triggers_for: tuple[object, object] = self._follower.trigger_modes, None
         self._subscribe()
 
@@ -152,6 +154,7 @@ class Service:
         """One bounded round of everything. Returns whether any record was filtered."""
         if kernel := self._accelerator.kernel:
             self._pipeline.bank.engine.kernel, self._source.kernel = kernel
+            self._pipeline.bank.engine.threads = self._threads
         self._receive()
         received_until = time.monotonic()
         self._control.poll()

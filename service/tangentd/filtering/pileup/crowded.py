@@ -20,7 +20,7 @@ from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import fold
 
-_ROWS = 1024  # records whose samples fit the cache
+_FITTED_SAMPLES = 4 << 20  # at once: the last steps have few records left, and cost as much as the first
 
 
 class Past(NamedTuple):
@@ -99,8 +99,9 @@ class CrowdedPass:
         cold = measured.baseline - rules.polarity * measured.warmth
         remembered = self.baselines.recall(batch.slots, cold, batch.frames, past.quiet, asked)
         done: list[Ints] = [asked[:0]]
-        for start in range(0, len(asked), _ROWS):
-            some = slice(start, start + _ROWS)
+        at_once = _FITTED_SAMPLES // records.samples.shape[1]
+        for start in range(0, len(asked), at_once):
+            some = slice(start, start + at_once)
             baselines = Remembered(remembered.level[some], remembered.age[some])
             recovered = self._fit(batch, asked[some], past.tail_weight[asked[some]], baselines, measured)
             if len(recovered.rows):

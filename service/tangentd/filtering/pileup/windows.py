@@ -117,6 +117,20 @@ def shift_terms(point: Floats, warmth: Floats, older: Floats, count: int) -> Flo
     return (factors.T[:, :, None] * across[:, None]).reshape(len(point), -1)
 
 
+def inverse(matrices: Floats) -> Floats:
+    """Of positive definite matrices (n, m, m). For so small an m, numpy's own takes five times as long."""
+    entries = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    for pivot in range(len(entries)):  # Gauss and Jordan's elimination, in place
+        scale = 1 / entries[pivot, pivot]
+        column = entries[:, pivot].copy()
+        entries[:, pivot] = 0
+        entries[pivot, pivot] = 1
+        row = entries[pivot] * scale
+        entries -= column[:, None] * row
+        entries[pivot] = row
+    return entries.transpose(2, 0, 1)
+
+
 def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prior) -> tuple[Floats, Floats]:
     """The step (n, 5) from `point`, and the covariance H^-1 (n, 5, 5).
 
@@ -129,7 +143,7 @@ def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prio
 
     A step that is too long for the tangents to hold is shortened, and keeps its direction.
     """
-    weights = np.tile(cuts.WEAKEST_PRIOR, (len(point), 1))
+    weights = np.full(point.shape, cuts.WEAKEST_PRIOR)
     weights[:, TAIL::2] += prior.tail_weight[:, None]  # and the swing
     weights[:, OFFSET] += prior.weight
     hessian = jacobian @ jacobian.mT
@@ -138,8 +152,8 @@ def gauss_newton_step(miss: Floats, jacobian: Floats, point: Floats, prior: Prio
     gradient = (jacobian @ miss[:, :, None])[:, :, 0]
     gradient[:, TAIL::2] -= weights[:, TAIL::2] * point[:, TAIL::2]
     gradient[:, OFFSET] += weights[:, OFFSET] * (prior.offset - point[:, OFFSET])
-    covariance = np.linalg.inv(hessian)
-    step = (covariance @ gradient[:, :, None])[:, :, 0]
+    covariance = inverse(hessian)
+    step = np.einsum("nij,nj->ni", covariance, gradient)
     too_long = np.maximum((np.abs(step) / cuts.LONGEST_STEP).max(axis=1), 1)
     return (step / too_long[:, None]).astype(np.float32), covariance
 
@@ -207,10 +221,9 @@ class WindowFitter:
         """
         first = self.starts[slots, windows.start]
         last = self.ends[slots, windows.end]
-        spans = list(zip(first.astype(int).tolist(), last.astype(int).tolist(), strict=True))
         runs = [(rows, self._vectors[slot]) for rows, slot in _runs(slots)]
 
-        _blank_outside(levels, spans)
+        _blank_outside(levels, first, last)
         projections = np.zeros((len(slots), self.constant.shape[1]), np.float32)
         for rows, vectors in runs:
             projections[rows, : len(vectors.basis)] = levels[rows] @ vectors.projectors
@@ -221,7 +234,7 @@ class WindowFitter:
 
         for rows, vectors in runs:
             levels[rows] -= coefficients[rows, : len(vectors.basis)] @ vectors.basis
-        _blank_outside(levels, spans)
+        _blank_outside(levels, first, last)
         height = np.empty(len(slots), np.float32)
         for rows, vectors in runs:
             height[rows] = levels[rows] @ vectors.optimal
@@ -331,6 +344,9 @@ def _runs(slots: Ints) -> list[tuple[slice, int]]:
     return list(zip(itertools.starmap(slice, bounds), slots[closes].tolist(), strict=True))
 
 
-def _blank_outside(levels: Floats, spans: Sequence[tuple[int, int]]) -> None:
-    for record, (first, last) in zip(levels, spans, strict=True):
-        record[:first] = record[last:] = 0
+def _blank_outside(levels: Floats, first: Floats, last: Floats) -> None:
+    before = int(first.max())
+    levels[:, :before] *= np.arange(before, dtype=np.float32) >= first[:, None]
+    cut = np.flatnonzero(last < levels.shape[1])
+    for row, end in zip(cut.tolist(), last[cut].astype(int).tolist(), strict=True):
+        levels[row, end:] = 0
