@@ -5,10 +5,14 @@ from scipy import fft
 
 from tangentd.records import Array
 
+_SHORT_KERNEL = 100  # for which a plain sum is quicker than transforms
+
 
 def convolve(values: Array, kernel: Array) -> Array:
     """Along the last axis, centred, and as long as `values`."""
     count = values.shape[-1]
+    if values.ndim == 1 and len(kernel) <= _SHORT_KERNEL:
+        return np.convolve(values, kernel)[(len(kernel) - 1) // 2 :][:count]
     length = fft.next_fast_len(count + len(kernel) - 1, real=True)
     whole = fft.irfft(fft.rfft(values, length) * fft.rfft(kernel, length), length)
     return whole[..., (len(kernel) - 1) // 2 :][..., :count]

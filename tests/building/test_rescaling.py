@@ -1,12 +1,16 @@
 """`calibrate`."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 from accuracy import LINES
 from altering import altered
 from harness import Process, free_port, local
-from tangentd import apply_bank, load_bank
+from tangentd import Bank, apply_bank, load_bank
+from tangentd.building.rescaling import rescale_bank
+from tangentd.building.settings import Settings
 from tangentd.simulation.runs import Simulation
 from tangentd.spectra.lines import LINES as CATALOGUE
 
@@ -104,3 +108,20 @@ def test_learn_renews_a_scale_from_iron_55_and_not_from_iron(own, sim, tmp_path,
     else:
         assert learner.popen.wait(120) == 0, learner.log
         assert_right_everywhere(load_bank(*(tmp_path / "out").glob("*.bank")), sim, tmp_path, 1.001)
+
+
+def test_a_scale_that_was_one_element_out_is_not_borne_out(cli, sim, tmp_path):
+    """It puts every listed line on a peak, but their shapes and K-beta lines belie it."""
+    channel = sim.bank.channels[1]
+    true, shifted = (
+        [0, *(CATALOGUE[f"{name}KAlpha"].energy for name in names.split()), 20_000]
+        for names in ("Fe Co Ni Cu", "Mn Fe Co Ni")
+    )
+    table = channel.by_size._replace(energy=np.interp(channel.by_size.energy, true, shifted).astype("f4"))
+    wrong = Bank({1: dataclasses.replace(channel, by_size=table)})
+    events = sim.events[sim.events["channel"] == 1].copy()
+    events["energy"] = np.interp(events["energy"], true, shifted)
+    settings = Settings(lines=tuple(CATALOGUE[f"{name}KAlpha"] for name in ("Mn", "Fe", "Co", "Ni")))
+    mended = rescale_bank(wrong, events, settings).channels[1]
+    trusted = (channel.by_size.energy > 5900) & (channel.by_size.energy < 7400)
+    assert np.abs(mended.by_size.energy - channel.by_size.energy)[trusted].max() < 3

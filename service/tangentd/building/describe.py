@@ -115,7 +115,8 @@ def line_summaries(
     found: ScaleFindings, fits: list[LineFit | None], predicted: Predictions
 ) -> list[LineSummary]:
     """`fits` are to the unseen energies."""
-    each = zip(found.calibration.anchors, fits, line_fits(found, found.optimal), strict=True)
+    rivals = [None] * len(fits) if found.optimal is None else line_fits(found, found.optimal)
+    each = zip(found.calibration.anchors, fits, rivals, strict=True)
     return [_line(anchor, fit, optimal, found, predicted) for anchor, fit, optimal in each if anchor.listed]
 
 

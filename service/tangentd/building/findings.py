@@ -29,7 +29,7 @@ class ScaleFindings:
     calibration: Calibration
     followed: Mask  # for each lone pulse in order of time, whether it follows the model
     unseen: Floats  # those pulses' energies, each from a model that did not see it
-    optimal: Floats  # their energies by the optimal filter
+    optimal: Floats | None  # the optimal filter's, which a build sets beside them
     stretches: Stretches
     records: int
 

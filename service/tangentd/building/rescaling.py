@@ -1,5 +1,6 @@
 """A new energy scale for a bank's pulse models, from events that it made."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -55,6 +56,7 @@ _MOST_MISFIT = 6.0
 _MISFIT = Flag.PILEUP | Flag.GAIN_CHANGED
 _MARGIN = 0.97  # by which the trusted range grows past a new line
 PATTERN_LINES = 3  # fewer fit any element's K-alpha and K-beta
+_BORNE_OUT = 6.0  # in log odds for each line: a pattern that is one element out does not reach this
 _BETTER_SIGMAS = 2.0  # a new scale is the better one if the old is off by this many of its errors
 OTHER_SOURCE = "the source seems to be another"
 _Events = Mapping[str, Array]
@@ -152,15 +154,30 @@ def _earlier_scale(channel: ChannelFilter) -> Scale:
 
 
 def _identify(channel: ChannelFilter, size: Floats, measures: Measures, settings: Settings) -> Identity:
-    """Where the spectrum alone leaves it open, the earlier scale says which peak is the first line."""
+    """Mostly every line is where the earlier scale expects it, and the spectrum bears that out.
+
+    Otherwise the peaks are named afresh. Where that is left open, the earlier scale places the first line.
+    """
     by_hand = settings.peaks_for(channel.channel)
+    expected = {
+        line.name: float(np.interp(line.energy, channel.by_size.energy, measures.rms))
+        for line in settings.lines
+    }
+    if len(expected) >= PATTERN_LINES and not by_hand:
+        with contextlib.suppress(BuildError):
+            same = identify(settings.lines, size, measures, settings.catalogue, by_hand=expected)
+            if sum(anchor.listed for anchor in same.anchors) == len(
+                expected
+            ) and same.log_odds > _BORNE_OUT * len(expected):
+                return same
     try:
         return identify(settings.lines, size, measures, settings.catalogue, by_hand=by_hand)
     except UnsureMatch as unsure:
-        first = settings.lines[0]
-        expected = {first.name: float(np.interp(first.energy, channel.by_size.energy, measures.rms))}
+        first = settings.lines[0].name
         try:
-            return identify(settings.lines, size, measures, settings.catalogue, by_hand=expected | by_hand)
+            return identify(
+                settings.lines, size, measures, settings.catalogue, by_hand={first: expected[first]} | by_hand
+            )
         except BuildError:
             raise unsure from None
 
@@ -237,10 +254,7 @@ def rescale(channel: ChannelFilter, events: _Events, settings: Settings) -> Resc
         corrections=corrections,
     )
     followed = np.ones(len(size), bool)
-    optimal = found.energies * ratio / apart(size)
-    findings = ScaleFindings(
-        measures, identity, found, followed, found.energies, optimal, stretches, len(size)
-    )
+    findings = ScaleFindings(measures, identity, found, followed, found.energies, None, stretches, len(size))
     rescaled = _described(rescaled, before, findings, settings)
     carried = watched_lines(before.summary) if guided else []
     rescaled = with_watched_lines(rescaled, found.energies, found.scale, settings.catalogue, carried)

@@ -5,6 +5,7 @@ guide depends on the detector. Each is tried, with a Gaussian process for the lo
 and the results are averaged by their evidence. Their scatter is the scale's uncertainty.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,10 @@ class Scale:
     error: Floats
     evidence: float = 0.0
 
+    @functools.cached_property
+    def _slopes(self) -> Floats:
+        return np.gradient(self.energy, self.size)
+
     def energy_at(self, size: Floats) -> Floats:
         """It goes on straight past the grid's end."""
         beyond = np.maximum(size - self.size[-1], 0)
@@ -64,7 +69,7 @@ class Scale:
         return np.asarray(np.interp(energy, self.energy, self.size))
 
     def slope_at(self, size: Floats | float) -> Floats:
-        return np.asarray(np.interp(size, self.size, np.gradient(self.energy, self.size)))
+        return np.asarray(np.interp(size, self.size, self._slopes))
 
     def error_at(self, energy: Floats | float) -> Floats:
         return np.asarray(np.interp(energy, self.energy, self.error))
