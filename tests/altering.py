@@ -64,7 +64,7 @@ DAMAGED = {
     "claims 4611686018427387904 bytes": lambda whole: whole[:24] + struct.pack("<Q", 1 << 62) + whole[32:],
     "claims 4000000000 channels": lambda whole: whole[:20] + struct.pack("<I", 4 * 10**9) + whole[24:],
     "claims more bytes": lambda whole: sealed(
-        whole[:-32].replace(b'["by_height", [513]]', b'["h", [51300000000]]')
+        whole[:-32].replace(b'["by_height", [513]', b'["h", [51300000000]')
     ),
-    "NaN": lambda whole: sealed(whole[:9000] + b"\xff" * 40_000 + whole[49_000:-32]),
+    "an array": lambda whole: sealed(whole[:12_000] + b"\xff" * 40_000 + whole[52_000:-32]),
 }

@@ -13,6 +13,7 @@ from tangentd.calibration.anchors import Anchor
 from tangentd.calibration.corrections import DRIFT
 from tangentd.calibration.size_functions import NODES
 from tangentd.pulse_model.assembly import GRID
+from tangentd.pulse_model.rounding import to_steps
 from tangentd.pulse_model.screening import Fault
 from tangentd.spectra.linefit import LineFit
 from tangentd.summary import ChannelSummary, LineSummary
@@ -24,6 +25,7 @@ _USUAL_CLEAN_SHARE = 0.7
 _NOTED_CLIPPED_SHARE = 0.01
 _WIDTH_COUNTS = 60  # fewer cannot measure a width
 _PLOTTED_PULSES = 400
+_PLOTTED_STEP = 0.125  # of the noise
 _SPECTRUM_BINS = 2000
 
 
@@ -88,7 +90,7 @@ def describe(
         "noise_density": found.noise.noise.spectrum(channel.geometry.sample_period_s)[1],
         "fwhm_optimal": fwhm[0],
         "scale_error": scale.error,
-        "coefficients": plotted @ found.response.subspace.projectors.T,
+        "coefficients": to_steps(plotted @ found.response.subspace.projectors.T, _PLOTTED_STEP),
         "spectrum": spectrum(found),
         "gain_history": found.gain_history(),
     }

@@ -19,6 +19,7 @@ from tangentd.bank import (
 )
 from tangentd.errors import FormatError
 from tangentd.formats import bank_keys as keys
+from tangentd.formats.left_on_disk import OnDisk
 from tangentd.records import MAX_SAMPLES, Array, Geometry
 from tangentd.summary import ChannelSummary
 
@@ -105,7 +106,10 @@ def _check_numbers(channel: ChannelFilter) -> None:
 def _check_arrays(channel: ChannelFilter) -> None:
     surface = channel.surface
     size_segments, arrival_segments, _, components = surface.patches.shape
-    require(surface.patches.size and 2 <= components <= layout.MAX_COMPONENTS, "its model has a bad shape")
+    require(
+        size_segments and arrival_segments and 2 <= components <= layout.MAX_COMPONENTS,
+        "its model has a bad shape",
+    )
     expected: dict[str, tuple[Array, tuple[int, ...]]] = {
         "patches": (surface.patches, (size_segments, arrival_segments, 16, components)),
         "size_knots": (surface.size_knots, (size_segments + 1,)),
@@ -148,7 +152,7 @@ def _check_arrays(channel: ChannelFilter) -> None:
         expected["classes"] = channel.classes, (layout.CLASS_WAYS, layout.CLASS_CELLS)
     for name, (array, shape) in expected.items():
         require(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
-        require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
+        require(isinstance(array, OnDisk) or np.isfinite(array).all(), f"{name} holds NaN or infinity")
     knots = surface.size_knots
     energy = channel.by_size.energy
     require(knots[0] == 0 and knots[-1] == 1 and (knots[1:] > knots[:-1]).all(), "its knots are out of order")

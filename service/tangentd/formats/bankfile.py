@@ -1,7 +1,7 @@
-"""The bank file: a preamble, sections of JSON and float32 arrays, and a SHA-256 of all that.
+"""The bank file: a preamble, sections of JSON and packed float32 arrays, and a SHA-256 of all that.
 
 One section for each channel lets a reader check and keep them one at a time, so that loading never
-holds the interpreter for long and never allocates more than the file really holds.
+holds the interpreter for long.
 """
 
 import contextlib
@@ -23,13 +23,15 @@ from tangentd.errors import FormatError
 from tangentd.formats import bank_v1, bank_v2
 from tangentd.formats.atomic import atomic_write
 from tangentd.formats.bank_channel import DIAGNOSTIC, flatten, require, restore
-from tangentd.formats.left_on_disk import Read, leave_on_disk
+from tangentd.formats.left_on_disk import LARGE, OnDisk
+from tangentd.formats.packing import pack, unpack
 from tangentd.records import Array
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
 VERSION = 3
 _UPGRADES = (bank_v1.upgrade, bank_v2.upgrade)  # from each format to the next
-MAX_BYTES = 4 << 30
+MAX_BYTES = 4 << 30  # of the file, and of its arrays once they are unpacked
+MAX_ARRAY_BYTES = 16 << 20
 MAX_JSON_BYTES = 16 << 20
 MAX_CHANNELS = 1 << 16
 
@@ -43,46 +45,53 @@ _ID_DIGITS = 16
 def save_bank(bank: Bank, path: str | os.PathLike[str]) -> str:
     """Write a bank atomically, and return its id. Equal banks give equal files."""
     head = {"provenance": bank.provenance, "failed": {str(n): why for n, why in sorted(bank.failed.items())}}
-    pieces = list(_section(head, {}))
+    pieces = _section(head, {})
+    unpacked = 0
     for number in sorted(bank.channels):
-        pieces += _section(*flatten(bank.channels[number]))
-    size = _PREAMBLE.size + sum(piece.nbytes for piece in pieces) + _DIGEST_BYTES
-    if size > MAX_BYTES:
-        raise FormatError(f"the bank would take {size} bytes; the limit is {MAX_BYTES}")
+        meta, arrays = flatten(bank.channels[number])
+        pieces += _section(meta, arrays)
+        unpacked += _unpacked_bytes(arrays)
+    size = _PREAMBLE.size + sum(map(len, pieces)) + _DIGEST_BYTES
+    if max(size, unpacked) > MAX_BYTES:
+        raise FormatError(f"the bank would take {max(size, unpacked)} bytes; the limit is {MAX_BYTES}")
     digest = hashlib.sha256()
     with atomic_write(Path(path)) as file:
-        for piece in [memoryview(_PREAMBLE.pack(MAGIC, VERSION, len(bank.channels), size)), *pieces]:
+        for piece in [_PREAMBLE.pack(MAGIC, VERSION, len(bank.channels), size), *pieces]:
             digest.update(piece)
             file.write(piece)
         file.write(digest.digest())
     return digest.hexdigest()[:_ID_DIGITS]
 
 
-def _section(meta: dict[str, Any], arrays: dict[str, Array]) -> Iterator[memoryview]:
-    shapes = [[name, list(array.shape)] for name, array in arrays.items()]
-    text = json.dumps({**meta, "arrays": shapes}, sort_keys=True, allow_nan=False).encode()
-    yield memoryview(_SECTION.pack(len(text), 4 * sum(array.size for array in arrays.values())) + text)
-    for array in arrays.values():
-        yield np.ascontiguousarray(array, "<f4").reshape(-1).data
+def _unpacked_bytes(arrays: dict[str, Array]) -> int:
+    return 4 * sum(math.prod(array.shape) for array in arrays.values())
+
+
+def _section(meta: dict[str, Any], arrays: dict[str, Array]) -> list[bytes]:
+    packed = {name: pack(array) for name, array in arrays.items()}
+    listed = [[name, list(array.shape), len(packed[name])] for name, array in arrays.items()]
+    text = json.dumps({**meta, "arrays": listed}, sort_keys=True, allow_nan=False).encode()
+    return [_SECTION.pack(len(text), sum(map(len, packed.values()))) + text, *packed.values()]
 
 
 @checked
 def load_bank(path: str | os.PathLike[str]) -> Bank:
     """Read and check a bank file. Raises `FormatError` with the reason if it is not sound."""
-    return open_bank(Path(path))
+    with _opened(Path(path)) as file:
+        return read_bank(file)
 
 
-def open_bank(path: Path, *, details: bool = True) -> Bank:
-    """`load_bank`, with or without what only reports need."""
+def id_of(path: Path) -> str:
+    """A bank's id, from its checksum alone."""
     with _opened(path) as file:
-        return read_bank(file, details=details)
+        return _verify_checksum(file, _read_preamble(file)[2], lambda: None)
 
 
 @contextlib.contextmanager
 def bank_for_engine(path: Path, pause: Callable[[], object]) -> Iterator[Bank]:
-    """For the service: see `leave_on_disk`. It can `pause` between channels."""
+    """For the service: see `OnDisk`. It can `pause` between channels."""
     with _opened(path) as file:
-        yield read_bank(file, details=False, pause=pause, on_disk=True)
+        yield read_bank(file, for_engine=True, pause=pause)
 
 
 @contextlib.contextmanager
@@ -99,7 +108,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_bank(
-    file: BinaryIO, *, details: bool = True, pause: Callable[[], object] = lambda: None, on_disk: bool = False
+    file: BinaryIO, *, for_engine: bool = False, pause: Callable[[], object] = lambda: None
 ) -> Bank:
     version, count, size = _read_preamble(file)
     bank_id = _verify_checksum(file, size, pause)
@@ -107,16 +116,17 @@ def read_bank(
     end = size - _DIGEST_BYTES
     channels: dict[int, ChannelFilter] = {}
     try:
-        head, _ = _read_section(file, end, details, [])
+        head, _ = _read_section(file, end, MAX_BYTES, for_engine)
+        room = MAX_BYTES
         for _ in range(count):
             pause()
-            read: list[Read] = []
-            section = _read_section(file, end, details, read)
+            section = _read_section(file, end, room, for_engine)
+            room -= _unpacked_bytes(section[1])
             for upgrade in _UPGRADES[version - 1 :]:
                 section = upgrade(*section)
             channel = restore(*section)
             require(channel.channel not in channels, f"channel {channel.channel} appears twice")
-            channels[channel.channel] = leave_on_disk(channel, file, read) if on_disk else channel
+            channels[channel.channel] = channel
         failed = {int(number): str(reason) for number, reason in head["failed"].items()}
         provenance = dict(head["provenance"])
     except (
@@ -162,25 +172,35 @@ def _verify_checksum(file: BinaryIO, size: int, pause: Callable[[], object]) -> 
     return digest.hexdigest()[:_ID_DIGITS]
 
 
+def _as_it_is(stored: bytes, shape: tuple[int, ...]) -> Array:
+    return np.frombuffer(stored, "<f4").reshape(shape)
+
+
 def _read_section(
-    file: BinaryIO, end: int, details: bool, read: list[Read]
-) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Its arrays are also added to `read`."""
+    file: BinaryIO, end: int, room: int, for_engine: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its arrays may take `room` bytes. An engine needs no diagnostics, and copies the large ones itself."""
     require(file.tell() + _SECTION.size <= end, "a section is missing")
     text_bytes, array_bytes = _SECTION.unpack(file.read(_SECTION.size).ljust(_SECTION.size, b"\xff"))
     fits = text_bytes <= MAX_JSON_BYTES and file.tell() + text_bytes + array_bytes <= end
     require(fits, "a section claims more bytes than the file holds")
     meta = json.loads(file.read(text_bytes))
-    arrays = {}
-    for name, shape in meta["arrays"]:
-        require(len(shape) <= 4 and all(type(n) is int and n >= 0 for n in shape), f"{name} has a bad shape")
-        size = 4 * math.prod(shape)
+    arrays: dict[str, Array | OnDisk] = {}
+    for name, shape, *packed in meta["arrays"]:  # those of formats 1 and 2 are not packed
+        counts = all(type(n) is int and n >= 0 for n in [*shape, *packed])
+        require(counts and len(shape) <= 4, f"{name} has a bad shape")
+        unpacked = 4 * math.prod(shape)
+        size = packed[0] if packed else unpacked
         array_bytes -= size
+        room -= unpacked
         require(array_bytes >= 0, f"{name} claims more bytes than the file holds")
-        if details or not name.startswith(DIAGNOSTIC):
-            arrays[name] = np.frombuffer(file.read(size), "<f4").reshape(shape)
-            read.append(Read(arrays[name], file.tell() - size))
-        else:
+        require(unpacked <= MAX_ARRAY_BYTES and room >= 0, f"{name} claims more bytes than a bank may take")
+        decode = unpack if packed else _as_it_is
+        if for_engine and name.startswith(DIAGNOSTIC):
             file.seek(size, os.SEEK_CUR)
+        elif for_engine and name in LARGE:
+            arrays[name] = OnDisk(file, size, tuple(shape), decode)
+        else:
+            arrays[name] = decode(file.read(size), tuple(shape))
     require(array_bytes == 0, "a section holds more than its arrays")
     return meta, arrays

@@ -16,6 +16,7 @@ from tangentd.pulse_model.filters import Metric, optimal_filter
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import Pulses
+from tangentd.pulse_model.rounding import round_filters, shape_steps
 from tangentd.pulse_model.screening import tail_filter
 from tangentd.pulse_model.subspace import Subspace, reduce_model
 from tangentd.records import Geometry
@@ -114,7 +115,8 @@ def _weights(subspace: Subspace, optimal: Floats, pulses: Pulses) -> Weights:
     baseline[:quiet] = 1 / quiet
     # How far an earlier pulse's tail falls across the pretrigger samples; positive for either polarity.
     slope[:quiet] = pulses.polarity * tail_filter(quiet)
-    unit = subspace.basis / np.linalg.norm(subspace.basis, axis=1, keepdims=True)
+    norms = np.linalg.norm(subspace.basis, axis=1)  # the least is about the noise
+    unit = round_filters(subspace.basis / norms[:, None], shape_steps(subspace.largest * norms, norms.min()))
     return Weights(
         *(rows.astype(np.float32) for rows in (subspace.projectors, unit, optimal, baseline, slope))
     )

@@ -8,6 +8,7 @@ from tangentd.arrays import Floats
 from tangentd.bank import Surface
 from tangentd.pulse_model.filters import Metric
 from tangentd.pulse_model.model import PAPER_BASIS_VECTORS, PulseModel, make_surface
+from tangentd.pulse_model.rounding import round_filters
 from tangentd.pulse_model.splines import normal_root
 
 _KEPT_VECTORS = 12
@@ -22,6 +23,7 @@ class Subspace:
     surface: Surface
     projectors: Floats
     basis: Floats
+    largest: Floats  # (K,): how large each coefficient gets
     of_pulse: Floats  # (terms, K): the coefficients of the model's shapes
 
 
@@ -44,6 +46,12 @@ def reduce_model(model: PulseModel, metric: Metric) -> Subspace:
     raw = (turn / lengths).T @ raw
     _, norms, directions = np.linalg.svd(raw, full_matrices=False)
     basis = norms[:, None] * directions
-    projectors = metric.to_filters(metric.whiten_without_offset(basis))
+    projectors = round_filters(metric.to_filters(metric.whiten_without_offset(basis)))
     of_pulse = model.shapes @ projectors.T
-    return Subspace(make_surface(model.design, of_pulse, model.first_order), projectors, basis, of_pulse)
+    return Subspace(
+        surface=make_surface(model.design, of_pulse, model.first_order),
+        projectors=projectors,
+        basis=basis,
+        largest=np.abs(matrix @ of_pulse).max(axis=0),
+        of_pulse=of_pulse,
+    )

@@ -19,6 +19,7 @@ from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter, Crowding, Recovery
 from tangentd.filtering.pileup.windows import shape_factors
 from tangentd.filtering.surfaces import Surfaces
+from tangentd.pulse_model import rounding
 from tangentd.pulse_model.noise import Noise
 from tangentd.signals import convolve
 
@@ -37,6 +38,11 @@ _COMPRESSION_POWER = 1.5  # a warm TES also cools sooner, so its tail adds less 
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
 _SWING, _WARMTH = bank.TAIL_POWERS, bank.TAIL_POWERS + 2  # among the factors
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
+# The overlaps and whiteners are those of the rounded projectors, so coarse ones cost only 0.004% of the
+# width.
+_PROJECTOR_STEP = 2.0**-5  # of their rms
+_OVERLAP_STEP = 0.01  # in noise units, for each coefficient at its largest
+_WHITENER_BITS = 12
 
 
 class Shift(NamedTuple):
@@ -189,21 +195,25 @@ class TailShapes:
             np.pad(rows, ((0, 0), (start, 0)))
             for rows in (self._assumed.colour(axes), self._assumed.unwhiten_filter(axes))
         )
+        projectors = rounding.to_steps(projectors, _PROJECTOR_STEP * rounding.rms(projectors))
         whiteners, overlaps = self._windows(projectors, basis)
-        mixing = (white[:-1] @ axes.T).reshape(self.factors, count + 1, -1)
+        mixing = white[:-1] @ axes.T
+        constant = white[-1] @ axes.T
+        largest = np.abs(features @ mixing).max(axis=0) + np.abs(constant) * reach * self._rules.height
+        noise = float(np.linalg.norm(basis, axis=1).min())
         exact = Recovery(
             starts=self.starts,
             ends=self.ends,
             tallest=np.minimum(self._tallest, reach),
-            basis=basis,
+            basis=rounding.to_steps(basis, rounding.shape_steps(largest, noise)),
             projectors=projectors,
-            constant=white[-1] @ axes.T,
-            mixing=mixing,
-            whiteners=whiteners,
-            overlaps=overlaps,
+            constant=constant,
+            mixing=mixing.reshape(self.factors, count + 1, -1),
+            whiteners=rounding.to_bits(whiteners, _WHITENER_BITS),
+            overlaps=rounding.to_steps(overlaps, _OVERLAP_STEP / np.maximum(largest, 1)),
             size_shift=shift.terms,
             shift_sigma=shift.sigma,
-            shift_root=shift.root,
+            shift_root=rounding.to_bits(shift.root, _WHITENER_BITS),
         )
         return Recovery._make(np.ascontiguousarray(array, np.float32) for array in exact)
 

@@ -19,7 +19,7 @@ from tangentd.consumers.ioc.channel_access import Integer, Text, Variable
 from tangentd.consumers.ioc.feed import Feed
 from tangentd.errors import TangentdError
 from tangentd.events import EVENT_DTYPE, is_photon
-from tangentd.formats.bankfile import open_bank
+from tangentd.formats.bankfile import id_of
 from tangentd.formats.eventfiles import write_events
 from tangentd.formats.messages import EventBatch
 
@@ -131,7 +131,7 @@ class Calibrator:
 
     async def _rescale(self, bank: Path, bank_id: str, events: Path, new: Path) -> list[str]:
         """In a process of its own, at low priority, so that scans and the service go on."""
-        if (await asyncio.to_thread(open_bank, bank, details=False)).id != bank_id:
+        if await asyncio.to_thread(id_of, bank) != bank_id:
             raise TangentdError(f"{bank} is no longer the bank that the service runs")
         words = [
             f"--lines={','.join(self._recipe.lines)}",
