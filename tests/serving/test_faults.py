@@ -7,7 +7,6 @@ import signal
 import socket
 
 import msgpack
-import numpy as np
 import pytest
 import zmq
 
@@ -15,9 +14,7 @@ import harness
 from altering import DAMAGED
 from harness import Feed, Listener, Service, free_port, local, messages, wait_for
 from tangentd import Control, ControlError, TangentdError
-from tangentd.records import HEADER, Records
 from tangentd.serving.config import make_config
-from tangentd.serving.path.backlog import Backlog, Parcel
 from tangentd.serving.path.publisher import HIGH_WATER_MARK
 from tangentd.transport.sockets import bind, connect
 
@@ -41,18 +38,6 @@ def test_overload_is_counted_bounded_and_recovered_from(sim, attach):
     assert any("overloaded" in warning for warning in status["warnings"])
     feed.send(messages(sim.file(1), 100))
     assert len(listener.events(100)) == 100 and service.status()["records"]["dropped"] == records["dropped"]
-
-
-def test_a_long_queue_asks_once_for_its_memory_to_be_given_back():
-    records = Records(np.zeros(1000, HEADER), np.zeros((1000, 1024), "<u2"))
-    backlog, parcel = Backlog(1 << 30), Parcel(records, 0.0, None, "")
-    for parcels, asks in ((1, False), (10, True), (1, False)):
-        for _ in range(parcels):
-            backlog.add(parcel)
-        assert backlog.count == 1000 * parcels and not backlog.has_recovered()
-        while backlog.count:
-            backlog.take(1000)
-        assert (backlog.has_recovered(), backlog.has_recovered()) == (asks, False)
 
 
 def test_a_source_that_is_absent_restarts_and_changes_length(sim, own):

@@ -9,6 +9,8 @@ import os
 
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # other C libraries have none
 _M_ARENA_MAX = -8
+# Passing batches spread over whatever a reload has left free in the heap, so once is not enough.
+RELEASE_INTERVAL_S = 10.0
 
 
 def use_one_heap() -> None:

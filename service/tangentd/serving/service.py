@@ -26,7 +26,7 @@ from tangentd.serving.accounting.upstream import UpstreamLoss
 from tangentd.serving.announcing import Announcer
 from tangentd.serving.config import Config
 from tangentd.serving.control import ControlServer, Handler, Reply
-from tangentd.serving.memory import release_freed
+from tangentd.serving.memory import RELEASE_INTERVAL_S, release_freed
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import Routing
@@ -117,6 +117,7 @@ class Service:
             )
         self._subscribed: Routing | None = None
         self._threads = core_count() // config.shard[1]  # the other shards may be on this machine
+        self._next_release = 0.0
         self._triggers_for: tuple[object, object] = self._follower.trigger_modes, None
         self._subscribe()
 
@@ -264,7 +265,8 @@ class Service:
         self._announcer.pulses(status)
         self._announcer.health(status, self._follower.positions)
         systemd.notify("WATCHDOG=1")
-        if self._pipeline.backlog.has_recovered():
+        if now >= self._next_release:
+            self._next_release = now + RELEASE_INTERVAL_S
             asyncio.get_running_loop().run_in_executor(None, release_freed)
 
     def _heartbeat(self) -> None:
@@ -322,7 +324,7 @@ class Service:
             for warning in warnings:
                 log.warning("%s", warning)
             self._readiness.wake()
-            asyncio.get_running_loop().run_in_executor(None, release_freed)
+            self._next_release = 0.0
             return {"bank": bank.id, "sequence": self._publisher.next_sequence, "warnings": warnings}
 
     def reload_in_background(self) -> None:

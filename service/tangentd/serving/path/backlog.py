@@ -11,7 +11,6 @@ from tangentd.intake.follower import Naming
 from tangentd.records import Records
 
 _PARCEL_BYTES = 1000  # Python's own objects
-_LONG_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,6 @@ class Backlog:
         self.limit_bytes = limit_bytes
         self.bytes = 0
         self.count = 0
-        self._peak_bytes = 0
         self._parcels: collections.deque[tuple[Parcel, int]] = collections.deque()
 
     @property
@@ -44,7 +42,6 @@ class Backlog:
     def add(self, parcel: Parcel) -> list[Records]:
         """Queue a parcel, and return what had to be dropped for it."""
         self._count_in(parcel)
-        self._peak_bytes = max(self._peak_bytes, self.bytes)
         dropped = []
         while self.bytes > self.limit_bytes:
             excess = self.bytes - self.limit_bytes
@@ -54,13 +51,6 @@ class Backlog:
             if cut < len(old.records):
                 self._count_in(dataclasses.replace(old, records=old.records[cut:]), front=True)
         return dropped
-
-    def has_recovered(self) -> bool:
-        """Whether a long queue has become short since this was last true."""
-        recovered = self._peak_bytes > _LONG_BYTES and self.bytes < _LONG_BYTES // 4
-        if recovered:
-            self._peak_bytes = self.bytes
-        return recovered
 
     def take(self, most: int) -> Parcel:
         """The oldest parcels as one, for as long as their names and state agree."""
