@@ -26,7 +26,7 @@ SHIFT_TERMS = (5, 4)  # powers of the tail, and of size, in the shift of size th
 SHIFT_CELLS = 16
 # A detector that rings or has slow tails needs more of both: see `filtering.pileup.windows`.
 SHAPE_FACTORS = TAIL_POWERS + 4
-SHIFT_FACTORS = SHIFT_TERMS[0] + 8
+SHIFT_FACTORS = SHIFT_TERMS[0] + 11
 CLASS_WAYS = 4
 CLASS_CELLS = 64
 UNVOUCHED = 100.0

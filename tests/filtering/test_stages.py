@@ -45,7 +45,7 @@ def stages(kernel):
         recovery.upward(channels[0], raw, scratch.levels[1])
         prior = windows.Prior(offset, weight, 0.0, 0.0)
         fit = windows.fit_window(channels[0], 0, models, tails, scratch, start, end, prior)
-        size, sigma, _ = windows.sizes(channels[0], tails, scratch, 0.0, 0.0)
+        size, sigma, _ = windows.sizes(channels[0], tails, scratch, (0.0, 0.0, 0.0))
         return size, sigma, fit.residual, fit.chi_squared
 
     return {stage.__name__: stage for stage in (fit_lone, read, diagnose, find_edges, fit_window)}
@@ -119,7 +119,7 @@ def test_the_fit_on_a_tail(stages, crowded):
     rows = np.flatnonzero(attempt.sound)
     chosen = attempt.windows.of(rows)
     fit = recoverer.fitter.fit(slots[rows], levels[rows], chosen, guess[rows], prior.of(rows))
-    sizes = recoverer.fitter.sizes(slots[rows], fit, np.zeros(len(rows)))
+    sizes = recoverer.fitter.sizes(slots[rows], fit, np.zeros((3, len(rows))))
     found = []
     for row, start, end in zip(rows, *chosen, strict=True):
         arrays.scratch.vectors[0] = guess[row]

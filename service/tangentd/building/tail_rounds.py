@@ -17,7 +17,7 @@ from tangentd.building.tail_records import TailRecords, measured_state
 from tangentd.calibration.tail_shift import LoneSpectrum, fit_shift
 from tangentd.filtering import cuts
 from tangentd.filtering.measured import REMARK_DTYPE
-from tangentd.filtering.pileup.crowded import total_sigma
+from tangentd.filtering.pileup.crowded import surprise, total_sigma
 from tangentd.filtering.pileup.recovery import Attempt, Recoverer
 from tangentd.filtering.pileup.windows import (
     ARRIVAL,
@@ -41,7 +41,7 @@ _LIKE_TAILS = 25  # pulses
 _SHARP = 1.5  # times a lone pulse's sigma: a noisier fit cannot place a line
 # The prior sigmas of the shift's terms: larger for higher powers of the tail, and smaller for those of size.
 _TAIL_PRIOR = 0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0])
-_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2)  # of the terms in the swing and the warmth
+_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2, 0.3, 0.5, 1.0)  # of the other `shift_factors`
 _SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_FULLER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
 _FIRST_SWING = 0.02
 _FOLDS = 4
@@ -104,7 +104,7 @@ class TailFitter:
         point = np.zeros((len(size), COORDINATES))
         point[:, SIZE] = size
         point[:, TAIL] = tail
-        terms = shift_terms(point, 0 * size, 0 * size, self._factors)
+        terms = shift_terms(point, [0 * size] * 3, self._factors)
         return np.sqrt(np.abs(np.vecdot(terms @ self._covariance, terms)))
 
     def channel(self, reach: float) -> ChannelFilter:
@@ -236,19 +236,24 @@ class TailFitter:
         attempt = attempt.of(rows)
         point = attempt.fit.point
         slots = slots[rows]
-        sizes = recoverer.fitter.sizes(slots, attempt.fit, records.older[rows])
+        prior = records.prior.of(rows)
+        past = (
+            prior.warmth,
+            records.older[rows],
+            surprise(point, prior, self._rules, self._channel.limits.flux_quantum),
+        )
+        sizes = recoverer.fitter.sizes(slots, attempt.fit, past)
         nothing = np.zeros(len(rows))
         place = Place(
             size=sizes.size,
             arrival=point[:, ARRIVAL],
-            baseline=records.baseline[rows]
-            + self._rules.polarity * (point[:, OFFSET] - records.prior.offset[rows]),
+            baseline=records.baseline[rows] + self._rules.polarity * (point[:, OFFSET] - prior.offset),
             extra_height=nothing,
             residual=nothing,
         )
         read = tables.read(slots, place, tables.limits(slots))
         per_size = tables.slope(slots, sizes.size)
-        terms = shift_terms(point, attempt.fit.warmth, records.older[rows], self._factors) * per_size[:, None]
+        terms = shift_terms(point, past, self._factors) * per_size[:, None]
         return _Round(
             recoverer=recoverer,
             rows=rows,

@@ -141,9 +141,9 @@ def improve(
     point = scratch.vectors[POINT]
     covariance = scratch.matrix
     lowest = lowest_level(channel, at.signed)
-    size, scatter, shift_sigma = sizes(
-        channel, tails, scratch, prior.warmth, at.older_warmth / channel.height
-    )
+    surprise = fold(point[OFFSET] - offset, channel.flux_quantum) if weight and channel.slow_share else 0.0
+    past = prior.warmth, at.older_warmth / channel.height, surprise / channel.height
+    size, scatter, shift_sigma = sizes(channel, tails, scratch, past)
     baseline = in_range(reference + channel.polarity * point[OFFSET], lowest)
     reading = read(channel, slot, models, size, point[ARRIVAL], baseline, fit.height, 0.0)
     scatter *= channel.sigma_scale * math.sqrt(max(fit.chi_squared / channel.usual_chi_squared, 1.0))

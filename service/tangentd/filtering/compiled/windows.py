@@ -199,7 +199,7 @@ def fit_window(
 
 
 @compiled
-def _shift_factors(tail: float, swing: float, warmth: float, older: float, out: Floats) -> None:
+def _shift_factors(tail: float, swing: float, past: tuple[float, float, float], out: Floats) -> None:
     """`shift_factors`, into three rows."""
     powers = SHIFT_TERMS[0]
     out[:] = 0
@@ -208,7 +208,7 @@ def _shift_factors(tail: float, swing: float, warmth: float, older: float, out: 
         out[1, row] = (row + 1) * power
         power *= tail
         out[0, row] = power
-    for number, state in enumerate((swing, warmth, older)):
+    for number, state in enumerate((swing, past[0], past[1], past[2])):
         row = powers + 3 * number
         out[0, row] = out[1, row + 1] = state
         out[0, row + 1] = state * tail
@@ -220,7 +220,7 @@ def _shift_factors(tail: float, swing: float, warmth: float, older: float, out: 
 
 @compiled
 def sizes(
-    channel: Channel, tails: Tails, scratch: Scratch, warmth: float, older: float
+    channel: Channel, tails: Tails, scratch: Scratch, past: tuple[float, float, float]
 ) -> tuple[float, float, float]:
     cubics = tails.shift[channel.place]
     point = scratch.vectors[POINT]
@@ -231,7 +231,7 @@ def sizes(
     terms = scratch.small[_FACTORS, : count * SHIFT_TERMS[1]]
     size = point[SIZE]
     tail = point[TAIL]
-    _shift_factors(tail, point[SWING], warmth, older, factors)
+    _shift_factors(tail, point[SWING], past, factors)
     across = 2 * size - 1
     here = 0.0
     gradient[:] = 0

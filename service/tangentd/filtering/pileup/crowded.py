@@ -39,6 +39,7 @@ class _Recovered(NamedTuple):
     baseline: Floats
     edges: Edges
     attempt: Attempt
+    past: Floats  # (3, n): for `shift_factors`
 
 
 def past_of(gap: Floats, first: Ints, slope: Floats, warmth: Floats, rules: Crowding[Floats]) -> Past:
@@ -54,6 +55,14 @@ def past_of(gap: Floats, first: Ints, slope: Floats, warmth: Floats, rules: Crow
         tail_weight=np.where(shows, 0, 1 / (cuts.FAINT_MARGIN * left) ** 2),
         quiet=flat & whole_start & ~(believed & (gap < rules.memory + rules.quiet)),
     )
+
+
+def surprise(
+    point: Floats, prior: Prior, rules: Crowding[Floats] | Crowding[float], quantum: Floats | float
+) -> Floats:
+    """How much warmer than expected the fitted offsets show channels to be, in units of the tallest pulse."""
+    known = (prior.weight > 0) & (rules.slow_share > 0)
+    return known * fold(point[:, OFFSET] - prior.offset, quantum) / rules.height
 
 
 def total_sigma(noise: Floats, shift: Floats, shared_error: Floats | float) -> Floats:
@@ -141,6 +150,7 @@ class CrowdedPass:
         attempt = self.recoverer.recover(slots, levels, edges, prior, self._tables.residual_limit)
         measured.tried[rows] = attempt.tried
         baseline = reference + rules.polarity * attempt.fit.point[:, OFFSET]
+        unexpected = surprise(attempt.fit.point, prior, rules, self._tables.limits(slots).flux_quantum)
         kept = np.flatnonzero(attempt.sound)
         return _Recovered(
             rows=rows[kept],
@@ -148,6 +158,7 @@ class CrowdedPass:
             baseline=baseline[kept],
             edges=edges.of(kept),
             attempt=attempt.of(kept),
+            past=np.array([prior.warmth, measured.older_warmth[rows] / rules.height, unexpected])[:, kept],
         )
 
     def _accept(self, batch: Batch, recovered: _Recovered, measured: Measured) -> Ints:
@@ -161,7 +172,7 @@ class CrowdedPass:
         edges = recovered.edges
         limits = self._tables.limits(slots)
         rules = self.recoverer.rules(slots)
-        sizes = self.recoverer.fitter.sizes(slots, fit, measured.older_warmth[rows] / rules.height)
+        sizes = self.recoverer.fitter.sizes(slots, fit, list(recovered.past))
         lowest = lowest_level(batch.signed[rows], limits.signed)
         baseline = in_range(recovered.baseline, lowest)
         place = Place(

@@ -123,7 +123,7 @@ class Recoverer:
         usable &= fitter.tallest[slots] >= np.hypot(guess[:, TAIL], guess[:, SWING])[:, None]
         windows = Windows(usable.argmax(axis=1), (fitter.ends[slots] <= edges.last[:, None]).sum(axis=1) - 1)
         fit = Fit(
-            guess.copy(), np.zeros((count, COORDINATES, COORDINATES)), *np.zeros((4, count), np.float32)
+            guess.copy(), np.zeros((count, COORDINATES, COORDINATES)), *np.zeros((3, count), np.float32)
         )
         sound = np.zeros(count, bool)
         slack = np.ones(count, np.float32)

@@ -59,7 +59,6 @@ class Fit(NamedTuple):
     residual: Floats  # (n,): rms within the window, in raw units
     height: Floats  # (n,): the optimal filter's output for that residual
     chi_squared: Floats  # (n,): |y - A c|^2
-    warmth: Floats  # (n,): the prior's
 
     def of(self, rows: Ints) -> "Fit":
         return Fit._make(part[rows] for part in self)
@@ -86,11 +85,14 @@ def shape_factors(tail: Floats, swing: Floats, warmth: Floats) -> Floats:
     )
 
 
-def shift_factors(tail: Floats, swing: Floats, warmth: Floats, older: Floats, count: int) -> Floats:
+def shift_factors(point: Floats, past: Sequence[Floats], count: int) -> Floats:
     """(3, count, n): the first `count` of the factors of the shift, and their derivatives by h and by s.
 
-    With the `older` warmth o, they are h, ..., h^5, s, s h, s^2, w, w h, w^2, o and o h.
+    They are h, ..., h^5; and then x, x h and x^2 for the swing s, and for each x of the `past`. That is the
+    warmth w, its older part, and its `surprise`.
     """
+    tail = point[:, TAIL]
+    swing = point[:, SWING]
     powers = bank.SHIFT_TERMS[0]
     factors = np.zeros((3, count, len(tail)), np.float32)
     values, by_tail, by_swing = factors
@@ -100,7 +102,7 @@ def shift_factors(tail: Floats, swing: Floats, warmth: Floats, older: Floats, co
         values[row] = values[row - 1] * tail
         by_tail[row] = (row + 1) * values[row - 1]
     if count > powers:
-        for row, state in zip(range(powers, count, 3), (swing, warmth, older), strict=True):
+        for row, state in zip(range(powers, count, 3), (swing, *past), strict=True):
             values[row] = by_tail[row + 1] = state
             values[row + 1] = state * tail
             values[row + 2 : row + 3] = state**2
@@ -110,9 +112,9 @@ def shift_factors(tail: Floats, swing: Floats, warmth: Floats, older: Floats, co
     return factors
 
 
-def shift_terms(point: Floats, warmth: Floats, older: Floats, count: int) -> Floats:
+def shift_terms(point: Floats, past: Sequence[Floats], count: int) -> Floats:
     """(n, 4 count): what `Recovery.size_shift` multiplies: each factor, times powers of 2 size - 1."""
-    factors = shift_factors(point[:, TAIL], point[:, SWING], warmth, older, count)[0]
+    factors = shift_factors(point, past, count)[0]
     across = np.vander(2 * point[:, SIZE].astype(float) - 1, bank.SHIFT_TERMS[1], True)
     return (factors.T[:, :, None] * across[:, None]).reshape(len(point), -1)
 
@@ -246,7 +248,6 @@ class WindowFitter:
             residual=np.sqrt(np.maximum(variance, 0)),
             height=height,
             chi_squared=np.vecdot(miss, miss),
-            warmth=prior.warmth,
         )
 
     def _matrices(self, place: Ints, windows: Windows) -> tuple[Floats, Floats]:
@@ -313,11 +314,11 @@ class WindowFitter:
         local[:, 0] += point[:, OFFSET, None] * local[:, 1 + OFFSET]
         return local
 
-    def sizes(self, slots: Ints, fit: Fit, older: Floats) -> Sizes:
+    def sizes(self, slots: Ints, fit: Fit, past: Sequence[Floats]) -> Sizes:
         """size + shift(x), which the calibration lines showed, with the fit's errors carried through."""
         place = self.place[slots]
         point = fit.point
-        factors = shift_factors(point[:, TAIL], point[:, SWING], fit.warmth, older, self.shift.shape[1])
+        factors = shift_factors(point, past, self.shift.shape[1])
         across, slopes = cubic_terms(2 * point[:, SIZE] - 1)
         # (n, 3, 4): the shift and its derivatives by h and s, as cubics in 2 size - 1.
         cubics = np.ascontiguousarray(factors.transpose(2, 0, 1)) @ self.shift.take(place, axis=0)
