@@ -171,3 +171,26 @@ def test_a_drift_is_not_mistaken_for_slow_tails(tmp_path):
     assert not [each for each in told if "baseline has left" in str(each.message)]
     errors = (events["energy"] - np.load(tmp_path / "unseen/truth.npy")["energy"])[events["flags"] == 0]
     assert len(errors) > 0.45 * len(events) and 2.355 * errors[abs(errors) < 20].std() < 4
+
+
+@pytest.mark.parametrize("gap", [40, 150, 280])
+def test_a_trigger_that_left_no_tail_does_not_flag_the_next_pulse(sim, gap):
+    """As after noise triggers or group triggers. The calibration run had no such delays."""
+    truth, samples = next(sim.simulation.records(sim.simulation.truth(1)))
+    headers = sim.simulation.geometry.headers(len(truth))
+    shares = []
+    for step in (gap, 100_000):
+        headers["frame"] = step * np.arange(len(headers))
+        flags = crowding.filtered(sim.bank.channels[1], Records(headers, samples))[0]["flags"]
+        shares.append(np.mean(flags & ~np.uint32(Flag.DEGRADED) == 0))
+    assert shares[0] > 0.97 * shares[1] > 0.8
+
+
+def test_a_very_slow_calibration_run_does_not_flag_lone_pulses_at_a_higher_rate(tmp_path):
+    channel = built(Simulation(1, 600, rate_hz=0.05), tmp_path).channels[1]
+    run = Simulation(1, 1500, rate_hz=100, seed=1, continuum_range=(5900, 8000))
+    truth, samples = next(run.records(run.truth(1)))
+    headers = run.geometry.headers(len(truth))
+    headers["frame"] = np.cumsum(np.random.default_rng(0).integers(1024, 3000, len(truth)))
+    flags = crowding.filtered(channel, Records(headers, samples))[0]["flags"]
+    assert np.mean(flags & (Flag.TAIL | Flag.DEGRADED).value > 0) < 0.01

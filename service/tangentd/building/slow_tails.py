@@ -121,10 +121,9 @@ class _Changes:
         """The fit at the best of some sets of time constants, and then at the best near that."""
 
         def cost(logs: Floats) -> float:
-            allowed = (np.diff(logs) > np.log(_APART)).all() and logs[-1] < np.log(
-                _APART * _SLOW_FALLS[-1] * self._fall
-            )
-            allowed &= _FALL_RANGE[0] < np.exp(logs[0]) / self._fall < _FALL_RANGE[1]
+            falls = np.exp(logs) / self._fall
+            allowed = _FALL_RANGE[0] < falls[0] < _FALL_RANGE[1] and falls[-1] < _APART * _SLOW_FALLS[-1]
+            allowed &= (falls[1:] > _APART * falls[:-1]).all()
             return self.fit(slow_heats, np.exp(logs)).cost if allowed else np.inf
 
         start = min(map(np.log, candidates), key=cost)

@@ -36,26 +36,24 @@ def _steps(values: Floats, scale: float) -> Floats:
     return np.diff(np.arctan((between - values[:, None]) / scale)) / np.pi
 
 
-def _chain(trust: float) -> tuple[Floats, Floats]:
-    """The chances of the states (f, b) where nothing is known, and those of going from each to each."""
+def smoothed(likelihoods: Floats, trust: Floats) -> Floats:
+    """The chances (classes, states) given every class's events, from the `likelihoods` of each one's own.
+
+    On stepping to a class, its `trust` is the chance that the model is simply right again.
+    """
     right = np.outer(_FACTORS == 1, np.abs(_BIASES) == np.abs(_BIASES).min()).ravel()
     steps = np.kron(_steps(np.log(_FACTORS), _FACTOR_STEP), _steps(_BIASES, _BIAS_STEP))
-    unknown = np.linalg.solve(np.eye(len(right)) - (1 - trust) * steps.T, trust * right)
-    return unknown, (1 - trust) * steps + trust * right
-
-
-def smoothed(likelihoods: Floats, trust: float) -> Floats:
-    """The chances (classes, states) given every class's events, from the `likelihoods` of each one's own."""
-    unknown, steps = _chain(trust)
+    # The chain starts as if it had gone on for ever with no events.
+    before = np.linalg.solve(np.eye(len(right)) - (1 - trust[0]) * steps.T, trust[0] * right)
     chances = np.empty_like(likelihoods)
-    ahead = unknown
     for number, likelihood in enumerate(likelihoods):
-        chances[number] = ahead * likelihood / (ahead @ likelihood)
-        ahead = chances[number] @ steps
-    behind = np.ones(len(unknown))
+        ahead = (1 - trust[number]) * before @ steps + trust[number] * right
+        before = chances[number] = ahead * likelihood / (ahead @ likelihood)
+    behind = np.ones(len(right))
     for number in reversed(range(len(likelihoods))):
         chances[number] *= behind / (chances[number] @ behind)
-        behind = steps @ (behind * likelihoods[number])
+        behind *= likelihoods[number]
+        behind = (1 - trust[number]) * steps @ behind + trust[number] * (right @ behind)
         behind /= behind.max()
     return chances
 
@@ -81,17 +79,16 @@ class ClassJudge:
                 _density(lone, float(unit * _BLURS[number]), moved[rows]) + floor[rows]
             )
 
-    def widenings(self, rows: Ints, classes: Ints, count: int, trust: float) -> Floats:
-        """(count,): for the `classes` of some events, the least factor on sigma that surely covers each one.
+    def widenings(self, rows: Ints, classes: Ints, trust: Floats) -> Floats:
+        """For the `classes` of some events, the least factor on sigma that surely covers each one.
 
-        It is infinite for a class that is biased, far too wide, or too little known. `trust` is the chance,
-        at each step of the chain, that the model is simply right again.
+        It is infinite for a class that is biased, far too wide, or too little known. Each has its `trust`.
         """
-        member = classes == np.arange(count)[:, None]
+        member = classes == np.arange(len(trust))[:, None]
         logs = member.astype(float) @ self._logs[rows].reshape(len(rows), len(_FACTORS) * len(_BIASES))
         chances = smoothed(np.exp(logs - logs.max(axis=1, keepdims=True)), trust)
         factor, bias = (axis.ravel() for axis in np.meshgrid(_FACTORS, np.abs(_BIASES), indexing="ij"))
-        widenings = np.full(count, np.inf)
+        widenings = np.full(len(trust), np.inf)
         for widening in _FACTORS[_FACTORS <= _MOST_FACTOR][::-1]:
             most_bias = min(_MOST_BIAS * widening, _MOST_WIDENED_BIAS) - np.diff(_BIASES).min() / 2
             covered = (factor <= _UNSEEN_EXCESS * widening) & (bias < most_bias)

@@ -90,6 +90,9 @@ class Voucher:
         flags = events["flags"]
         cells = class_cells(remarks, self._fall[slots], self._samples[slots], self._height[slots])
         factors = self._factors[cells + CLASS_CELLS * (CLASS_WAYS * slots + np.arange(CLASS_WAYS)[:, None])]
+        # A trigger just before that has left no tail was no photon's.
+        bare = (remarks["tail"] < TAILS[0]) & (events["grade"] & ON_TAIL == 0)
+        factors[DELAY, bare & (remarks["gap"] < self._memory[slots])] = 1
         # A lone pulse's fit takes no account of a tail that may be there, however well it fits.
         unfitted = self._vouches[slots] & ~recovered & (remarks["gap"] < self._memory[slots])
         factors[TAIL, unfitted & remarks["tried"]] = UNVOUCHED
