@@ -20,6 +20,7 @@ DELAY, TAIL, END, WARMTH = range(CLASS_WAYS)
 _NEAREST = 0.125  # the shortest delay that is classed, in fall times
 _OCTAVES = 9.0  # of delay
 _WARMEST = 0.25  # of the tallest pulse
+_MOST_WIDENING = 4.0  # of a lone pulse's sigma: a looser fit strays past where its tangents hold
 _VALID = ~np.uint32(Flag.DEGRADED)
 _DAMAGED = np.uint32(Flag.CLIPPED | Flag.FLUX_SLIP)
 
@@ -96,6 +97,8 @@ class Voucher:
         # A lone pulse's fit takes no account of a tail that may be there, however well it fits.
         unfitted = self._vouches[slots] & ~recovered & (remarks["gap"] < self._memory[slots])
         factors[TAIL, unfitted & remarks["tried"]] = UNVOUCHED
+        loose = self._vouches[slots] & (remarks["widening"] > _MOST_WIDENING)
+        factors[np.where(events["grade"][loose] & ON_TAIL, TAIL, END), loose] = UNVOUCHED
         factor = factors.max(axis=0)
         rows = np.flatnonzero((factor > 1) & (flags & _VALID == 0))
         refused = factor[rows] >= UNVOUCHED
