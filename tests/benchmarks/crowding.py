@@ -131,9 +131,9 @@ def _by_rate(fall):
         truth, records = recorded(simulation)
         less_tails, level = subtracted(channel, records, fall)
         good, error = less_tails["flags"] == 0, less_tails["energy"] - truth["energy"]
-        less_tails["energy"] -= level * np.median(
-            (error / level)[good & (level > np.quantile(level[good], 0.9))]
-        )
+        if good.sum() > 10:  # at the highest rates it may keep none
+            tallest = good & (level > np.quantile(level[good], 0.9))
+            less_tails["energy"] -= level * np.median((error / level)[tallest])
         flagged = filtered(dataclasses.replace(channel, crowding=None, recovery=None, classes=None), records)[
             0
         ]
@@ -156,7 +156,8 @@ def _plot(results):
             kept.semilogx(
                 RATES, 100 * rows[:, number, 0], f"C{number}o{style}", ms=3, label=f"{method}, fall {fall}"
             )
-            widths.semilogx(RATES, rows[:, number, 1] / least, f"C{number}o{style}", ms=3)
+            enough = np.where(rows[:, number, 0] > 0.01, rows[:, number, 1], np.nan)  # events for a width
+            widths.semilogx(RATES, enough / least, f"C{number}o{style}", ms=3)
     for axes, label in (
         (kept, "Good events within 5 eV (% of photons)"),
         (widths, "FWHM over a lone pulse's bound"),

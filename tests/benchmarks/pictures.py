@@ -101,8 +101,8 @@ def tangent():
 
 
 def piled_up():
-    truth, records = crowding.recorded(crowding.stream(150, photons=600, seed=5))
-    channel = crowding.taught(150)
+    truth, records = crowding.recorded(crowding.stream(100, photons=1500, seed=5, slow=0))
+    channel = crowding.taught(100, slow=0)
     engine = Engine([channel])
     recoverer = engine.crowded.recoverer
     slots = np.zeros(len(records), np.intp)

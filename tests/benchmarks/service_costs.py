@@ -54,7 +54,7 @@ def releases(workload, host):
 def shards(workload, host):
     """The first of N shards gets its share of the goal, at the pace at which it would come."""
     yield "Kernel", "Shards", "99% of events, with that many"
-    for kernel, least in zip(KERNELS, (2, 8), strict=True):
+    for kernel, least in zip(KERNELS, (2, 6), strict=True):
         for count in range(least, 17):
             case = Case(kernel, 1000, "whole", count)
             if (

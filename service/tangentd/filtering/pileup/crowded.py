@@ -20,6 +20,7 @@ from tangentd.filtering.size_tables import Place, SizeTables
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.records import fold
 
+_MOST_FALLS = 30.0  # going back from what is forgotten: by then a tail may be of any height
 _FITTED_SAMPLES = 4 << 20  # at once: the last steps have few records left, and cost as much as the first
 
 
@@ -48,7 +49,8 @@ def past_of(gap: Floats, first: Ints, slope: Floats, warmth: Floats, rules: Crow
     believed = gap > rules.nearest_gap
     faint = believed & (gap < rules.memory)
     shows = (np.where(rules.swings, abs(slope), slope) > cuts.TAIL_SIGMAS * rules.slope_noise) | ~whole_start
-    left = rules.forgotten / rules.height * np.exp(np.where(faint, (rules.memory - gap) / rules.fall, 0))
+    falls = np.where(faint, np.minimum((rules.memory - gap) / rules.fall, _MOST_FALLS), 0)
+    left = rules.forgotten / rules.height * np.exp(falls)
     flat = abs(slope) < cuts.QUIET_SIGMAS * rules.slope_noise
     return Past(
         possible_tail=faint | shows | (abs(warmth - rules.usual_warmth) > rules.forgotten),
