@@ -117,7 +117,8 @@ def _calibrating_s(workload, channels=1000, each=1500):
     events = np.resize(four, (channels, each))
     events["channel"] = 1 + np.arange(channels)[:, None]
     np.save(path := workload.folder / "array.npy", events.ravel())
-    return _seconds("calibrate", bank, path, *_LINES, "-o", workload.folder / "calibrated.bank")
+    (calibrated := workload.folder / "calibrated.bank").unlink(missing_ok=True)
+    return _seconds("calibrate", bank, path, *_LINES, "-o", calibrated)
 
 
 def _applying_s(workload, release, channels=48):
