@@ -166,9 +166,8 @@ def _identify(channel: ChannelFilter, size: Floats, measures: Measures, settings
     if len(expected) >= PATTERN_LINES and not by_hand:
         with contextlib.suppress(BuildError):
             same = identify(settings.lines, size, measures, settings.catalogue, by_hand=expected)
-            if sum(anchor.listed for anchor in same.anchors) == len(
-                expected
-            ) and same.log_odds > _BORNE_OUT * len(expected):
+            found = sum(anchor.listed for anchor in same.anchors)
+            if found == len(expected) and same.log_odds > _BORNE_OUT * found:
                 return same
     try:
         return identify(settings.lines, size, measures, settings.catalogue, by_hand=by_hand)

@@ -85,12 +85,12 @@ def class_table(channel: ChannelFilter, lone: Floats, events: HeldOut) -> Floats
     table = _within_what_was_seen(channel, events.remarks)
     judge = ClassJudge(lone, events.energy, events.sigma, events.lone_sigma)
     cells = _cells(channel, events.remarks)
+    trust = np.where(_on_tails(channel), _LITTLE_TRUST, _MUCH_TRUST)
     flagged = np.ones_like(table)
     # Each way is judged on the events that the ways before it have left.
     for way in (vouching.TAIL, vouching.DELAY, vouching.WARMTH, vouching.END):
         rows = np.flatnonzero(_factors(flagged, cells) < UNVOUCHED)
-        trust = np.where(_on_tails(channel)[way], _LITTLE_TRUST, _MUCH_TRUST)
-        flagged[way] = np.minimum(judge.widenings(rows, cells[way, rows], trust), UNVOUCHED)
+        flagged[way] = np.minimum(judge.widenings(rows, cells[way, rows], trust[way]), UNVOUCHED)
     table = np.maximum(table, flagged)
     # These are the classes of lone pulses, whose scatter the bank has already.
     table[vouching.TAIL, 0] = table[vouching.WARMTH, 0] = 1

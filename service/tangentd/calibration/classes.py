@@ -53,7 +53,7 @@ def smoothed(likelihoods: Floats, trust: Floats) -> Floats:
     for number in reversed(range(len(likelihoods))):
         chances[number] *= behind / (chances[number] @ behind)
         behind *= likelihoods[number]
-        behind = (1 - trust[number]) * steps @ behind + trust[number] * (right @ behind)
+        behind = (1 - trust[number]) * (steps @ behind) + trust[number] * (right @ behind)
         behind /= behind.max()
     return chances
 

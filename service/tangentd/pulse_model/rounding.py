@@ -7,9 +7,8 @@ import numpy as np
 
 from tangentd.arrays import Floats
 
-_FILTER_STEP = (
-    2.0**-10
-)  # of a filter's rms: its output for a tall pulse moves by a few hundredths of its noise
+# Of a filter's rms. Its output for a tall pulse then moves by a few hundredths of its noise.
+_FILTER_STEP = 2.0**-10
 _SHAPE_STEP = 0.1  # of the noise, in the tallest pulse that is drawn with that shape
 _LEAST_STEP = 1e-30
 
