@@ -34,13 +34,38 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+_MARKER_OF_FIXTURE = {"data": "real", "real": "real", "tool": "tools"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that need more than a fresh clone has, before `-m` chooses among them."""
+    for item in items:
+        for fixture in _MARKER_OF_FIXTURE.keys() & item.fixturenames:
+            item.add_marker(_MARKER_OF_FIXTURE[fixture])
+
+
+def _missing(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            f"the real data are not at {DATA} (set TANGENTD_DATA)"
-        )
+        _missing(f"the real data are not at {DATA} (set TANGENTD_DATA)")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """Finds a program that pip does not install, under any of its names."""
+
+    def find(*names):
+        return next(filter(None, map(shutil.which, names)), None) or _missing(
+            f"{names[0]} is not on the PATH"
+        )
+
+    return find
 
 
 def _built(pulses, noise, lines, path):
@@ -149,14 +174,10 @@ def attach(own):
 
 
 @pytest.fixture
-def page():
+def page(tool):
     from playwright.sync_api import sync_playwright
 
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not browser_path:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
+    browser_path = tool("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=browser_path, args=["--disable-quic", "--disable-gpu"]

@@ -21,10 +21,6 @@ DEPLOY = DOCS.parent / "deploy"
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
-def tool(name):
-    return shutil.which(name) or pytest.skip(f"{name} is not installed")
-
-
 def test_the_example_configuration_is_valid_and_shows_every_setting(tmp_path):
     text = re.sub(r"^# (\w+ = )", r"\1", (DEPLOY / "tangentd.toml").read_text(), flags=re.M)
     (tmp_path / "all.toml").write_text(text)
@@ -55,7 +51,7 @@ def test_the_units_and_containers_run_valid_commands(tmp_path):
     assert len(commands) == 11 and config.shard == (3, shards["spec"]["replicas"])
 
 
-def test_systemd_accepts_the_units(tmp_path):
+def test_systemd_accepts_the_units(tool, tmp_path):
     folder = shutil.copytree(DEPLOY / "systemd", tmp_path / "units")
     for unit in folder.glob("*.service"):
         unit.write_text(
@@ -68,7 +64,7 @@ def test_systemd_accepts_the_units(tmp_path):
     assert result.returncode == 0 and "tangentd" not in result.stderr, result.stderr
 
 
-def test_alerts_are_valid_and_use_real_metrics(sim, attach):
+def test_alerts_are_valid_and_use_real_metrics(tool, sim, attach):
     rules = DEPLOY / "prometheus/alerts.yaml"
     port = free_port()
     attach(sim.path, "--metrics", f"127.0.0.1:{port}")

@@ -310,6 +310,7 @@ def test_old_headers_with_no_records(cli, data, sim, tmp_path, name, channel):
     )
 
 
+@pytest.mark.real
 @pytest.mark.parametrize("error", [-100, -2, -1, 1, 3, 24])
 @pytest.mark.parametrize("run", ["bessy", "aps"])
 def test_any_wrong_record_length_is_caught(request, tmp_path, run, error):
