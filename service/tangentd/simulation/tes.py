@@ -10,6 +10,7 @@ the TES, and gives back what it took as a slow tail.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -56,8 +57,8 @@ class Tes:
     def _cooling(self, rest: float) -> float:
         return float(self.conductance / (self.exponent * rest ** (self.exponent - 1)))
 
-    def _equations(self) -> Callable[[Array], Array]:
-        """The rates of change of states (3, n), in the precision of those.
+    def _equations(self, count: int, precision: type = float) -> Callable[[Array], Array]:
+        """The rates of change of states (3, count).
 
         A state is T and then T_2 as rises in transition widths, with I over the bias current between them.
         """
@@ -70,17 +71,32 @@ class Tes:
         link = float(self._cooling(rest) * rest**self.exponent / resting_power)
         resting_ohms = self.bias_point * self.normal_resistance
         shunt = self.shunt_resistance / resting_ohms
+        relaxing = resting_ohms / self.inductance
+        tail = 1 / self.slow_time_s
+        shared = self.slow_capacity * tail
+        # The cost of a step is mostly its number of calls, so all the sums are taken as two products.
+        # The terms are the state, 1, I R, I^2 R, and the relative rise of T^n. Here R is 1 + tanh(depth).
+        terms = np.ones((7, count), precision)
+        linear, current, (voltage, power, cooling) = terms[:4], terms[1], terms[4:]
+        inner = np.array(
+            [[1, by_current, 0, resting_depth - by_current], [relative_width, 0, 0, 0]], precision
+        )
+        outer = np.array(
+            [
+                [-shared, 0, shared, -joule, 0, joule / (2 * self.bias_point), -joule * link],
+                [0, -relaxing * shunt, 0, relaxing * (1 + shunt), -relaxing / (2 * self.bias_point), 0, 0],
+                [tail, 0, -tail, 0, 0, 0, 0],
+            ],
+            precision,
+        )
 
         def rates(state: Array) -> Array:
-            rise, current, second = state
-            resistance = (1 + np.tanh(resting_depth + rise + by_current * (current - 1))) / (
-                2 * self.bias_point
-            )
-            cooling = 1 + link * np.expm1(self.exponent * np.log1p(relative_width * rise))
-            warming = (rise - second) / self.slow_time_s
-            heating = joule * (current**2 * resistance - cooling) - self.slow_capacity * warming
-            driving = (1 + shunt - current * (resistance + shunt)) * (resting_ohms / self.inductance)
-            return np.array([heating, driving, warming])
+            terms[:3] = state
+            arguments = inner.dot(linear)
+            np.multiply(1 + np.tanh(arguments[0]), current, voltage)
+            np.multiply(voltage, current, power)
+            np.expm1(self.exponent * np.log1p(arguments[1]), cooling)
+            return outer.dot(terms)
 
         return rates
 
@@ -88,15 +104,16 @@ class Tes:
     def _rise_per_ev(self) -> float:
         return JOULES_PER_EV / (self.heat_capacity * self.transition_width)
 
-    def _stepper(self) -> Callable[[Array, Array | float], Array]:
+    def _stepper(self, count: int, precision: type = float) -> Callable[[Array, Array | float], Array]:
         """One Runge-Kutta step."""
-        rates = self._equations()
+        rates = self._equations(count, precision)
 
         def advance(state: Array, step_s: Array | float) -> Array:
+            half = step_s / 2
             k1 = rates(state)
-            k2 = rates(state + step_s / 2 * k1)
-            k3 = rates(state + step_s / 2 * k2)
-            return state + step_s / 6 * (k1 + 2 * k2 + 2 * k3 + rates(state + step_s * k3))
+            k2 = rates(state + half * k1)
+            k3 = rates(state + half * k2)
+            return state + step_s / 6 * (k1 + 2 * (k2 + k3) + rates(state + step_s * k3))
 
         return advance
 
@@ -104,38 +121,48 @@ class Tes:
         """`length` noise-free samples, integrated through every photon. No two `onsets` share a sample.
 
         The stream is integrated as many stretches at once. Each starts from rest `memory` samples early,
-        which is long enough for the detector to forget that.
+        which is long enough for the detector to forget that. A photon splits its sample's step in two, so
+        its stretch falls one step behind the others.
         """
-        advance = self._stepper()
         stride = max(memory // 2, -(-length // _STRETCHES))
         lanes = -(-length // stride)
         interval = np.floor(onsets).astype(int)
         lane = interval[:, None] // stride + np.arange(memory // stride + 2)
         step = interval[:, None] - (lane * stride - memory)
         photon, which = np.nonzero((lane >= 0) & (lane < lanes) & (step >= 0))
-        order = np.argsort(step[photon, which], kind="stable")
-        photon, lane, step = photon[order], lane[photon, which][order], step[photon, which][order]
-        bounds = np.searchsorted(step, np.arange(memory + stride + 1))
+        lane, step = lane[photon, which], step[photon, which]
+        order = np.lexsort((step, lane))
+        photon, lane, step = photon[order], lane[order], step[order]
+        earlier = np.arange(len(lane)) - np.searchsorted(lane, lane)
+        lag = int(earlier.max(initial=0)) + 1
+        order = np.argsort(step + earlier, kind="stable")
+        photon, lane = photon[order], lane[order]
+        bounds = np.searchsorted((step + earlier)[order], np.arange(memory + stride + lag + 1)).tolist()
+        before = (onsets[photon] - interval[photon]) * period_s
+        rises = energies[photon] * self._rise_per_ev
+
+        advance = self._stepper(lanes, np.float32)
         state = np.tile(_REST.astype(np.float32), lanes)
-        samples = np.empty((stride, lanes), np.float32)
-        for at in range(memory + stride):
+        currents = np.empty((lanes, lag + stride + lag), np.float32)
+        places = np.arange(lanes) * currents.shape[1] + lag - memory
+        steps_s = np.full(lanes, period_s, np.float32)
+        split = lane[:0]
+        for at, (first, last) in enumerate(itertools.pairwise(bounds)):
             if at >= memory:
-                samples[at - memory] = (1 - state[1]) * self.full_scale
-            hit = lane[bounds[at] : bounds[at + 1]]
-            own = photon[bounds[at] : bounds[at + 1]]
-            left = np.full(lanes, period_s, np.float32)
-            if len(hit):
-                before = (onsets[own] - interval[own]) * period_s
-                state[:, hit] = advance(state[:, hit], before)
-                state[0, hit] += energies[own] * self._rise_per_ev
-                left[hit] -= before
-            state = advance(state, left)
-        return samples.T.ravel()[:length]
+                currents.put(places + at, state[1])
+            places[split] -= 1  # a state in mid-step is overwritten by the next
+            split = lane[first:last]
+            steps_s[split] = before[first:last]
+            state = advance(state, steps_s)
+            steps_s.fill(period_s)
+            steps_s[split] -= before[first:last]
+            state[0][split] += rises[first:last]
+        return ((1 - currents[:, lag : lag + stride]) * self.full_scale).ravel()[:length]
 
     @property
     def fall_time_s(self) -> float:
         """The slower time constant of small pulses, apart from the slow tail."""
-        jacobian = self._equations()(_REST + _NUDGE * np.eye(3)) / _NUDGE
+        jacobian = self._equations(3)(_REST + _NUDGE * np.eye(3)) / _NUDGE
         return float(-1 / np.linalg.eigvals(jacobian[:2, :2]).real.max())
 
     def pulses(self, geometry: Geometry, energies: Array, onsets: Array) -> Array:
@@ -143,7 +170,7 @@ class Tes:
 
         The photons of one record must fall in different sample intervals.
         """
-        advance = self._stepper()
+        advance = self._stepper(len(energies))
         state = np.tile(_REST, len(energies))
         records = np.zeros((len(energies), geometry.samples))
         interval = np.floor(onsets).astype(int)
