@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, settings
 
 import epics_env  # noqa: F401
 import harness
+import sharing
 from accuracy import DATA, LINES, SOFT_LINES
 from tangentd import apply_bank, build_bank, load_bank, save_bank
 from tangentd.cli import main
@@ -68,8 +69,15 @@ def tool():
     return find
 
 
+@pytest.fixture(autouse=True, scope="session")
+def shared_folder(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    sharing.folder = own if worker_id == "master" else own.parent
+
+
 def _built(pulses, noise, lines, path):
-    save_bank(build_bank(pulses, noise, lines), path)
+    """Each worker has its own file of the bank, since a service keeps its state beside that."""
+    save_bank(sharing.shared(build_bank)(pulses, noise, tuple(lines)), path)
     bank = load_bank(path)
     return SimpleNamespace(
         pulses=pulses, noise=noise, lines=lines, path=path, bank=bank, events=apply_bank(bank, pulses)
@@ -79,10 +87,9 @@ def _built(pulses, noise, lines, path):
 @pytest.fixture(scope="session")
 def sim(tmp_path_factory):
     """Four simulated channels, numbered 1 to 4 at indices 0 to 3, and their bank."""
-    folder = tmp_path_factory.mktemp("sim")
     simulation = Simulation(channels=4, pulses=1500, drift=5e-4, pileup=0.02, noise_records=300)
-    simulation.write(folder)
-    result = _built(folder / "pulses", folder / "noise", LINES, folder / "sim.bank")
+    folder = sharing.written(simulation)
+    result = _built(folder / "pulses", folder / "noise", LINES, tmp_path_factory.mktemp("sim") / "sim.bank")
     result.simulation, result.file = (
         simulation,
         lambda channel: folder / f"pulses/sim_pulses_chan{channel}.ljh",

@@ -8,7 +8,6 @@ import argparse
 import collections
 import contextlib
 import dataclasses
-import functools
 import multiprocessing
 import os
 import sys
@@ -23,6 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import numpy as np
 
 import harness
+from sharing import shared
 from tables import markdown, publish
 from tangentd import EVENT_DTYPE, build_bank, save_bank
 from tangentd.applying.drift import RunDrift
@@ -63,7 +63,7 @@ BEAMLINES = {
 }
 
 
-@functools.cache
+@shared
 def calibrated(name):
     """A beamline's simulated detector, and its bank of one channel."""
     beamline = BEAMLINES[name]

@@ -7,6 +7,7 @@ import pytest
 
 import accuracy
 from altering import altered, filtered
+from sharing import shared, written
 from tangentd import Flag, apply_bank, build_bank, describe_bank, read_samples
 from tangentd.records import INT16
 from tangentd.robust import robust_sigma
@@ -19,13 +20,13 @@ QUIET = Simulation(1, 6000)
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("quiet")
+def folder():
+    return written(QUIET)
 
 
 @pytest.fixture(scope="module")
 def bank(folder):
-    return accuracy.built(QUIET, folder)
+    return shared(accuracy.built)(QUIET, folder)
 
 
 @pytest.fixture(scope="module")
