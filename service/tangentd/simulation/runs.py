@@ -1,6 +1,7 @@
 """Pulse and noise runs of a simulated array, with the truth behind every record."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +39,8 @@ _START_NS = 1_750_000_000 * 10**9
 _CHUNK = 2000
 _MAX_PER_RECORD = 20
 _MAX_RECORDS = 50_000_000
+
+_pulse_table = functools.lru_cache(maxsize=8)(PulseTable)
 
 
 @dataclass(frozen=True)
@@ -158,7 +161,7 @@ class Simulation:
         geometry = self.geometry
         tes = self.detector(channel)
         rng = np.random.default_rng([self.seed, channel, 1])
-        table = PulseTable(tes, geometry, self._max_energy)
+        table = _pulse_table(tes, geometry, self._max_energy)
         for start in range(0, len(truth), _CHUNK):
             rows = truth[start : start + _CHUNK]
             onset = geometry.presamples + rows["arrival"]

@@ -221,7 +221,9 @@ class Tes:
             np.fft.rfftfreq(length, geometry.sample_period_s), geometry.sample_period_s
         )
         white = rng.standard_normal((count, length), np.float32)
-        return np.fft.irfft(np.fft.rfft(white) * np.sqrt(density, dtype=np.float32))[:, : geometry.samples]
+        from scipy import fft  # it takes several rows at once, which numpy's does not
+
+        return fft.irfft(fft.rfft(white) * np.sqrt(density, dtype=np.float32))[:, : geometry.samples]
 
     def noise_stream(self, period_s: float, length: int, rng: np.random.Generator) -> Array:
         """The same noise, unbroken."""
