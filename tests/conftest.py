@@ -1,4 +1,6 @@
 import contextlib
+import ctypes
+import gc
 import json
 import os
 import secrets
@@ -24,6 +26,12 @@ from tangentd.simulation.runs import Simulation
 # A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# glibc would fetch each large array's pages from the system anew, which is a tenth of the tests' time.
+if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+    mallopt(M_TRIM_THRESHOLD, 512 << 20)
+    mallopt(M_MMAP_MAX, 0)
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -44,6 +52,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         for fixture in _MARKER_OF_FIXTURE.keys() & item.fixturenames:
             item.add_marker(_MARKER_OF_FIXTURE[fixture])
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the tests import lasts for the whole run, so it is never searched for garbage."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _missing(reason):
