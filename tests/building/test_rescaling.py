@@ -15,12 +15,14 @@ from tangentd.simulation.runs import Simulation
 from tangentd.spectra.lines import LINES as CATALOGUE
 
 
-@pytest.mark.parametrize(("suffix", "track"), [(".npy", ()), (".parquet", ("--track", "MnKa,CuKa"))])
-def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffix, track):
+@pytest.mark.parametrize(
+    ("suffix", "track", "jobs"), [(".npy", (), 2), (".parquet", ("--track", "MnKa,CuKa"), 1)]
+)
+def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffix, track, jobs):
     warmer = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + (s - 9000) * 1.002 + 300)
     events, new = tmp_path / f"events{suffix}", tmp_path / "new.bank"
     cli("apply", sim.path, warmer, "-o", events, *track)
-    result = cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-o", new, "--json")
+    result = cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-o", new, "--json", "-j", jobs)
     assert result.code == 0 and not result.json()["channels"][0]["doubts"]
     assert "channel 2 keeps its earlier filter: too few events" in result.err
     bank, truth = load_bank(new), sim.simulation.truth(1)["energy"]
@@ -38,7 +40,7 @@ def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffi
 def test_a_gain_that_had_clean_pulses_flagged_is_mended_and_pileup_is_still_caught(cli, sim, tmp_path):
     warmer = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + (s - 9000) * 1.01)
     cli("apply", sim.path, warmer, "-o", events := tmp_path / "events.npy")
-    cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-o", new := tmp_path / "new.bank")
+    cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "-j1", "-o", new := tmp_path / "new.bank")
     after, truth = apply_bank(load_bank(new), warmer), sim.simulation.truth(1)
     good, error = after["flags"] == 0, after["energy"] - truth["energy"]
     assert np.mean(np.load(events)["flags"] == 0) < 0.3 and good.mean() > 0.9
@@ -73,7 +75,9 @@ def assert_right_everywhere(bank, sim, folder, gain):
 
 def test_iron_55_renews_a_scale_and_keeps_its_shape_and_range(cli, sim, tmp_path):
     cli("apply", sim.path, one_element(tmp_path, "MnKAlpha", 1.001), "-o", events := tmp_path / "events.npy")
-    result = cli("calibrate", sim.path, events, "--lines=MnKa,MnKb", "--sound-only", "-o", tmp_path / "new")
+    result = cli(
+        "calibrate", sim.path, events, "--lines=MnKa,MnKb", "--sound-only", "-j1", "-o", tmp_path / "new"
+    )
     assert result.code == 0 and "doubts" not in result.err
     assert_right_everywhere(bank := load_bank(tmp_path / "new"), sim, tmp_path, 1.001)
     assert "CuKAlpha" in [line["name"] for line in bank.channels[1].summary["watched"]]
@@ -82,7 +86,7 @@ def test_iron_55_renews_a_scale_and_keeps_its_shape_and_range(cli, sim, tmp_path
 @pytest.mark.parametrize("narrow", [(), ("--range", "5800,6600")])
 def test_an_iron_foil_is_not_taken_for_manganese(cli, sim, tmp_path, narrow):
     cli("apply", sim.path, one_element(tmp_path, "FeKAlpha", 1), "-o", events := tmp_path / "events.npy")
-    result = cli("calibrate", sim.path, events, "--lines=MnKa,MnKb", *narrow, "-o", tmp_path / "new")
+    result = cli("calibrate", sim.path, events, "--lines=MnKa,MnKb", *narrow, "-j1", "-o", tmp_path / "new")
     assert result.code == 1 and "the source seems to be another" in result.err
 
 
