@@ -155,6 +155,12 @@ def cli(capsys):
     return call
 
 
+@pytest.fixture
+def blank_plots(monkeypatch):
+    """For tests of a report's words. Its plots are still made, but not turned into pixels."""
+    monkeypatch.setattr("tangentd.reports.figures.as_png", lambda figure: b"")
+
+
 @pytest.fixture(autouse=True)
 def state_folder(monkeypatch, tmp_path_factory):
     monkeypatch.setenv(

@@ -53,6 +53,7 @@ def test_only_the_chosen_states_are_written(cli, sim, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+@pytest.mark.usefixtures("blank_plots")
 def test_each_event_has_its_state_and_bank_and_absences_are_named(cli, sim, tmp_path, suffix):
     shutil.copy(sim.file(1), tmp_path)
     times, states, out = (

@@ -72,6 +72,7 @@ def test_each_check_can_fail(run, tmp_path, doubt):
     assert any(doubt in text and ": " in text for text in bank.channels[1].summary["doubts"])
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_doubts_are_shown_everywhere_and_strict_refuses(cli, attach, run, tmp_path):
     command = (
         "build",
