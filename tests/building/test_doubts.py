@@ -11,8 +11,26 @@ from tangentd import BuildError, Flag, apply_bank, build_bank, load_bank, save_b
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.spectra.catalogue import BUILT_IN
 
+# Each of the other conditions is akin to one of these, or has a quick test of its own.
+QUICK = {
+    "",
+    "high rate",
+    "flux slips",
+    "gain step",
+    "rail",
+    "level trigger",
+    "lines by energy",
+    "no noise run",
+}
 
-@pytest.mark.parametrize(("seed", "condition"), list(enumerate(["", *hard_builds.CONDITIONS], 9000)))
+
+@pytest.mark.parametrize(
+    ("seed", "condition"),
+    [
+        pytest.param(seed, condition, marks=() if condition in QUICK else pytest.mark.slow)
+        for seed, condition in enumerate(["", *hard_builds.CONDITIONS], 9000)
+    ],
+)
 def test_an_imperfect_run_gives_a_right_bank(seed, condition):
     verdict = hard_builds.judge(seed, (condition,) if condition else (), most_pulses=2000)
     assert verdict.word == "right" and (condition or not verdict.doubts), verdict

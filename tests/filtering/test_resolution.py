@@ -52,6 +52,7 @@ def test_the_rival_reaches_its_own_prediction_and_loses(bank):
     assert abs(bias) < 1
 
 
+@pytest.mark.slow
 def test_the_surface_beats_the_papers_method_which_the_low_pass_helps(bank, folder):
     banks = (
         bank,

@@ -13,11 +13,11 @@ from tangentd.spectra.lines import LINES
 @pytest.mark.parametrize(
     ("line", "fwhm", "tail", "bin_width"),
     [
-        ("MnKAlpha", 4, 0, None),
+        pytest.param("MnKAlpha", 4, 0, None, marks=pytest.mark.slow),
         ("FeKAlpha", 3, 0, 2.5),
-        ("CuKAlpha", 4, 0.2, None),
-        (600, 1.5, 0, 1.0),
-        (97_431, 60, 0, None),
+        pytest.param("CuKAlpha", 4, 0.2, None, marks=pytest.mark.slow),
+        pytest.param(600, 1.5, 0, 1.0, marks=pytest.mark.slow),
+        pytest.param(97_431, 60, 0, None, marks=pytest.mark.slow),
     ],
 )
 def test_widths_are_unbiased_and_error_bars_cover(line, fwhm, tail, bin_width):
