@@ -18,6 +18,7 @@ from tangentd.cli import _parser
 from tangentd.serving.config import SETTINGS, make_config
 
 DEPLOY = DOCS.parent / "deploy"
+RULES = DEPLOY / "prometheus/alerts.yaml"
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
@@ -64,14 +65,20 @@ def test_systemd_accepts_the_units(tool, tmp_path):
     assert result.returncode == 0 and "tangentd" not in result.stderr, result.stderr
 
 
-def test_alerts_are_valid_and_use_real_metrics(tool, sim, attach):
-    rules = DEPLOY / "prometheus/alerts.yaml"
+@pytest.fixture
+def metrics(sim, attach):
     port = free_port()
     attach(sim.path, "--metrics", f"127.0.0.1:{port}")
     with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as reply:
-        metrics = reply.read().decode()
-    assert set(re.findall(r"tangentd_\w+", rules.read_text())) <= set(re.findall(r"# TYPE (\w+)", metrics))
-    subprocess.run([tool("promtool"), "check", "rules", rules], check=True)
+        return reply.read().decode()
+
+
+def test_alerts_use_real_metrics(metrics):
+    assert set(re.findall(r"tangentd_\w+", RULES.read_text())) <= set(re.findall(r"# TYPE (\w+)", metrics))
+
+
+def test_prometheus_accepts_the_alerts_and_the_metrics(tool, metrics):
+    subprocess.run([tool("promtool"), "check", "rules", RULES], check=True)
     subprocess.run([tool("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
 
 

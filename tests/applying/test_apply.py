@@ -33,8 +33,8 @@ def test_apply_writes_the_same_rows_in_every_format(cli, sim, tmp_path):
     )
 
 
-def test_apply_refuses_what_it_cannot_do(cli, sim, nsls2, tmp_path):
-    assert "geometry" in cli("apply", sim.path, nsls2.pulses, "-o", tmp_path / "e.npy").err
+def test_apply_refuses_what_it_cannot_do(cli, sim, tmp_path):
+    assert "geometry" in cli("apply", sim.path, STORED / "sim_chan1.ljh", "-o", tmp_path / "e.npy").err
     assert ".npy, .csv, .parquet" in cli("apply", sim.path, sim.pulses, "-o", tmp_path / "e.txt").err
     assert not list(tmp_path.iterdir())
 

@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -46,14 +47,40 @@ REFUSALS = {
 }
 
 
-@pytest.mark.parametrize("cause", REFUSALS)
-def test_refusals_name_the_cause_and_leave_nothing(cli, nsls2, data, tmp_path, cause):
+def assert_refused(cli, run, data, tmp_path, cause):
     (tmp_path / "out").mkdir()
-    flags = {"--pulses": nsls2.pulses, "--noise": nsls2.noise, "--lines": SIX, "-o": tmp_path / "out/bank"}
-    flags |= REFUSALS[cause](nsls2, data, tmp_path)
+    lines = ",".join(run.lines)
+    flags = {"--pulses": run.pulses, "--noise": run.noise, "--lines": lines, "-o": tmp_path / "out/bank"}
+    flags |= REFUSALS[cause](run, data, tmp_path)
     result = cli("build", *(word for pair in flags.items() for word in pair if word))
     assert result.code == 1 and cause in result.err
     assert not list((tmp_path / "out").iterdir())
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_refusals_name_the_cause_and_leave_nothing(cli, nsls2, data, tmp_path, cause):
+    assert_refused(cli, nsls2, data, tmp_path, cause)
+
+
+@pytest.mark.parametrize(
+    "cause",
+    [
+        "swapped",
+        "full of pulses",
+        "no pulses",
+        "did you mean CuLAlpha",
+        "above 0",
+        "too few pulses",
+        "no such file",
+        "cannot write",
+        "is a folder",
+        "input data",
+        "experiment_state.txt",
+    ],
+)
+def test_refusals_that_need_no_real_run(cli, sim, tmp_path, cause):
+    run = SimpleNamespace(pulses=sim.file(1), noise=sim.noise / "sim_noise_chan1.ljh", lines=sim.lines)
+    assert_refused(cli, run, None, tmp_path, cause)
 
 
 @pytest.fixture(scope="module")

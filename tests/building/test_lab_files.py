@@ -2,12 +2,14 @@
 
 import re
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from altering import altered, assert_same_energies, parts
-from tangentd import Flag, FormatError, apply_bank, build_bank, describe_bank, read_samples
+from interface import STORED
+from tangentd import Flag, FormatError, apply_bank, build_bank, describe_bank, load_bank, read_samples
 from tangentd.building.inputs import Series
 from tangentd.building.noise_sources import noise_from_runs
 from tangentd.building.settings import Settings
@@ -47,6 +49,18 @@ def test_a_real_pulse_on_a_tail_is_flagged(bessy):
     assert bessy.events["flags"][bessy.events["baseline"].argmax()] & Flag.TAIL.value
 
 
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """A short simulated run, with the one field of Dastard's header that the tests alter and it lacks."""
+    pulses = altered(
+        STORED / "sim_chan1.ljh",
+        tmp_path_factory.mktemp("stored"),
+        lambda head: head.replace(b"Timebase", b"Pixel Name: \nTimebase"),
+    )
+    bank = load_bank(STORED / "version1.bank")
+    return SimpleNamespace(pulses=pulses, bank=bank, events=apply_bank(bank, pulses))
+
+
 DESCRIPTION = (
     b"USER DESCRIPTION OF THIS FILE:\nTotal Samples: 7\nPresamples: few\n#End of description\n#End of Header"
 )
@@ -68,14 +82,17 @@ HEADERS = {
 
 @pytest.mark.parametrize("first_byte", [0x0A, 0x0D])
 @pytest.mark.parametrize("kind", HEADERS)
-def test_header_spellings(bessy, tmp_path, kind, first_byte):
+@pytest.mark.parametrize("name", ["stored", pytest.param("bessy", marks=pytest.mark.real)])
+def test_header_spellings(request, tmp_path, name, kind, first_byte):
+    run = request.getfixturevalue(name)
+
     def like_a_line_end(rows):
         rows["subframe"][0] += first_byte - rows["subframe"][0] % 256
         return rows
 
-    path = altered(bessy.pulses, tmp_path, header=HEADERS[kind], rows=like_a_line_end)
-    assert open_ljh(path).geometry == open_ljh(bessy.pulses).geometry and not open_ljh(path).stray_bytes
-    assert_same_energies(apply_bank(bessy.bank, path), bessy.events)
+    path = altered(run.pulses, tmp_path, header=HEADERS[kind], rows=like_a_line_end)
+    assert open_ljh(path).geometry == open_ljh(run.pulses).geometry and not open_ljh(path).stray_bytes
+    assert_same_energies(apply_bank(run.bank, path), run.events)
 
 
 @pytest.mark.parametrize("version", [b"2.0.0", b"2.1.0"])
@@ -310,9 +327,10 @@ def test_old_headers_with_no_records(cli, data, sim, tmp_path, name, channel):
     )
 
 
-@pytest.mark.real
 @pytest.mark.parametrize("error", [-100, -2, -1, 1, 3, 24])
-@pytest.mark.parametrize("run", ["bessy", "aps"])
+@pytest.mark.parametrize(
+    "run", ["stored", *(pytest.param(name, marks=pytest.mark.real) for name in ("bessy", "aps"))]
+)
 def test_any_wrong_record_length_is_caught(request, tmp_path, run, error):
     def lie(head):
         return re.sub(

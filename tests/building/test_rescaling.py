@@ -8,6 +8,7 @@ import pytest
 from accuracy import LINES
 from altering import altered
 from harness import Process, free_port, local
+from interface import STORED
 from tangentd import Bank, apply_bank, load_bank
 from tangentd.building.rescaling import rescale_bank
 from tangentd.building.settings import Settings
@@ -49,11 +50,11 @@ def test_a_gain_that_had_clean_pulses_flagged_is_mended_and_pileup_is_still_caug
     )
 
 
-def test_what_cannot_be_calibrated_is_refused(cli, sim, tmp_path, bessy):
+def test_what_cannot_be_calibrated_is_refused(cli, sim, tmp_path):
     cli("apply", sim.path, sim.file(1), "-o", events := tmp_path / "events.parquet")
     lines, new = ("--lines", ",".join(LINES)), ("-o", tmp_path / "new.bank")
     assert "banks are kept" in cli("calibrate", sim.path, events, *lines, "-o", sim.path).err
-    assert f"only from {sim.bank.id}" in cli("calibrate", bessy.path, events, *lines, *new).err
+    assert f"only from {sim.bank.id}" in cli("calibrate", STORED / "version1.bank", events, *lines, *new).err
     assert "no experiment states" in cli("calibrate", sim.path, events, *lines, *new, "--states", "CAL0").err
     assert not (tmp_path / "new.bank").exists()
 
