@@ -160,7 +160,7 @@ class Readout:
 
 
 class Ioc(Process):
-    def __init__(self, *streams, flags=(), prefix=None):
+    def __init__(self, *streams, flags=(), prefix=None, **options):
         self.prefix = prefix or f"XF:{{TES:{secrets.token_hex(3)}}}"
-        super().__init__("ioc", "--prefix", self.prefix, "--events", ",".join(streams), *flags)
+        super().__init__("ioc", "--prefix", self.prefix, "--events", ",".join(streams), *flags, **options)
         self.wait_for_log("ready")

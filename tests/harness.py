@@ -22,6 +22,12 @@ from tangentd.formats.dastard import parse_records
 from tangentd.formats.ljh import open_ljh
 
 PROGRAM = [sys.executable, "-m", "tangentd"]
+# `learn` and the IOC's calibration take the lowest priority, at which other tests would starve them.
+UNYIELDING = [
+    sys.executable,
+    "-c",
+    "import os, sys, tangentd.cli; os.nice = os.setpriority = lambda *_: 0; sys.exit(tangentd.cli.main())",
+]
 PATIENCE_S = 30
 # Below the ports that the system hands to outgoing connections, so that none is taken before it is bound.
 # Each of pytest's workers has its own, since a port is anyone's until its process has started.
@@ -89,10 +95,10 @@ def parsed(many, width):
 class Process:
     """A `tangentd` command in the background."""
 
-    def __init__(self, *arguments, **options):
+    def __init__(self, *arguments, program=PROGRAM, **options):
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         self.popen = subprocess.Popen(
-            [*PROGRAM, *map(str, arguments)], stdout=self._log, stderr=self._log, **options
+            [*program, *map(str, arguments)], stdout=self._log, stderr=self._log, **options
         )
 
     @property
@@ -113,6 +119,11 @@ class Process:
         log = self.log
         self._log.close()
         assert "Traceback" not in log, log
+
+
+class Learner(Process):
+    def __init__(self, *flags):
+        super().__init__("learn", *flags, program=UNYIELDING)
 
 
 class Service(Process):

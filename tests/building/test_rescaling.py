@@ -7,7 +7,7 @@ import pytest
 
 from accuracy import LINES
 from altering import altered
-from harness import Process, free_port, local
+from harness import Learner, Process, free_port, local
 from interface import STORED
 from tangentd import Bank, apply_bank, load_bank
 from tangentd.building.rescaling import rescale_bank
@@ -107,7 +107,7 @@ def test_learn_renews_a_scale_from_iron_55_and_not_from_iron(own, sim, tmp_path,
         "-o",
         tmp_path / "out",
     ]
-    learner = own(Process("learn", *options, *["--range", "5800,6600"] * (name == "FeKAlpha")))
+    learner = own(Learner(*options, *["--range", "5800,6600"] * (name == "FeKAlpha")))
     if name == "FeKAlpha":
         assert learner.popen.wait(120) == 1 and "the source seems to be another" in learner.log
     else:

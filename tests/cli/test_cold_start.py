@@ -16,7 +16,7 @@ def test_serve_with_no_bank_shows_the_way(cli):
 def test_learn_serve_and_view(own, sim, tmp_path):
     dastard = own(harness.FakeDastard(harness.free_port(), [("CHANNELNAMES", ["chan1"])]))
     source, messages = ("--dastard", dastard.address), harness.messages(sim.file(1))
-    learn = own(harness.Process("learn", *source, "--seconds", 3, "--lines", ",".join(LINES), "-o", tmp_path))
+    learn = own(harness.Learner(*source, "--seconds", 3, "--lines", ",".join(LINES), "-o", tmp_path))
     dastard.answer()
     dastard.records.await_indices([0])
     dastard.records.send(messages)

@@ -49,7 +49,7 @@ def test_each_calibration_state_renews_the_bank_and_a_restart_resumes_it(own, si
     service = own(harness.Service(first, *flags))
     service.status()
     options = "--states", "CAL*", "--control", service.control.endpoint, "--lines", ",".join(LINES), "-j", 1
-    learn = own(harness.Process("learn", "--dastard", dastard.address, *options, "-o", tmp_path / "learnt"))
+    learn = own(harness.Learner("--dastard", dastard.address, *options, "-o", tmp_path / "learnt"))
     dastard.answer()
     learn.wait_for_log("Dastard names")
 
@@ -85,7 +85,7 @@ def test_each_calibration_state_renews_the_bank_and_a_restart_resumes_it(own, si
 def test_one_capture_from_a_bare_source(own, sim, tmp_path):
     feed = own(harness.Feed(harness.free_port(), 0))
     options = "--seconds", 4, "--lines", ",".join(LINES), "--noise", sim.noise, "--into", sim.path, "-j", 1
-    learn = own(harness.Process("learn", "--source", feed.endpoint, *options, "-o", tmp_path))
+    learn = own(harness.Learner("--source", feed.endpoint, *options, "-o", tmp_path))
     feed.await_indices(range(4))
     feed.send(harness.messages(sim.file(3)))
     assert learn.popen.wait(harness.PATIENCE_S) == 0

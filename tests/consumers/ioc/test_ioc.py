@@ -15,7 +15,7 @@ from ophyd.mca import EpicsMCA
 
 from altering import altered
 from beamline import Beam, Client, Ioc
-from harness import Listener, Process, Service, free_port, local, messages, wait_for
+from harness import UNYIELDING, Listener, Process, Service, free_port, local, messages, wait_for
 from tables import DOCS
 from tangentd.consumers.ioc.channel_access import Server
 from tangentd.scans import Spectrometer
@@ -181,7 +181,7 @@ def test_a_step_scan_through_replay_and_serve(sim, own, tmp_path):
 def test_make_cal_gives_every_shard_a_new_scale(sim, attach, own, tmp_path):
     feed, service, listener = attach(shutil.copy(sim.path, tmp_path))
     flags = "--lines", ",".join(sim.lines), "--control", service.control.endpoint
-    client = own(Client(own(Ioc(service.events, flags=flags))))
+    client = own(Client(own(Ioc(service.events, flags=flags, program=UNYIELDING))))
     moved = messages(altered(sim.file(1), tmp_path, samples=lambda s: 9000 + 1.002 * (s - 9000)))
     wait_for(lambda: client.get("BANK"))
     done = []
