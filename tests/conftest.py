@@ -192,10 +192,12 @@ def own():
 
 
 @pytest.fixture
-def attach(own):
+def attach(own, request):
     """Starts a service on a feed, with a listener, and waits until all three are connected."""
 
     def start(bank, *flags, indices=range(4), high_water_mark=0):
+        if "kernel" not in request.fixturenames and "--kernel" not in flags:
+            flags = *flags, "--kernel", "numpy"  # or a busy service would leave a compiler running
         feed = own(harness.Feed(harness.free_port(), high_water_mark))
         service = own(harness.Service(bank, "--source", feed.endpoint, *flags))
         listener = own(harness.Listener(service.events)).ready()

@@ -80,9 +80,12 @@ def test_the_stream_is_as_documented_and_a_lone_record_comes_out(sim, attach, ow
     )
 
 
-def test_bursts_from_240_channels_with_dastards_high_water_mark(sim, attach, tmp_path):
+@pytest.mark.parametrize("choice", ["numpy", pytest.param("auto", marks=pytest.mark.slow)])
+def test_bursts_from_240_channels_with_dastards_high_water_mark(sim, attach, tmp_path, choice):
     save_bank(harness.cloned(sim.bank, 240), tmp_path / "bank")
-    feed, service, listener = attach(tmp_path / "bank", indices=range(240), high_water_mark=100)
+    feed, service, listener = attach(
+        tmp_path / "bank", "--kernel", choice, indices=range(240), high_water_mark=100
+    )
     burst = [frames for index in range(240) for frames in messages(sim.file(index % 4 + 1), 4, index=index)]
     pace = threading.Event()
     for _ in range(40):
