@@ -157,8 +157,14 @@ def cli(capsys):
 
 @pytest.fixture
 def blank_plots(monkeypatch):
-    """For tests of a report's words. Its plots are still made, but not turned into pixels."""
-    monkeypatch.setattr("tangentd.reports.figures.as_png", lambda figure: b"")
+    """For tests that do not look at a report's plots. Those are drawn, but with no layout and no pixels."""
+
+    def as_png(figure):
+        figure.set_layout_engine(None)
+        figure.draw_without_rendering()
+        return b""
+
+    monkeypatch.setattr("tangentd.reports.figures.as_png", as_png)
 
 
 @pytest.fixture(autouse=True)

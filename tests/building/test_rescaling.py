@@ -19,6 +19,7 @@ from tangentd.spectra.lines import LINES as CATALOGUE
 @pytest.mark.parametrize(
     ("suffix", "track", "jobs"), [(".npy", (), 2), (".parquet", ("--track", "MnKa,CuKa"), 1)]
 )
+@pytest.mark.usefixtures("blank_plots")
 def test_a_new_scale_mends_a_changed_gain_and_baseline(cli, sim, tmp_path, suffix, track, jobs):
     warmer = altered(sim.file(1), tmp_path, samples=lambda s: 9000 + (s - 9000) * 1.002 + 300)
     events, new = tmp_path / f"events{suffix}", tmp_path / "new.bank"

@@ -59,6 +59,7 @@ def test_a_version_1_bank_keeps_its_energies_and_flags_when_saved_again(tmp_path
     assert load_bank(tmp_path / "again").failed == {3: "the pulse run has no file for this channel"}
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_version_1_bank_works_in_into_and_in_a_report(cli, tmp_path):
     Simulation(1, 600, geometry=Geometry(320, 80, 6.4e-6)).write(tmp_path)
     bank = shutil.copy(FIRST / "array.bank", tmp_path)

@@ -71,6 +71,7 @@ def test_lines_lists_and_its_json_is_a_line_file(cli, tmp_path):
     assert read_catalogue([tmp_path / "all.json"]).lines == BUILT_IN.lines
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_users_line_is_simulated_built_fitted_and_reported(cli, tmp_path):
     entry = {"peak_eV": 7000, "energy_eV": [7000, 6985], "fwhm_eV": [2, 2], "intensity": [3, 1]}
     (tmp_path / "own.json").write_bytes(json.dumps({"lines": {"Mine": entry}}).encode("utf-16"))
