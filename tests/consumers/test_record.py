@@ -8,7 +8,8 @@ import pytest
 import zmq
 
 from harness import Feed, Process, free_port, local, messages, wait_for
-from tangentd import EVENT_DTYPE, EventBatch
+from tangentd import EVENT_DTYPE, EventBatch, Subscriber, TangentdError
+from tangentd.consumers.recording.recorder import Recorder
 from tangentd.formats.event_reading import EventSource
 from tangentd.formats.journal import encode_entry, read_entries
 from tangentd.formats.messages import decode_events, encode_events
@@ -101,12 +102,16 @@ def test_a_full_disk_is_reported_and_events_wait_for_room(record, tmp_path, room
 
 
 @pytest.mark.parametrize("place", [0.2, 0.2 + 1e-4, 0.53, 0.91, 0.99])
-def test_one_flipped_bit_costs_one_message_and_is_told(record, tmp_path, place):
+def test_one_flipped_bit_costs_one_message_and_is_told(caplog, tmp_path, place):
     data = bytearray(b"".join(encode_entry(decode_events(batch(number)[1])) for number in range(10)))
     data[int(place * len(data))] ^= 8
     (tmp_path / ".events-1.journal").write_bytes(data)
-    _, recorder = record()
-    assert len(pd.read_parquet(tmp_path)) == 900 and "were damaged" in recorder.log
+    with Subscriber(local(free_port())) as subscriber:
+        recorder = Recorder(subscriber, tmp_path, 60, (), None)
+        recorder.stop.set()
+        with pytest.raises(TangentdError):
+            recorder.run()
+    assert len(pd.read_parquet(tmp_path)) == 900 and "were damaged" in caplog.text
     assert "were damaged" in str(*stored(tmp_path)[1])
     assert (tmp_path / ".events-1.damaged").read_bytes() == data
 

@@ -99,16 +99,16 @@ def _printed(*arguments):
     return json.loads(result.stdout)
 
 
-def printed_results(folder):
-    made = _printed("simulate", "-o", folder / "sim", "--channels", 1, "--pulses", 600, "--pileup", 0.1)
+def printed_results(folder, printed):
+    made = printed("simulate", "-o", folder / "sim", "--channels", 1, "--pulses", 600, "--pileup", 0.1)
     runs = "--pulses", made["pulses"], "--noise", made["noise"], "--lines", ",".join(made["lines"])
     yield from keys("json simulate", made)
     yield from (f"column truth {name}" for name in np.load(made["truth"]).dtype.names)
-    yield from keys("json build", _printed("build", *runs, "-o", folder / "bank"))
-    yield from keys("json inspect", _printed("inspect", BANK))
-    applied = _printed("apply", folder / "bank", made["pulses"], "-o", folder / "e.npy")
+    yield from keys("json build", printed("build", *runs, "-o", folder / "bank"))
+    yield from keys("json inspect", printed("inspect", BANK))
+    applied = printed("apply", folder / "bank", made["pulses"], "-o", folder / "e.npy")
     yield from keys("json apply", applied | {"flags": {}})
-    yield from keys("json fit", _printed("fit", folder / "e.npy", "--line", "MnKAlpha"))
+    yield from keys("json fit", printed("fit", folder / "e.npy", "--line", "MnKAlpha"))
 
 
 def _fetch(url):
@@ -155,8 +155,10 @@ def running_service(folder):
         yield f"route /api/spectrum.csv {_fetch(f'http://{page}/api/spectrum.csv').split()[0]}"
 
 
-def listing(folder):
-    return sorted({*python_names(), *command_line(), *printed_results(folder), *running_service(folder)})
+def listing(folder, printed=_printed):
+    return sorted(
+        {*python_names(), *command_line(), *printed_results(folder, printed), *running_service(folder)}
+    )
 
 
 if __name__ == "__main__":

@@ -4,11 +4,16 @@ from interface import STORED, listing
 from tangentd import build_bank, describe_bank
 
 
-def test_no_released_name_or_argument_has_gone(tmp_path):
+def test_no_released_name_or_argument_has_gone(cli, tmp_path):
+    def printed(*arguments):
+        result = cli(*arguments, "--json")
+        assert result.code == 0, result.err
+        return result.json()
+
     lists = [path.read_text().splitlines() for path in STORED.glob("interface-*.txt")]
     released = {line for lines in lists for line in lines}
     assert len(released) > 500
-    assert sorted(released.difference(listing(tmp_path))) == []
+    assert sorted(released.difference(listing(tmp_path, printed))) == []
 
 
 def test_build_bank_takes_every_released_option(sim):
