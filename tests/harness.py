@@ -50,10 +50,12 @@ def local(port):
 
 
 def wait_for(condition, timeout=PATIENCE_S):
-    deadline = time.monotonic() + timeout
+    """A long wait asks less often, since each question may take time from the process that it waits for."""
+    start = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "timed out waiting for a condition"
-        time.sleep(0.01)
+        waited = time.monotonic() - start
+        assert waited < timeout, "timed out waiting for a condition"
+        time.sleep(min(0.01 + waited / 50, 0.05))
     return value
 
 
