@@ -63,6 +63,7 @@ def test_the_surface_beats_the_papers_method_which_the_low_pass_helps(bank, fold
     assert 1.3 * surface < smoothed < paper / 1.2
 
 
+@pytest.mark.slow
 def test_a_smoothed_banks_sigma_is_its_real_scatter(bank, folder):
     smoothed = accuracy.built(QUIET, folder, low_pass_hz=800)
     truth, events = accuracy.unseen(

@@ -57,7 +57,7 @@ STEADY = {
 }
 
 
-@pytest.mark.parametrize("channels", [1, 4])
+@pytest.mark.parametrize("channels", [1, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", STEADY)
 def test_no_change_of_sample_moves_a_steady_scale(case, channels):
     beamline, stretches = STEADY[case]
