@@ -22,6 +22,7 @@ from tangentd import apply_bank, build_bank, load_bank, save_bank
 from tangentd.cli import main
 from tangentd.kernel import loading
 from tangentd.simulation.runs import Simulation
+from tangentd.workers import core_count
 
 # A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -44,6 +45,11 @@ settings.load_profile("seeded")
 
 
 _MARKER_OF_FIXTURE = {"data": "real", "real": "real", "tool": "tools"}
+
+
+def pytest_xdist_auto_num_workers():
+    """Twice the cores, since many tests spend most of their time waiting for another process."""
+    return 2 * core_count()
 
 
 @pytest.hookimpl(tryfirst=True)
