@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from tangentd import apply_bank, save_bank
+from tangentd import save_bank
 
 
 def test_inspect(cli, sim):
@@ -24,7 +24,7 @@ def test_inspect(cli, sim):
 
 def test_the_report_is_self_contained_and_keeps_text_as_text(cli, sim, tmp_path):
     save_bank(dataclasses.replace(sim.bank, failed={9: "<script>alert(1)</script>"}), tmp_path / "bank")
-    np.save(tmp_path / "e.npy", apply_bank(sim.bank, sim.pulses))
+    np.save(tmp_path / "e.npy", sim.events)
     assert (
         cli(
             "report", tmp_path / "bank", tmp_path / "e.npy", "-o", tmp_path / "r.html", "--channels", "1-2"

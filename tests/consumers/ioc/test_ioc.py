@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import time
 
 import caproto as ca
@@ -15,8 +14,9 @@ from ophyd.mca import EpicsMCA
 
 from altering import altered
 from beamline import Beam, Client, Ioc
-from harness import UNYIELDING, Listener, Process, Service, free_port, local, messages, wait_for
+from harness import UNYIELDING, Listener, Process, Service, cloned, free_port, local, messages, wait_for
 from tables import DOCS
+from tangentd import save_bank
 from tangentd.consumers.ioc.channel_access import Server
 from tangentd.scans import Spectrometer
 from tangentd.simulation.runs import Simulation
@@ -179,7 +179,8 @@ def test_a_step_scan_through_replay_and_serve(sim, own, tmp_path):
 
 
 def test_make_cal_gives_every_shard_a_new_scale(sim, attach, own, tmp_path):
-    feed, service, listener = attach(shutil.copy(sim.path, tmp_path))
+    save_bank(cloned(sim.bank, 3), tmp_path / "bank")  # too few channels for a pool of processes
+    feed, service, listener = attach(tmp_path / "bank", indices=range(3))
     flags = "--lines", ",".join(sim.lines), "--control", service.control.endpoint
     client = own(Client(own(Ioc(service.events, flags=flags, program=UNYIELDING))))
     moved = messages(altered(sim.file(1), tmp_path, samples=lambda s: 9000 + 1.002 * (s - 9000)))
