@@ -61,6 +61,7 @@ def test_a_name_is_looked_up_seldom_off_the_callers_thread_and_each_address_is_t
     context.destroy(linger=0)
 
 
+@pytest.mark.tools
 def test_a_name_with_only_an_ipv6_address(own, monkeypatch):
     context, port = zmq.Context(), free_port()
     peer = context.socket(zmq.PUB)
