@@ -76,12 +76,12 @@ class Tes:
         shared = self.slow_capacity * tail
         # The cost of a step is mostly its number of calls, so all the sums are taken as two products.
         # The terms are the state, 1, I R, I^2 R, and the relative rise of T^n. Here R is 1 + tanh(depth).
-        terms = np.ones((7, count), precision)
+        terms: Array = np.ones((7, count), precision)
         linear, current, (voltage, power, cooling) = terms[:4], terms[1], terms[4:]
-        inner = np.array(
+        inner: Array = np.array(
             [[1, by_current, 0, resting_depth - by_current], [relative_width, 0, 0, 0]], precision
         )
-        outer = np.array(
+        outer: Array = np.array(
             [
                 [-shared, 0, shared, -joule, 0, joule / (2 * self.bias_point), -joule * link],
                 [0, -relaxing * shunt, 0, relaxing * (1 + shunt), -relaxing / (2 * self.bias_point), 0, 0],
