@@ -159,10 +159,11 @@ def _streams(options: Options) -> list[str]:
 
 
 def _serve(options: Options) -> None:
-    from tangentd.serving.memory import use_one_heap
+    from tangentd.serving.memory import keep_freed, use_one_heap
     from tangentd.serving.service import serve
 
     use_one_heap()
+    keep_freed()
     settings = config.make_config(options.config, vars(options))
     logging.getLogger("tangentd").setLevel(settings.log_level)
     allow_many_sockets()
