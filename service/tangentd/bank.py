@@ -7,6 +7,8 @@ and its *arrival* (in samples). Tables turn size into energy.
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from tangentd.arrays import Floats
 from tangentd.records import Geometry
 from tangentd.summary import ChannelSummary, no_summary
@@ -21,12 +23,23 @@ NEAR_MISS = 0.1  # the usual `Limits.near_miss`
 EDGE_BLOCK = 4  # samples that are averaged, in looking for other pulses
 WINDOW_STARTS = 3
 WINDOW_ENDS = 24
-TAIL_POWERS = 4  # of the tail's level, from 0, in the model of a pulse on a tail
-SHIFT_TERMS = (5, 4)  # powers of the tail, and of size, in the shift of size that is left
+# The factors of the shape of a pulse on a tail, as powers of its tail, its swing and the warmth.
+SHAPE_POWERS = np.array(
+    [(0, 0, 0), (1, 0, 0), (2, 0, 0), (3, 0, 0), (0, 1, 0), (1, 1, 0), (0, 0, 1), (1, 0, 1)]
+)
+# The factors of the shift of size that is left. Two more columns are for the older part of the warmth, and
+# for how far the fitted baseline lies from the expected one.
+SHIFT_POWERS = np.array(
+    [
+        *((power, 0, 0, 0, 0) for power in range(1, 6)),
+        *((0, 1, 0, 0, 0), (1, 1, 0, 0, 0), (0, 2, 0, 0, 0)),
+        *((0, 0, 1, 0, 0), (1, 0, 1, 0, 0), (0, 0, 2, 0, 0)),
+        *((0, 0, 0, 1, 0), (1, 0, 0, 1, 0), (0, 0, 0, 2, 0)),
+        *((0, 0, 0, 0, 1), (1, 0, 0, 0, 1)),
+    ]
+)
+SHIFT_TERMS = len(SHIFT_POWERS), 4  # each factor multiplies a cubic in 2 size - 1
 SHIFT_CELLS = 16
-# A detector that rings or has slow tails needs more of both: see `filtering.pileup.windows`.
-SHAPE_FACTORS = TAIL_POWERS + 4
-SHIFT_FACTORS = SHIFT_TERMS[0] + 11
 CLASS_WAYS = 4
 CLASS_CELLS = 64
 UNVOUCHED = 100.0
@@ -169,14 +182,16 @@ class Recovery(NamedTuple):
     basis: Floats  # (L, N): upward pulses; a record is a sum of these
     projectors: Floats  # (L, N)
     constant: Floats  # (L,): the coefficients of a level of 1
-    mixing: Floats  # (TAIL_POWERS or SHAPE_FACTORS, K + 1, L): from the surface's coefficients and 1
+    mixing: Floats  # (shape factors, K + 1, L): from the surface's coefficients and 1
     # (starts, ends, L(L + 1) / 2): lower triangles, by rows, that make a window's projections' noise white
     whiteners: Floats
     # (starts + ends, L, L): an end's less a start's takes coefficients to that window's projections
     overlaps: Floats
-    size_shift: Floats  # SHIFT_TERMS, or with SHIFT_FACTORS rows: added to size, times `shift_terms`
-    shift_sigma: Floats  # (SHIFT_CELLS, SHIFT_CELLS): that shift's error over `tail`, by sqrt(tail) and size
-    shift_root: Floats  # (m, m): with SHIFT_FACTORS, the root of its covariance, in place of that; or (0, 0)
+    size_shift: Floats  # SHIFT_TERMS: added to size, times `shift_terms`
+    shift_root: Floats  # (shift terms, m): R, where the shift's coefficients have the covariance R R^T
+    # (SHIFT_CELLS, SHIFT_CELLS): a further error of the shift, over `tail`, by sqrt(tail) and size. It is
+    # zero unless the bank is from release 0.2 or 0.3, which could keep this table in place of R.
+    shift_sigma: Floats
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 import crowding
 from tables import DOCS
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.pileup.edges import find_edges
-from tangentd.filtering.pileup.recovery import upward
-from tangentd.filtering.pileup.windows import OFFSET, Prior
+from tangentd.filtering.pileup.descent import OFFSET
+from tangentd.filtering.pileup.recovery import Past
+from tangentd.filtering.pileup.stitching import Stitched
 
 ARROW = {"arrowstyle": "->", "color": "0.25"}
 
@@ -104,20 +104,17 @@ def piled_up():
     truth, records = crowding.recorded(crowding.stream(100, photons=1500, seed=5, slow=0))
     channel = crowding.taught(100, slow=0)
     engine = Engine([channel])
-    recoverer = engine.crowded.recoverer
     slots = np.zeros(len(records), np.intp)
-    rules = recoverer.rules(slots)
-    levels, reference = upward(records.samples, rules)
-    edges = find_edges(levels, slots, slots + levels.shape[1], rules)
-    prior = Prior(9000.0 - reference, np.ones(len(slots)), *np.zeros((2, len(slots))))
-    attempt = recoverer.recover(slots, levels, edges, prior, engine.tables.residual_limit)
+    nothing = np.zeros(len(records))
+    batch = engine.batch(slots, slots > 0, Stitched.whole(records.samples))
+    crowded = engine.recoverer.prepare(engine.kernel, batch, Past(*[nothing] * 3, nothing + 9000, nothing))
+    edges, attempt = crowded.edges, engine.recoverer.fit(engine.kernel, crowded)
     events, _ = crowding.filtered(channel, records)
     both = (events["flags"] == 0) & (events["grade"] == 3) & edges.earlier & (edges.last > 550)
-    row = np.flatnonzero(both & attempt.sound)[0]
-    start = channel.recovery.starts[attempt.windows.start[row]]
-    end = channel.recovery.ends[attempt.windows.end[row]]
+    row = np.flatnonzero(both & attempt.accepted)[0]
+    start, end = engine.recoverer.fitter.span(slots, attempt.window)[:, row]
     samples = records.samples[row].astype(float)
-    baseline = reference[row] + attempt.fit.point[row, OFFSET]
+    baseline = crowded.levels.zero[row] + attempt.fit.point[OFFSET, row]
     onset = int(channel.crowding.quiet)
 
     figure = Figure((8, 3.4), dpi=100, layout="constrained")

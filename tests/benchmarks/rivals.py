@@ -12,8 +12,8 @@ import zmq.asyncio
 
 from tangentd import EVENT_DTYPE, load_bank
 from tangentd.cli import main
+from tangentd.filtering.batch import REMARK_DTYPE
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.measured import REMARK_DTYPE
 
 REPORT_EVERY = 1000
 

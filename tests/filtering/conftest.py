@@ -7,7 +7,7 @@ from tangentd.filtering.engine import Engine
 def each_kernel(request, monkeypatch):
     """Every engine that the test makes uses this kernel."""
     if request.param == "compiled":
-        function = request.getfixturevalue("kernel").filter_records
+        function = request.getfixturevalue("kernel").filtering
         make = Engine.__init__
 
         def make_compiled(engine, *arguments):

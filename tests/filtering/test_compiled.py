@@ -9,7 +9,9 @@ import pytest
 import crowding
 from tangentd import Flag, build_bank, load_bank
 from tangentd.filtering.engine import Engine
+from tangentd.filtering.kernel import NUMPY
 from tangentd.formats.ljh import open_ljh
+from tangentd.kernel import loading
 from tangentd.records import INT16, Records
 
 pytestmark = pytest.mark.slow
@@ -32,7 +34,7 @@ SPOILT = {
 def both(kernel, channels, slots, records, batch=300):
     """Events and remarks by numpy, and by the kernel."""
     results = []
-    for function in (None, kernel.filter_records):
+    for function in (NUMPY, kernel.filtering):
         (engine := Engine(channels)).kernel = function
         assert engine.fits(slots, records.headers).all()
         pieces = [
@@ -65,7 +67,6 @@ def assert_agree(kernel, channels, records, slots=None):
     np.testing.assert_allclose(remarks["gap"], noted["gap"])
     np.testing.assert_allclose(remarks["tail"][same], noted["tail"][same], atol=0.01)
     np.testing.assert_allclose(remarks["gain_error"][same], noted["gain_error"][same], atol=1e-4)
-    assert len(kernel.filter_records.signatures) == 1  # another would be compiled in the middle of a run
     return events
 
 
@@ -121,7 +122,7 @@ def test_the_kernel_can_take_over_in_mid_stream(kernel):
     channel, slots = crowding.taught(150, "short"), np.zeros(len(records), np.intp)
     engine, pieces = Engine([channel]), []
     for at in range(0, len(slots), 7):
-        engine.kernel = kernel.filter_records if at % 2 else None
+        engine.kernel = kernel.filtering if at % 2 else NUMPY
         pieces.append(engine.filter(slots[at : at + 7], records[at : at + 7])[0])
     events, (reference, _) = np.concatenate(pieces), Engine([channel]).filter(slots, records)
     assert np.mean(events["flags"] == reference["flags"]) > 0.998
@@ -136,7 +137,6 @@ def test_threads_change_no_event(kernel, slots):
     results = []
     for threads in (1, 3):
         engine = Engine([dataclasses.replace(channel, channel=number) for number in range(7)])
-        engine.kernel = kernel.filter_records
-        engine.threads = threads
+        engine.kernel = loading.load(threads).filtering
         results.append(engine.filter(slots, records[:2000])[0])
     assert results[0].tobytes() == results[1].tobytes() and np.mean(results[0]["flags"] == 0) > 0.3

@@ -1,4 +1,4 @@
-"""A threshold is typed once, in `cuts`, and both kernels read it there."""
+"""A threshold is typed once, in `cuts`, and the kernels hold none."""
 
 import ast
 import re
@@ -22,11 +22,8 @@ def test_no_function_holds_an_unnamed_number(path):
     ] == []
 
 
-def test_both_kernels_read_the_same_cuts():
-    def read_by(compiled):
-        chosen = [path for path in SOURCES if ("compiled" in path.parts) == compiled]
-        return {name for path in chosen for name in re.findall(r"cuts\.([A-Z_]+)", path.read_text())}
-
-    # These are put into the arrays that both kernels are given.
-    shared = {"TALL_PULSE", "DUPLICATE_BLOCK_S", "DUPLICATE_MEMORY", "BASELINE_MEMORY"}
-    assert read_by(compiled=True) | shared == read_by(compiled=False) | shared
+def test_the_kernel_reads_no_cut_and_every_cut_is_used():
+    kernel = [path for path in SOURCES if "compiled" in path.parts or path.stem in ("samples", "descent")]
+    assert len(kernel) > 5 and not [path for path in kernel if re.search(r"\bcuts\b|Flag", path.read_text())]
+    everything = " ".join(path.read_text() for path in FOLDER.parent.rglob("*.py"))
+    assert [name for name in dir(cuts) if name.isupper() and everything.count(name) < 2] == []

@@ -14,8 +14,9 @@ from tangentd.bank import UNVOUCHED
 from tangentd.building.tail_rounds import HeldOut
 from tangentd.building.vouching import class_table, unvouched_share
 from tangentd.filtering import vouching
+from tangentd.filtering.batch import REMARK_DTYPE
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.measured import REMARK_DTYPE
+from tangentd.filtering.kernel import NUMPY
 from tangentd.filtering.pileup.agreement import LONE, Agreement
 from tangentd.records import Geometry, Records
 from tangentd.simulation.runs import Simulation
@@ -50,7 +51,7 @@ def test_no_delay_is_biased(detector):
 def test_the_kernels_and_any_batches_agree(detector, kernel):
     _, channel, _, records = detector
     expected, _ = crowding.filtered(channel, records)
-    for function in (None, kernel.filter_records):
+    for function in (NUMPY, kernel.filtering):
         engine = Engine([channel])
         engine.kernel = function
         pieces = np.array_split(np.arange(len(records)), 37)

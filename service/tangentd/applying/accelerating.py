@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from tangentd.errors import TangentdError, installed, require_extra
+from tangentd.filtering.kernel import NUMPY, Kernel
 from tangentd.kernel import loading
 
 log = logging.getLogger(__name__)
@@ -20,18 +21,18 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def choose_kernel(choice: str, records: int) -> Callable[..., None] | None:
+def choose_kernel(choice: str, records: int) -> Kernel:
     """For `Engine.kernel`."""
     if choice == "compiled":
         require_extra("compiled", "numba")
-        return loading.load().filter_records
+        return loading.load().filtering
     if choice == "numpy" or records < _WORTH_LOADING or not installed("numba"):
-        return None
+        return NUMPY
     try:
-        return loading.load().filter_records if records > _WORTH_COMPILING or loading.is_compiled() else None
+        return loading.load().filtering if records > _WORTH_COMPILING or loading.is_compiled() else NUMPY
     except TangentdError as error:
         log.warning("numpy does the filtering, since %s", error)
-        return None
+        return NUMPY
 
 
 def in_threads(

@@ -21,9 +21,10 @@ from tangentd.bank import Bank
 from tangentd.checks import checked
 from tangentd.errors import FormatError, TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
+from tangentd.filtering.batch import REMARK_DTYPE
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
-from tangentd.filtering.measured import REMARK_DTYPE
+from tangentd.filtering.kernel import Kernel
 from tangentd.formats.gaps import Gap
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
@@ -130,7 +131,7 @@ def engine_for(bank: Bank, file: RecordFile) -> Engine:
     return engine
 
 
-def _filter_file(bank: Bank, kernel: Callable[..., None] | None, file: RecordFile) -> Iterator[_Piece]:
+def _filter_file(bank: Bank, kernel: Kernel, file: RecordFile) -> Iterator[_Piece]:
     engine = None if obstacle(bank, file) else engine_for(bank, file)
     symptoms = Symptoms(engine.recovers if engine else np.zeros(1, bool))
     if engine:

@@ -21,9 +21,8 @@ from tangentd.calibration.procedure import Calibration
 from tangentd.calibration.tail_shift import LoneSpectrum
 from tangentd.events import DEGRADED_RATIO
 from tangentd.filtering import cuts, vouching
-from tangentd.filtering.pileup.recovery import Recoverer
+from tangentd.filtering.kernel import NUMPY
 from tangentd.filtering.pileup.warmth import Warm
-from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
 from tangentd.pulse_model.pulses import fall_time, rings
@@ -118,18 +117,18 @@ def fit_tails(
     fitter = TailFitter(channel, shapes, records, spectrum)
     reach = (
         _fit_in_rounds(fitter)
-        if np.count_nonzero(abs(records.prior.offset) > rules.edge_height) >= LEAST_PULSES
+        if np.count_nonzero(abs(records.crowded.prior.offset) > rules.edge_height) >= LEAST_PULSES
         else 0
     )
     reach = max(reach, _UNFITTED_REACH)
-    held_out = fitter.fit_last_shift(reach)
-    held_out = held_out._replace(sigma=held_out.sigma * sigma_scale)
-    channel = fitter.channel(reach)
-    assert channel.crowding
-    usual_chi_squared = max(_LEAST_CHI_SQUARED, _USUAL_CHI_SQUAREDS * _median_chi_squared(channel, lone))
-    rules = dataclasses.replace(
-        channel.crowding, sigma_scale=sigma_scale, usual_chi_squared=usual_chi_squared
+    fitter.reach_to(reach)
+    chi_squared = fitter.recoverer(fitter.channel(reach)).fit(NUMPY, lone.crowded, np.inf).fit.chi_squared
+    usual_chi_squared = max(_LEAST_CHI_SQUARED, _USUAL_CHI_SQUAREDS * float(np.median(chi_squared)))
+    fitter.rules = dataclasses.replace(
+        fitter.rules, sigma_scale=sigma_scale, usual_chi_squared=usual_chi_squared
     )
+    held_out = fitter.fit_last_shift(reach)
+    channel = fitter.channel(reach)
     plain = np.isin(calibration.gain.place, prepared.places[~unusual])
     places = calibration.gain.place[plain]
     events = with_lone_pulses(
@@ -137,7 +136,7 @@ def fit_tails(
     )
     classes = class_table(channel, calibration.energies, events)
     unvouched = unvouched_share(channel, classes, held_out)
-    channel = dataclasses.replace(channel, crowding=rules, classes=classes)
+    channel = dataclasses.replace(channel, classes=classes)
     return channel, _summary(channel, fitter, calibration, prepared.run.count, unvouched)
 
 
@@ -151,14 +150,15 @@ def _with_warm_baselines(limits: Limits[float], rules: Crowding[float], most_war
 
 def _swings(records: TailRecords, lone: TailRecords, rules: Crowding[float]) -> bool:
     """Whether low tails of one level have slopes that differ by more than noise."""
-    tail, swing = measured_state(records.levels - records.prior.offset[:, None], rules)
-    recent = (records.gap > 2 * rules.transient) & (records.gap < rules.memory - _FADED_FALLS * rules.fall)
-    low = recent & (records.edges.first < rules.quiet - rules.fall) & (np.abs(tail) < _LOW_TAIL)
+    batch, _, edges, prior = records.crowded
+    tail, swing = measured_state(records.levels - prior.offset[:, None], rules)
+    recent = (batch.gap > 2 * rules.transient) & (batch.gap < rules.memory - _FADED_FALLS * rules.fall)
+    low = recent & (edges.first < rules.quiet - rules.fall) & (np.abs(tail) < _LOW_TAIL)
     if low.sum() < LEAST_PULSES:
         return False
-    by_level = np.column_stack([np.vander(tail[low], 4), records.prior.warmth[low]])
+    by_level = np.column_stack([np.vander(tail[low], 4), prior.warmth[low]])
     left = swing[low] - by_level @ np.linalg.lstsq(by_level, swing[low])[0]
-    noise = robust_sigma(measured_state(lone.levels - lone.prior.offset[:, None], rules)[1])
+    noise = robust_sigma(measured_state(lone.levels - lone.crowded.prior.offset[:, None], rules)[1])
     return bool(np.quantile(np.abs(left), _SWINGING_SHARE) > _SWINGING_SIGMAS * noise)
 
 
@@ -171,15 +171,6 @@ def _fit_in_rounds(fitter: TailFitter) -> float:
         elif reached or reach > _UNFITTED_REACH:
             break
     return reached
-
-
-def _median_chi_squared(channel: ChannelFilter, records: TailRecords) -> float:
-    recoverer = Recoverer([channel], Surfaces([channel.surface]))
-    slots = np.zeros(len(records.levels), np.intp)
-    attempt = recoverer.recover(
-        slots, records.levels, records.edges, records.prior, lambda *_: np.array(np.inf)
-    )
-    return float(np.median(attempt.fit.chi_squared))
 
 
 def _rules(

@@ -10,7 +10,7 @@ from tangentd.building import limits as bounds
 from tangentd.building.preparation import Prepared
 from tangentd.building.settings import Settings
 from tangentd.calibration.corrections import DRIFT, LonePulses
-from tangentd.filtering.engine import Engine, Examined
+from tangentd.filtering.fitting import Examined, Fitter
 from tangentd.filtering.size_tables import correction_terms
 from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.model import PulseModel
@@ -61,9 +61,8 @@ def measure_lone_pulses(
 
 def _examine(draft: ChannelFilter, prepared: Prepared) -> tuple[Ints, Examined]:
     """The lone records' places in the run, and their fits, in order."""
-    engine = Engine([draft])
-    engine.retimes = False
-    pieces = [(at, engine.examine(samples)) for at, samples in prepared.lone_records() if len(at)]
+    fitter = Fitter([draft])
+    pieces = [(at, fitter.examine(samples)) for at, samples in prepared.lone_records() if len(at)]
     places = np.concatenate([at for at, _ in pieces])
     order = np.argsort(places, kind="stable")
     columns = zip(*(examined for _, examined in pieces), strict=True)

@@ -15,7 +15,8 @@ from scipy import optimize
 from tangentd.arrays import Floats, Mask
 from tangentd.bank import Crowding
 from tangentd.building.inputs import Series
-from tangentd.filtering.pileup.warmth import Warm, Warmth, decaying_sum, heat_terms, heats, onsets_and_tops
+from tangentd.filtering.by_channel import decaying_sum
+from tangentd.filtering.pileup.warmth import Warm, Warmth, heat_terms, heats, onsets_and_tops
 from tangentd.records import fold
 
 # The time constants that are tried, in the fall times of a pulse, which a strong slow tail lengthens.

@@ -12,26 +12,19 @@ import numpy as np
 
 from tangentd import bank
 from tangentd.arrays import Floats, Ints, Mask, Rows
-from tangentd.bank import ChannelFilter
+from tangentd.bank import ChannelFilter, Recovery
 from tangentd.building.tail_records import TailRecords, measured_state
 from tangentd.calibration.tail_shift import LoneSpectrum, fit_shift
-from tangentd.filtering import cuts
-from tangentd.filtering.measured import REMARK_DTYPE
-from tangentd.filtering.pileup.crowded import surprise, total_sigma
+from tangentd.filtering.batch import REMARK_DTYPE
+from tangentd.filtering.kernel import NUMPY
+from tangentd.filtering.pileup.crowded import Recovered, read_fits
+from tangentd.filtering.pileup.descent import ARRIVAL, OFFSET, SIZE, SWING, TAIL, lone_coefficients, monomials
 from tangentd.filtering.pileup.recovery import Attempt, Recoverer
-from tangentd.filtering.pileup.windows import (
-    ARRIVAL,
-    COORDINATES,
-    OFFSET,
-    SIZE,
-    SWING,
-    TAIL,
-    shape_factors,
-    shift_terms,
-)
-from tangentd.filtering.size_tables import Place, SizeTables
+from tangentd.filtering.pileup.windows import active_factors, shift_terms
+from tangentd.filtering.size_tables import SizeTables
 from tangentd.filtering.surfaces import Surfaces
-from tangentd.pulse_model.tails import Lesson, Shift, TailShapes
+from tangentd.pulse_model import rounding
+from tangentd.pulse_model.tails import Lesson, TailShapes
 from tangentd.robust import robust_sigma
 
 LEAST_PULSES = 12
@@ -40,14 +33,15 @@ _UNUSUAL_MISFIT = 1.5  # times the median among like tails: such a record holds 
 _LIKE_TAILS = 25  # pulses
 _SHARP = 1.5  # times a lone pulse's sigma: a noisier fit cannot place a line
 # The prior sigmas of the shift's terms: larger for higher powers of the tail, and smaller for those of size.
-_TAIL_PRIOR = 0.15 * 1.5 ** np.arange(bank.SHIFT_TERMS[0])
-_FULLER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2, 0.3, 0.5, 1.0)  # of the other `shift_factors`
-_SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_FULLER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
+_TAIL_PRIOR = 0.15 * 1.5 ** np.arange(5)
+_OTHER_PRIOR = (0.15, 0.2, 0.2, 0.1, 0.2, 0.5, 0.03, 0.2, 0.3, 0.5, 1.0)  # for the rest of `SHIFT_POWERS`
+_SHIFT_PRIOR = np.outer([*_TAIL_PRIOR, *_OTHER_PRIOR], 0.7 ** np.arange(bank.SHIFT_TERMS[1])).ravel()
 _FIRST_SWING = 0.02
 _FOLDS = 4
 _COVERED_STATES = 12
 _ARRIVAL_PRIOR = 0.02
 _ARRIVAL_POWERS = 3
+_ROOT_BITS = 12
 
 
 class HeldOut(NamedTuple):
@@ -60,16 +54,15 @@ class HeldOut(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The pulses that one round could fit."""
+    """One round's fits. The fields after `rows` are for those pulses that it can use."""
 
-    recoverer: Recoverer
-    rows: Ints
+    recovery: Recovery  # with no shift
     attempt: Attempt
+    rows: Ints
+    point: Floats  # (5, n)
     unshifted: Floats  # (n,): their energies with no shift, in eV
     per_size: Floats  # (n,): dE/dsize
     terms: Floats  # (n, m): `shift_terms`, in eV
-    sigma: Floats  # (n,): from the noise, in eV
-    lone_sigma: Floats
     sharp: Mask
 
 
@@ -77,48 +70,51 @@ class TailFitter:
     def __init__(
         self, channel: ChannelFilter, shapes: TailShapes, records: TailRecords, lone: LoneSpectrum
     ) -> None:
+        assert channel.crowding
+        self.rules = channel.crowding
         self._channel = channel
         self._shapes = shapes
         self._records = records
         self._lone = lone
         self._surfaces = Surfaces([channel.surface])
         self._tables = SizeTables([channel], self._surfaces)
-        fuller = shapes.factors > bank.TAIL_POWERS
-        self._factors = bank.SHIFT_FACTORS if fuller else bank.SHIFT_TERMS[0]
-        self._prior = _SHIFT_PRIOR[: self._factors * bank.SHIFT_TERMS[1]]
+        self._active = active_factors(bank.SHIFT_POWERS, self.rules).repeat(bank.SHIFT_TERMS[1])
+        self._prior = _SHIFT_PRIOR[self._active]
         self._shift: Floats = np.zeros(len(self._prior))
         self._covariance: Floats = np.diag(self._prior**2)
-        rules = channel.crowding
-        assert rules
-        self._rules = rules
-        warmest = np.abs(records.prior.warmth).max(initial=0)
-        self._states = np.array(
-            [[0, _FIRST_SWING * rules.swings, 0], [0, 0, warmest]] if fuller else np.zeros((0, 3))
-        )
+        warmest = np.abs(records.crowded.prior.warmth).max(initial=0)
+        self._states = np.array([[0, _FIRST_SWING * self.rules.swings, 0], [0, 0, warmest]])
+        self._states = self._states[: 2 * bool(self.rules.swings or self.rules.slow_share)]
         self._lesson: Lesson | None = None  # that the shapes were last fitted to
         self._taught: Ints = np.zeros(0, np.intp)  # its rows of the records
         self.pulses = 0  # that the last round fitted
 
     def shift_sigma(self, size: Floats, tail: Floats) -> Floats:
         """sqrt(t^T C t), in size, for the `shift_terms` t of plain tails, and the shift's covariance C."""
-        point = np.zeros((len(size), COORDINATES))
-        point[:, SIZE] = size
-        point[:, TAIL] = tail
-        terms = shift_terms(point, [0 * size] * 3, self._factors)
+        states = np.zeros((bank.SHIFT_POWERS.shape[1], len(tail)))
+        states[0] = tail
+        terms = shift_terms(monomials(bank.SHIFT_POWERS, states)[0], size)[:, self._active]
         return np.sqrt(np.abs(np.vecdot(terms @ self._covariance, terms)))
 
     def channel(self, reach: float) -> ChannelFilter:
         """The filter, with the model as it stands, for tails up to `reach`."""
-        middles = (np.arange(bank.SHIFT_CELLS) + 0.5) / bank.SHIFT_CELLS
-        size, tail = (axis.ravel() for axis in np.meshgrid(middles, middles**2))
-        sigma = (self.shift_sigma(size, tail) / tail).reshape(bank.SHIFT_CELLS, -1)
-        shift = Shift(self._shift.reshape(self._factors, -1), sigma, np.zeros((0, 0)))
-        if self._factors == bank.SHIFT_FACTORS:
-            values, vectors = np.linalg.eigh(self._covariance)
-            shift = shift._replace(sigma=0 * sigma, root=vectors * np.sqrt(values.clip(0)))
-        rules = dataclasses.replace(self._rules, lowest_tail=reach * self._rules.swings)
-        recovery = self._shapes.recovery(reach, self._states, shift)
-        return dataclasses.replace(self._channel, crowding=rules, recovery=recovery)
+        return self._with_shift(self._shapes.recovery(reach, self._states), self._shift, self._covariance)
+
+    def _with_shift(self, recovery: Recovery, shift: Floats, covariance: Floats) -> ChannelFilter:
+        values, vectors = np.linalg.eigh(covariance)
+        size_shift = np.zeros(len(self._active), np.float32)
+        size_shift[self._active] = shift
+        root = np.zeros((len(self._active), len(values)), np.float32)
+        root[self._active] = rounding.to_bits(vectors * np.sqrt(values.clip(0)), _ROOT_BITS)
+        recovery = recovery._replace(size_shift=size_shift.reshape(bank.SHIFT_TERMS), shift_root=root)
+        return dataclasses.replace(self._channel, crowding=self.rules, recovery=recovery)
+
+    def recoverer(self, channel: ChannelFilter) -> Recoverer:
+        return Recoverer([channel], self._surfaces, self._tables)
+
+    def reach_to(self, reach: float) -> None:
+        """A tail that swings is modelled as far below the baseline as above it."""
+        self.rules = dataclasses.replace(self.rules, lowest_tail=reach * self.rules.swings)
 
     def fit_last_shift(self, reach: float) -> HeldOut:
         """Then the events that each fold of the records gets from a model of the other folds."""
@@ -140,52 +136,43 @@ class TailFitter:
     def _shift_from(self, fitted: _Round, rows: Mask) -> tuple[Floats, Floats]:
         return fit_shift(self._lone, fitted.unshifted[rows], fitted.terms[rows], self._prior, self._shift)
 
+    def _read(self, channel: ChannelFilter, attempt: Attempt) -> Recovered:
+        return read_fits(NUMPY, self.recoverer(channel), self._records.crowded, attempt)
+
+    @np.errstate(all="ignore")  # in the fits that failed
     def _held_out(self, fitted: _Round, held: Mask) -> HeldOut:
-        shift, covariance = self._shift_from(fitted, fitted.sharp & ~held)
-        terms = fitted.terms[held]
-        shift_sigma = np.sqrt(np.abs(np.vecdot(terms @ covariance, terms)))
-        remarks = np.zeros(len(terms), REMARK_DTYPE)
-        remarks["gap"] = self._records.gap[fitted.rows[held]]
-        remarks["tail"] = _amplitude(fitted.attempt)[held]
-        remarks["end"] = self._shapes.ends[fitted.attempt.windows.end[held]]
-        remarks["warmth"] = self._records.warmth[fitted.rows[held]]
-        events = HeldOut(
-            energy=fitted.unshifted[held] + terms @ shift,
-            sigma=total_sigma(fitted.sigma[held], shift_sigma, self._rules.shared_error),
-            lone_sigma=fitted.lone_sigma[held],
-            remarks=remarks,
-        )
-        kept = shift_sigma < cuts.MOST_SHIFT_SIGMA * events.lone_sigma
-        return HeldOut._make(part[kept] for part in events)
+        channel = self._with_shift(fitted.recovery, *self._shift_from(fitted, fitted.sharp & ~held))
+        columns, accepted, _, entry = self._read(channel, fitted.attempt)
+        rows = fitted.rows[held & accepted[fitted.rows]]
+        remarks = np.zeros(len(rows), REMARK_DTYPE)
+        remarks["gap"] = self._records.crowded.batch.gap[rows]
+        remarks["tail"] = columns["tail"][rows]
+        remarks["end"] = columns["end"][rows]
+        remarks["warmth"] = self._records.warmth[rows]
+        energy = columns["energy"][rows] * self._records.steadying[rows]
+        return HeldOut(energy, columns["energy_sigma"][rows], entry.within.sigma[rows], remarks)
 
     def fit_shapes(self, reach: float, beyond: float) -> bool:
         """From the pulses on tails up to `reach`. False, with nothing changed, if too few lie `beyond`."""
         fitted = self._fit_pulses(reach, last=False)
-        if fitted is None or np.count_nonzero(_amplitude(fitted.attempt) > beyond) < LEAST_PULSES:
+        if fitted is None or np.count_nonzero(_amplitude(fitted.point) > beyond) < LEAST_PULSES:
             return False
-        records = self._records
-        rules = self._rules
-        fitter = fitted.recoverer.fitter
-        point = fitted.attempt.fit.point
-        point[:, SIZE] += self._size_errors(fitted)
-        lone = fitter.lone_coefficients(np.zeros(len(point), np.intp), point)[:, 0].astype(float)
-        # The baseline and the tail's level are put right too, or the shapes could drift away from them.
-        warmth = records.prior.warmth[fitted.rows]
-        by_fit = shape_factors(point[:, TAIL].astype(float), point[:, SWING], warmth)[
-            :, 1 : self._shapes.factors
-        ]
-        offset = point[:, OFFSET] - _trend(by_fit, point[:, OFFSET] - records.prior.offset[fitted.rows])
-        levels = records.levels[fitted.rows] - offset[:, None]
-        tail, swing = (_trend(by_fit, measured) for measured in measured_state(levels, rules))
-        states = np.column_stack([tail, swing * rules.swings, warmth])
-        windows = fitted.attempt.windows
-        self._lesson = Lesson(
-            levels=levels,
-            lone=lone,
-            state=states,
-            first=fitter.starts[0, windows.start],
-            last=fitter.ends[0, windows.end],
+        prior = self._records.crowded.prior
+        point = fitted.point
+        point[SIZE] += self._size_errors(fitted)
+        lone = lone_coefficients(self._surfaces, np.zeros(len(fitted.rows), np.intp), point)[0].T.astype(
+            float
         )
+        # The baseline and the tail's level are put right too, or the shapes could drift away from them.
+        warmth = prior.warmth[fitted.rows]
+        by_fit = self._shapes.factors(np.column_stack([point[TAIL], point[SWING], warmth]))[:, 1:]
+        offset = point[OFFSET] - _trend(by_fit, point[OFFSET] - prior.offset[fitted.rows])
+        levels = self._records.levels[fitted.rows]
+        levels -= offset[:, None].astype(np.float32)
+        tail, swing = (_trend(by_fit, measured) for measured in measured_state(levels, self.rules))
+        states = np.column_stack([tail, swing * self.rules.swings, warmth])
+        start, end = fitted.attempt.window[:, fitted.rows]
+        self._lesson = Lesson(levels, lone, states, self._shapes.starts[start], self._shapes.ends[end])
         self._taught = fitted.rows
         self._shapes.learn(self._lesson)
         if len(self._states):
@@ -197,78 +184,55 @@ class TailFitter:
 
     def _size_errors(self, fitted: _Round) -> Floats:
         """What to add to each size, as the lines show it: a function of tail, size and arrival."""
-        point = fitted.attempt.fit.point
-        tail = point[:, TAIL].astype(float)[:, None]
-        arrival_powers = np.vander(point[:, ARRIVAL].clip(-1, 1), _ARRIVAL_POWERS + 1, True)[:, 1:]
+        point = fitted.point
+        tail = point[TAIL].astype(float)[:, None]
+        arrival_powers = np.vander(point[ARRIVAL].clip(-1, 1), _ARRIVAL_POWERS + 1, True)[:, 1:]
         by_arrival = fitted.per_size[:, None] * arrival_powers
         terms = np.hstack(
-            [fitted.terms, by_arrival * tail, by_arrival * tail**2, by_arrival * point[:, SWING, None]]
+            [fitted.terms, by_arrival * tail, by_arrival * tail**2, by_arrival * point[SWING, :, None]]
         )
         prior = np.append(self._prior, np.full(terms.shape[1] - len(self._prior), _ARRIVAL_PRIOR))
         sharp = fitted.sharp
         shift, _ = fit_shift(self._lone, fitted.unshifted[sharp], terms[sharp], prior, np.zeros(len(prior)))
         return terms @ shift / fitted.per_size
 
+    @np.errstate(all="ignore")
     def _fit_pulses(self, reach: float, last: bool) -> _Round | None:
-        records = self._records
-        tables = self._tables
-        recoverer = Recoverer([self.channel(reach)], self._surfaces)
-        slack = 1.0 if last else _GROWING_SLACK
-        slots = np.zeros(len(records.levels), np.intp)
-        attempt = recoverer.recover(
-            slots,
-            records.levels,
-            records.edges,
-            records.prior._replace(tail_weight=records.prior.tail_weight * last),
-            lambda *at: slack * tables.residual_limit(*at),
-            checks_baseline=last,
+        crowded = self._records.crowded
+        if not len(crowded.batch.rows):
+            return None
+        self.reach_to(reach)
+        recovery = self._shapes.recovery(reach, self._states)
+        channel = self._with_shift(recovery, self._shift, self._covariance)
+        crowded = crowded._replace(prior=crowded.prior._replace(tail_weight=crowded.prior.tail_weight * last))
+        attempt = self.recoverer(channel).fit(
+            NUMPY, crowded, 1 if last else _GROWING_SLACK, checks_baseline=last
         )
         point = attempt.fit.point
-        rows = np.flatnonzero(attempt.sound & (point[:, SIZE] > self._channel.limits.no_pulse_size))
+        rows = np.flatnonzero(attempt.accepted & (point[SIZE] > channel.limits.no_pulse_size))
         if not len(rows):
             return None
-        limit = attempt.slack[rows] * tables.residual_limit(slots[rows], point[rows, SIZE])
-        misfit = attempt.fit.residual[rows] / limit
+        misfit = attempt.misfit[rows]
         rows = rows[
-            misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, _amplitude(attempt)[rows]))
+            misfit < np.maximum(1, _UNUSUAL_MISFIT * _running_median(misfit, _amplitude(point)[rows]))
         ]
-
-        attempt = attempt.of(rows)
-        point = attempt.fit.point
-        slots = slots[rows]
-        prior = records.prior.of(rows)
-        past = (
-            prior.warmth,
-            records.older[rows],
-            surprise(point, prior, self._rules, self._channel.limits.flux_quantum),
-        )
-        sizes = recoverer.fitter.sizes(slots, attempt.fit, past)
-        nothing = np.zeros(len(rows))
-        place = Place(
-            size=sizes.size,
-            arrival=point[:, ARRIVAL],
-            baseline=records.baseline[rows] + self._rules.polarity * (point[:, OFFSET] - prior.offset),
-            extra_height=nothing,
-            residual=nothing,
-        )
-        read = tables.read(slots, place, tables.limits(slots))
-        per_size = tables.slope(slots, sizes.size)
-        terms = shift_terms(point, past, self._factors) * per_size[:, None]
+        columns, _, sizes, entry = self._read(channel, attempt)
+        per_size = entry.slope[rows].astype(float)
+        terms = sizes.terms[rows][:, self._active] * per_size[:, None]
         return _Round(
-            recoverer=recoverer,
-            rows=rows,
+            recovery=recovery,
             attempt=attempt,
-            unshifted=read.energy * records.steadying[rows] - terms @ self._shift,
+            rows=rows,
+            point=point[:, rows],
+            unshifted=columns["energy"][rows] * self._records.steadying[rows] - terms @ self._shift,
             per_size=per_size,
             terms=terms,
-            sigma=sizes.sigma * per_size,
-            lone_sigma=read.within.sigma,
-            sharp=sizes.sigma * per_size < _SHARP * read.within.sigma,
+            sharp=sizes.sigma[rows] * per_size < _SHARP * entry.within.sigma[rows],
         )
 
 
-def _amplitude(attempt: Attempt) -> Floats:
-    return np.hypot(attempt.fit.point[:, TAIL], attempt.fit.point[:, SWING])
+def _amplitude(point: Floats) -> Floats:
+    return np.hypot(point[TAIL], point[SWING])
 
 
 def _trend(factors: Floats, values: Floats) -> Floats:

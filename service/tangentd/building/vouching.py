@@ -7,7 +7,7 @@ from tangentd.bank import CLASS_CELLS, CLASS_WAYS, UNVOUCHED, ChannelFilter
 from tangentd.building.tail_rounds import HeldOut
 from tangentd.calibration.classes import ClassJudge
 from tangentd.filtering import vouching
-from tangentd.filtering.measured import REMARK_DTYPE
+from tangentd.filtering.batch import REMARK_DTYPE
 
 # A model fails first at the edge of what it saw, where there are too few events to show it. So this many of
 # the tallest tails, the shortest delays and the greatest warmths are left outside.

@@ -1,4 +1,4 @@
-"""Every threshold that filtering uses, with its reason. Both kernels read them from here.
+"""The thresholds by which records are fitted and flagged, each with its reason.
 
 Those that depend on the detector are learnt by the build, and are in the bank's `Limits` and `Crowding`.
 Sizes and tails are in units of the tallest modelled pulse, and times are in samples.
@@ -16,21 +16,19 @@ LEVEL_SAMPLES = 6  # before a pulse, which give the level that it rises from
 MAX_STEPS = 4  # a pulse needs two; pile-up may never settle, and is flagged anyway
 SIZE_TOLERANCE = 5e-4
 ARRIVAL_TOLERANCE = 4e-3
-SMALLEST_SIZE = 0.004  # at zero there is no pulse to take an arrival time from
-TINY = 1e-12  # keeps a division finite for a flat record
-LEAST_INDEPENDENCE = 1e-5  # the share of the arrival tangent that is always taken to lie across the size's
 
 # From a place on the model to an energy.
 ARRIVAL_SLACK = 0.1  # beyond the arrivals that the model saw, a pulse is mistimed
 MISFIT_ARRIVAL_SLACK = 1.0  # whatever spoils a record also moves its arrival
 MOST_RESIDUAL_CORRECTION = 2.5  # sigmas: it only takes out noise, so any more would be the model's error
 LEAST_RELATIVE_SIZE = 0.05  # departures are divided by the size, but by no less than this
-SLOPE_STEP = 1e-3  # of size, for the scale's slope: half a cell of its table
 
 # Retiming a pulse whose trigger has moved.
 MOST_RETIMING = 4
 UNLIKE = 30.0  # in chi-squared: noise alone hardly gives this much
 EDGE_SIGMA = 0.005  # the model fails quickly past the arrivals that it saw
+RETIMING_MEMORY = 64  # records, of which at least...
+RETIMINGS_OF_A_MOVE = 3  # ...so many lone ones are retimed, before pulses on tails are moved with them
 
 # A misfit that a change of the amplifier's gain explains.
 MOST_GAIN_ERROR = 0.1
@@ -84,8 +82,7 @@ GUESSES_AGREE = 0.6  # the tail by its fall, and by the remembered baseline, to 
 MAX_WINDOW_STEPS = 8
 WINDOW_TOLERANCE = (SIZE_TOLERANCE, ARRIVAL_TOLERANCE, 2e-3, float("inf"), 2e-3)
 LONGEST_STEP = (0.3, 0.7, 0.2, float("inf"), 0.3)  # beyond these, the tangents are no guide
-WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, TINY, 1e-3)  # weights, only so that absurd records have a solution
-HESSIAN_RIDGE = 1e-10  # of its diagonal, against rounding
+WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, 1e-12, 1e-3)  # weights, only so that absurd records have a solution
 
 # Accepting that fit.
 SHORT_WINDOW_SLACK = 0.4  # the rms of few samples scatters more

@@ -8,6 +8,8 @@ from tangentd.arrays import Floats, Ints, Mask, Samples
 from tangentd.bank import Limits
 from tangentd.events import Flag
 from tangentd.filtering import cuts
+from tangentd.filtering.batch import Batch
+from tangentd.filtering.kernel import Kernel
 from tangentd.records import fold
 
 SIGN_BIT = 0x8000  # flipping it puts signed samples in order, as unsigned ones
@@ -71,27 +73,31 @@ def _rests_on_rail(levels: Samples) -> Mask:
     return np.all([at_rail[:, at : at + starts] for at in range(cuts.RAIL_SAMPLES)], axis=0).any(axis=1)
 
 
-def slipped(raw: Samples, quantum: Floats, flat_start: Mask | bool) -> Mask:
+def slipped(kernel: Kernel, batch: Batch, quantum: Floats, flat_start: Mask | bool) -> Mask:
     """A lone jump of about a flux quantum, or a record that settles whole quanta from a `flat_start`."""
-    steps = np.diff(raw).view(np.int16)
-    if steps.shape[1] < 2 * cuts.SETTLED_SAMPLES:
-        return np.zeros(len(steps), bool)
-    rows = np.arange(len(steps))
-    at = np.abs(steps).argmax(axis=1)
-    before, largest, after = (steps[rows, (at + shift) % steps.shape[1]] / quantum for shift in (-1, 0, 1))
+    steps = batch.length - 1
+    if steps < 2 * cuts.SETTLED_SAMPLES:
+        return np.zeros(len(batch.rows), bool)
+    at, net = kernel.largest_steps(batch.samples, batch.rows)
+    flat = batch.samples.reshape(-1)
+    start = batch.rows * batch.length
+    places = start + (at + np.array([[-1], [0], [1]])) % steps
+    before, largest, after = (flat.take(places + 1) - flat.take(places)).view(np.int16) / quantum
     jump = largest - (before + after) / 2
     sudden = (abs(jump) > cuts.SLIP_MIN_JUMP) & (abs(fold(jump, 1)) < cuts.SLIP_TOLERANCE)
     sudden &= abs(before - after) < cuts.SLIP_MAX_BEND
 
-    net = steps.sum(axis=1, dtype=np.int32) / quantum
-    drift = steps[:, -cuts.SETTLED_SAMPLES :].sum(axis=1, dtype=np.int32) / quantum
+    net = net / quantum
+    drift = (flat.take(start + steps) - flat.take(start + steps - cuts.SETTLED_SAMPLES)).view(
+        np.int16
+    ) / quantum
     displaced = (abs(net) > cuts.SETTLED_MIN_JUMP) & (abs(fold(net, 1)) < cuts.SETTLED_TOLERANCE)
     return sudden | (displaced & flat_start & (abs(drift) < cuts.SETTLED_MAX_DRIFT))
 
 
-def diagnose(raw: Samples, misfit: Mask, signed: Mask, limits: Limits[Floats]) -> Ints:
+def diagnose(kernel: Kernel, batch: Batch, misfit: Mask, limits: Limits[Floats]) -> Ints:
     """Flags. `misfit` marks residuals over their limit; one that nothing else explains is pile-up."""
-    clipped = is_clipped(raw, misfit, signed, limits)
-    slips = misfit & slipped(raw, limits.flux_quantum, True)
+    clipped = is_clipped(batch.samples.take(batch.rows, axis=0), misfit, batch.signed, limits)
+    slips = misfit & slipped(kernel, batch, limits.flux_quantum, True)
     piled = misfit & ~clipped & ~slips
     return clipped * Flag.CLIPPED.value + slips * Flag.FLUX_SLIP.value + piled * Flag.PILEUP.value

@@ -9,9 +9,9 @@ import numpy as np
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.events import Flag
 from tangentd.filtering import cuts
+from tangentd.filtering.batch import Columns
+from tangentd.filtering.by_channel import runs_of
 from tangentd.filtering.cuts import DUPLICATE_MEMORY
-from tangentd.filtering.measured import Measured
-from tangentd.filtering.pileup.stitching import runs_of
 
 FRAME, ARRIVAL, ENERGY, RESIDUAL = range(4)  # what is remembered of a record
 
@@ -37,12 +37,12 @@ class Duplicates:
         self.written[here] = other.written[there]
         self.newest[here] = other.newest[there]
 
-    def flag(self, slots: Ints, frames: Ints, measured: Measured) -> None:
+    def flag(self, slots: Ints, frames: Ints, found: Columns) -> None:
         """For records in order of slot, and then of arrival."""
-        rows = np.flatnonzero((measured.flags == 0) | (measured.flags == Flag.DEGRADED.value))
+        rows = np.flatnonzero(found["flags"] & ~Flag.DEGRADED.value == 0)
         if not len(rows):
             return
-        columns = frames, measured.arrival, measured.energy, measured.residual_rms
+        columns = frames, found["arrival"], found["energy"], found["residual_rms"]
         entries = np.array([column[rows] for column in columns], float).T
         slots = slots[rows]
         opens, closes = runs_of(slots)
@@ -51,8 +51,8 @@ class Duplicates:
         before = np.where(opens, self.newest[slots], entries[place - 1, FRAME])
         in_order = (entries[:, FRAME] > before + cuts.DUPLICATE_FRAMES).all()
         if not in_order:
-            repeats = self._repeats(slots, entries, rank, measured.energy_sigma[rows])
-            measured.flags[rows[repeats]] += Flag.DUPLICATE.value
+            repeats = self._repeats(slots, entries, rank, found["energy_sigma"][rows])
+            found["flags"][rows[repeats]] += Flag.DUPLICATE.value
         self.rings[slots * DUPLICATE_MEMORY + (self.written[slots] + rank) % DUPLICATE_MEMORY] = entries
         touched = slots[closes]
         self.written[touched] += rank[closes] + 1

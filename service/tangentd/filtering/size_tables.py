@@ -1,7 +1,6 @@
 """From a pulse's place on its model to its energy and its flags, by the bank's tables of size."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,9 @@ from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import ChannelFilter, Limits, SizeTable
 from tangentd.events import Flag
 from tangentd.filtering import cuts
+from tangentd.filtering.batch import Constants
 from tangentd.filtering.surfaces import Surfaces, clip, pad
 from tangentd.records import fold
-
-_LIMITS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
 def correction_terms(arrival: Floats, baseline: Floats, limits: Limits[float] | Limits[Floats]) -> Floats:
@@ -32,13 +30,28 @@ def correction_terms(arrival: Floats, baseline: Floats, limits: Limits[float] | 
     return terms.T
 
 
-def _look_up(table: Floats, slots: Ints, position: Floats, cells: int = bank.TABLE_CELLS) -> Floats:
-    """(columns, n): tables (slots * nodes, columns) over 0..1, interpolated, and straight past the ends."""
-    scaled = position * cells
+def unlikeness(chi_squared: Floats, arrival: Floats, table: SizeTable) -> Floats:
+    """A fit's chi-squared, plus that of any arrival outside those that the model saw."""
+    outside = np.maximum(np.maximum(table.earliest - arrival, arrival - table.latest), 0)
+    return chi_squared + (outside / cuts.EDGE_SIGMA) ** 2
+
+
+def _cells(table: Floats, slots: Ints, position: Floats, cells: int) -> tuple[Floats, Floats, Floats]:
+    """For tables (slots * nodes, columns) over 0..1: a row at the start of each `position`'s cell, its rise
+    across that cell, and how many cells along the position lies."""
+    scaled = position * np.float32(cells)
     cell = clip(np.floor(scaled), 0, cells - 1)
     row = slots * (cells + 1) + cell.astype(np.intp)
-    left = table.take(row, axis=0).T
-    return left + (scaled - cell) * (table.take(row + 1, axis=0).T - left)
+    start = table.take(row, axis=0)
+    return start, table.take(row + 1, axis=0) - start, scaled - cell
+
+
+class Entry(NamedTuple):
+    """The tables of size, at some sizes."""
+
+    table: SizeTable  # which goes on straight past its ends
+    within: SizeTable  # and which does not, as noise levels must not
+    slope: Floats  # dE/dsize, in eV
 
 
 class Place(NamedTuple):
@@ -54,22 +67,21 @@ class Place(NamedTuple):
 class Reading(NamedTuple):
     energy: Floats  # in eV
     energy_optimal: Floats
-    table: SizeTable  # which goes on straight past its ends
-    within: SizeTable  # and which does not, as noise levels must not
     no_pulse: Mask
     flags: Ints
     terms: Floats  # `correction_terms`
     residual_gains: Floats  # `Corrections.residual`, at each pulse's size
 
-    def with_departures(self, size: Floats, departures: Floats) -> Floats:
+    def with_departures(self, size: Floats, departures: Floats, sigma: Floats) -> Floats:
         """A lone pulse's energy, with what its `departures` (n, K + 1) from the model say of its error.
 
         It is E (1 + g.[terms, departures / size]), for the `residual_gains` g.
         """
-        relative = departures / np.clip(size, cuts.LEAST_RELATIVE_SIZE, 1)[:, None]
-        gain = np.vecdot(np.hstack([self.terms, relative]), self.residual_gains)
-        most = cuts.MOST_RESIDUAL_CORRECTION * self.within.sigma
-        return self.energy + np.clip(self.energy * gain, -most, most)
+        by_terms, by_departures = np.split(self.residual_gains, [bank.CORRECTION_TERMS], axis=1)
+        gain = np.einsum("nk,nk->n", departures, by_departures) / clip(size, cuts.LEAST_RELATIVE_SIZE, 1)
+        gain += np.einsum("nk,nk->n", self.terms, by_terms)
+        most = cuts.MOST_RESIDUAL_CORRECTION * sigma
+        return self.energy + clip(self.energy * gain, -most, most)
 
 
 class SizeTables:
@@ -77,51 +89,42 @@ class SizeTables:
 
     def __init__(self, channels: Sequence[ChannelFilter], surfaces: Surfaces) -> None:
         self._surfaces = surfaces
-        limits = [[getattr(channel.limits, name) for name in _LIMITS] for channel in channels]
-        self._limits = np.array(limits, np.float32).T.copy()
+        self.limits: Callable[[Ints], Limits[Floats]] = Constants([channel.limits for channel in channels])
         by_size = np.concatenate([np.transpose(channel.by_size) for channel in channels], dtype=np.float32)
-        self.size_rows = np.ascontiguousarray(by_size)
-        by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)
-        self.height_rows = by_height.reshape(-1, 1)
+        self._by_size = np.ascontiguousarray(by_size)
+        self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)
         # Each row has the three tables of `Corrections` side by side, with zeros for missing coefficients.
         width = 2 * bank.CORRECTION_TERMS + max(channel.corrections.residual.shape[1] for channel in channels)
-        self.corrections = np.concatenate([pad(np.hstack(c.corrections), width) for c in channels])
+        self._corrections = np.concatenate([pad(np.hstack(c.corrections), width) for c in channels])
 
-    def limits(self, slots: Ints) -> Limits[Floats]:
-        return Limits(*self._limits.take(slots, axis=1))
+    def at(self, slots: Ints, size: Floats) -> Entry:
+        start, rise, along = _cells(self._by_size, slots, size, bank.TABLE_CELLS)
+        start = np.ascontiguousarray(start.T)
+        rise = np.ascontiguousarray(rise.T)
+        return Entry(
+            table=SizeTable._make(start + along * rise),
+            within=SizeTable._make(start + clip(along, 0, 1) * rise),
+            slope=SizeTable._make(rise).energy * bank.TABLE_CELLS,
+        )
 
-    def by_size(self, slots: Ints, size: Floats) -> SizeTable:
-        return SizeTable(*_look_up(self.size_rows, slots, size))
-
-    def within(self, slots: Ints, size: Floats) -> SizeTable:
-        """The tables, held at their ends."""
-        return self.by_size(slots, np.clip(size, 0, 1))
-
-    def residual_limit(self, slots: Ints, size: Floats) -> Floats:
-        return self.within(slots, size).residual_limit
-
-    def slope(self, slots: Ints, size: Floats) -> Floats:
-        """dE/dsize, in eV."""
-        rise = self.by_size(slots, size + cuts.SLOPE_STEP).energy - self.by_size(slots, size).energy
-        return rise / cuts.SLOPE_STEP
-
-    def read(self, slots: Ints, place: Place, limits: Limits[Floats]) -> Reading:
+    def read(self, slots: Ints, place: Place, entry: Entry, limits: Limits[Floats]) -> Reading:
         """E = scale(size) (1 + g(size).terms), for the `correction_terms` and their gains g.
 
         The optimal filter's energy is the same with its own scale and gains. Its output is taken as the
         model's at the mean arrival, plus `extra_height`, so that arrival time does not move it either.
         """
         size = place.size
-        table = within = self.by_size(slots, size)
-        if (abs(size - 0.5) > 0.5).any():
-            within = self.within(slots, size)
+        table, within, _ = entry
         held_arrival = clip(place.arrival, *self._surfaces.arrival_range(slots))
         terms = correction_terms(held_arrival, place.baseline, limits)
-        gains = _look_up(self.corrections, slots, np.clip(size, 0, 1), bank.CORRECTION_CELLS).T
+        gains, rise, along = _cells(self._corrections, slots, clip(size, 0, 1), bank.CORRECTION_CELLS)
+        gains += along[:, None] * rise
         count = bank.CORRECTION_TERMS
-        energy = table.energy * (1 + np.vecdot(gains[:, :count], terms))
-        optimal = _look_up(self.height_rows, slots, table.height + place.extra_height)[0]
-        optimal *= 1 + np.vecdot(gains[:, count : 2 * count], terms)
+        energy = table.energy * (1 + np.einsum("nk,nk->n", gains[:, :count], terms))
+        optimal, rise, along = _cells(
+            self._by_height, slots, table.height + place.extra_height, bank.TABLE_CELLS
+        )
+        optimal = (optimal + along * rise) * (1 + np.einsum("nk,nk->n", gains[:, count : 2 * count], terms))
 
         no_pulse = size < limits.no_pulse_size
         trusted = (energy >= limits.energy_low) & (energy <= limits.energy_high) & (within.unknown < 0.5)
@@ -134,8 +137,6 @@ class SizeTables:
         return Reading(
             energy=energy,
             energy_optimal=optimal,
-            table=table,
-            within=within,
             no_pulse=no_pulse,
             flags=flags,
             terms=terms,

@@ -10,9 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints
+from tangentd.arrays import TINY, Floats, Ints
 from tangentd.bank import SIZE_CELLS, Surface
 from tangentd.filtering import cuts
+
+SMALLEST_SIZE = 0.004  # a surface is not evaluated below this: at zero, no pulse shows an arrival time
+LEAST_INDEPENDENCE = 1e-5  # the share of the arrival tangent that is always taken to lie across the size's
+
+
+class Stopping(NamedTuple):
+    """When a descent ends."""
+
+    most_steps: int
+    tolerance: Floats  # for each coordinate: a step within all of these is the last
+
+
+LONE_STOPPING = Stopping(cuts.MAX_STEPS, np.array([cuts.SIZE_TOLERANCE, cuts.ARRIVAL_TOLERANCE], np.float32))
 
 
 class Step(NamedTuple):
@@ -37,13 +50,11 @@ def tangent_step(offset: Floats, along_size: Floats, along_arrival: Floats) -> S
         arrival = (a - overlap s).offset / (a - overlap s).a
         size    = s.offset / s.s - overlap arrival
     """
-    size_squared = _dot(along_size, along_size) + cuts.TINY
+    size_squared = _dot(along_size, along_size) + TINY
     arrival_squared = _dot(along_arrival, along_arrival)
     crossed = _dot(along_size, along_arrival)
     overlap = crossed / size_squared
-    independent = np.maximum(
-        arrival_squared - overlap * crossed, cuts.LEAST_INDEPENDENCE * arrival_squared + cuts.TINY
-    )
+    independent = np.maximum(arrival_squared - overlap * crossed, LEAST_INDEPENDENCE * arrival_squared + TINY)
     size_seen = _dot(along_size, offset)
     arrival = (_dot(along_arrival, offset) - overlap * size_seen) / independent
     return Step(size_seen / size_squared - overlap * arrival, arrival)
@@ -112,19 +123,19 @@ class Surfaces:
         rows = np.ascontiguousarray(terms.reshape(48, -1).T).reshape(-1, 3, 16)
         return rows @ self.patches.take(patch, axis=0)
 
-    def nearest(self, slots: Ints, coefficients: Floats) -> Nearest:
+    def nearest(self, slots: Ints, coefficients: Floats, stopping: Stopping = LONE_STOPPING) -> Nearest:
         """The nearest points to `coefficients` (n, K). A record's result does not depend on its batch."""
         low, high = self.arrival_range(slots)
         guess = np.einsum("nik,nk->in", self.first_guess.take(slots, axis=0), coefficients)
-        size = clip(guess[0], cuts.SMALLEST_SIZE, 1)
+        size = clip(guess[0], SMALLEST_SIZE, 1)
         arrival = clip(guess[1] / size, low, high)
         result = found = self._step_from(slots, coefficients, size, arrival)
         rows = np.arange(len(slots))
-        for _ in range(cuts.MAX_STEPS - 1):
-            next_size = clip(found.size, cuts.SMALLEST_SIZE, 1)
+        for _ in range(stopping.most_steps - 1):
+            next_size = clip(found.size, SMALLEST_SIZE, 1)
             next_arrival = clip(found.arrival, low.take(rows), high.take(rows))
-            moved = abs(next_size - size) > cuts.SIZE_TOLERANCE
-            moved |= abs(next_arrival - arrival) > cuts.ARRIVAL_TOLERANCE
+            moved = abs(next_size - size) > stopping.tolerance[0]
+            moved |= abs(next_arrival - arrival) > stopping.tolerance[1]
             if not moved.any():
                 break
             rows = rows[moved]

@@ -1,4 +1,4 @@
-"""Holding each event to what the build saw of events like it. It follows either kernel.
+"""Holding each event to what the build saw of events like it.
 
 Events are classed four ways: by the delay since the last trigger, by the tail under them, by where their
 window ends, and by the slow tails' warmth. For each class the bank has the scatter that was seen over the
@@ -10,22 +10,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tangentd.arrays import Events, Floats, Ints, Mask, Rows
+from tangentd.arrays import Floats, Ints, Mask, Rows
 from tangentd.bank import CLASS_CELLS, CLASS_WAYS, UNVOUCHED, ChannelFilter
 from tangentd.events import DEGRADED_RATIO, ON_TAIL, Flag
+from tangentd.filtering.batch import Columns
+from tangentd.filtering.by_channel import previous, runs_of
 from tangentd.filtering.pileup.agreement import IGNORED, LONE, TAILS, Agreement
-from tangentd.filtering.pileup.stitching import runs_of
 
 DELAY, TAIL, END, WARMTH = range(CLASS_WAYS)
 _NEAREST = 0.125  # the shortest delay that is classed, in fall times
 _OCTAVES = 9.0  # of delay
 _WARMEST = 0.25  # of the tallest pulse
 _MOST_WIDENING = 4.0  # of a lone pulse's sigma: a looser fit strays past where its tangents hold
-_VALID = ~np.uint32(Flag.DEGRADED)
-_DAMAGED = np.uint32(Flag.CLIPPED | Flag.FLUX_SLIP)
+_VALID = ~Flag.DEGRADED.value
+_DAMAGED = (Flag.CLIPPED | Flag.FLUX_SLIP).value
 
 
-def class_cells(remarks: Rows, fall: Floats | float, samples: Floats | int, height: Floats | float) -> Ints:
+def class_cells(
+    remarks: Rows | Columns, fall: Floats | float, samples: Floats | int, height: Floats | float
+) -> Ints:
     """(CLASS_WAYS, n): each event's cell in each way. A lone pulse has no tail, and its window has no end."""
     shares = np.array(
         [
@@ -59,52 +62,47 @@ class Voucher:
         same = self._fingerprints[here] == other._fingerprints[there]
         self._agreement.inherit(other._agreement, here[same], there[same])
 
-    def __call__(self, slots: Ints, order: Ints, events: Events, remarks: Rows) -> None:
-        """`order` sorts the records by slot."""
-        recovered = remarks["end"] > 0
-        self._flag_spoilt_loans(slots, order, events, remarks, recovered)
-        self._hold_to_classes(slots, events, remarks, recovered)
-        classes = np.where(events["grade"] == 0, LONE, np.searchsorted(TAILS, remarks["tail"]))
-        classes[events["flags"] & _VALID > 0] = IGNORED
-        energy = events["energy"][order]
-        rows = order[
-            self._agreement.disowns(slots[order], energy, events["energy_sigma"][order], classes[order])
-        ]
-        remarks["disowned"][rows] = True
-        reason = np.where(events["grade"][rows] & ON_TAIL, Flag.TAIL.value, Flag.PILEUP.value)
-        events["flags"][rows] |= reason.astype(np.uint32)
+    def __call__(self, slots: Ints, found: Columns) -> None:
+        """For records in order of slot."""
+        recovered = found["end"] > 0
+        self._flag_spoilt_loans(slots, found, recovered)
+        self._hold_to_classes(slots, found, recovered)
+        classes = np.where(found["grade"] == 0, LONE, np.searchsorted(TAILS, found["tail"]))
+        classes[found["flags"] & _VALID > 0] = IGNORED
+        rows = np.flatnonzero(self._agreement.disowns(slots, found["energy"], found["energy_sigma"], classes))
+        found["disowned"][rows] = True
+        found["flags"][rows] |= np.where(found["grade"][rows] & ON_TAIL, Flag.TAIL.value, Flag.PILEUP.value)
 
-    def _flag_spoilt_loans(
-        self, slots: Ints, order: Ints, events: Events, remarks: Rows, recovered: Mask
-    ) -> None:
+    def _flag_spoilt_loans(self, slots: Ints, found: Columns, recovered: Mask) -> None:
         """A short record's first samples are no better than the record that it borrowed them from."""
-        flags = events["flags"]
-        spoilt = (flags & _DAMAGED > 0) | (remarks["tried"] & ~recovered)
-        if remarks["borrowed"].any():
-            before = np.roll(spoilt[order], 1)
-            opens = runs_of(slots[order])[0]
-            before[opens] = self._spoilt[slots[order[opens]]]
-            flags[order[before & remarks["borrowed"][order]]] |= Flag.TAIL.value
+        spoilt = (found["flags"] & _DAMAGED > 0) | (found["tried"] & ~recovered)
+        if found["borrowed"].any():
+            opens = runs_of(slots)[0]
+            before = previous(spoilt, opens, self._spoilt[slots[opens]])
+            found["flags"][before & found["borrowed"]] |= Flag.TAIL.value
         self._spoilt[slots] = spoilt
 
-    def _hold_to_classes(self, slots: Ints, events: Events, remarks: Rows, recovered: Mask) -> None:
-        flags = events["flags"]
-        cells = class_cells(remarks, self._fall[slots], self._samples[slots], self._height[slots])
-        factors = self._factors[cells + CLASS_CELLS * (CLASS_WAYS * slots + np.arange(CLASS_WAYS)[:, None])]
+    def _hold_to_classes(self, slots: Ints, found: Columns, recovered: Mask) -> None:
+        flags = found["flags"]
+        grade = found["grade"]
+        cells = class_cells(found, self._fall[slots], self._samples[slots], self._height[slots])
+        factors = self._factors.take(
+            cells + CLASS_CELLS * (CLASS_WAYS * slots + np.arange(CLASS_WAYS)[:, None])
+        )
+        recent = found["gap"] < self._memory[slots]
+        vouches = self._vouches[slots]
         # A trigger just before that has left no tail was no photon's.
-        bare = (remarks["tail"] < TAILS[0]) & (events["grade"] & ON_TAIL == 0)
-        factors[DELAY, bare & (remarks["gap"] < self._memory[slots])] = 1
+        factors[DELAY, recent & (found["tail"] < TAILS[0]) & (grade & ON_TAIL == 0)] = 1
         # A lone pulse's fit takes no account of a tail that may be there, however well it fits.
-        unfitted = self._vouches[slots] & ~recovered & (remarks["gap"] < self._memory[slots])
-        factors[TAIL, unfitted & remarks["tried"]] = UNVOUCHED
-        loose = self._vouches[slots] & (remarks["widening"] > _MOST_WIDENING)
-        factors[np.where(events["grade"][loose] & ON_TAIL, TAIL, END), loose] = UNVOUCHED
+        factors[TAIL, vouches & ~recovered & recent & found["tried"]] = UNVOUCHED
+        loose = vouches & (found["widening"] > _MOST_WIDENING)
+        factors[np.where(grade[loose] & ON_TAIL, TAIL, END), loose] = UNVOUCHED
         factor = factors.max(axis=0)
         rows = np.flatnonzero((factor > 1) & (flags & _VALID == 0))
         refused = factor[rows] >= UNVOUCHED
         by_end = factors[END, rows] >= UNVOUCHED
-        events["energy_sigma"][rows] *= np.where(refused, 1, factor[rows])
-        degraded = ~refused & (remarks["widening"][rows] * factor[rows] > DEGRADED_RATIO)
+        found["energy_sigma"][rows] *= np.where(refused, 1, factor[rows])
+        degraded = ~refused & (found["widening"][rows] * factor[rows] > DEGRADED_RATIO)
         reason = np.where(by_end, Flag.PILEUP.value, Flag.TAIL.value) * refused
-        flags[rows] |= (reason + degraded * Flag.DEGRADED.value).astype(np.uint32)
-        events["grade"][rows[refused & ~by_end]] |= ON_TAIL
+        flags[rows] |= reason + degraded * Flag.DEGRADED.value
+        grade[rows[refused & ~by_end]] |= ON_TAIL

@@ -1,5 +1,6 @@
 """A channel's filter as JSON and named arrays, and the checks that a stored one must pass."""
 
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -131,8 +132,7 @@ def _check_arrays(channel: ChannelFilter) -> None:
         count = len(recovery.constant)
         samples = channel.geometry.samples
         windows = layout.WINDOW_STARTS, layout.WINDOW_ENDS
-        fuller = len(recovery.mixing) > layout.TAIL_POWERS
-        shift = layout.SHIFT_FACTORS if fuller else layout.SHIFT_TERMS[0], layout.SHIFT_TERMS[1]
+        terms = math.prod(layout.SHIFT_TERMS)
         shapes = {
             "starts": windows[:1],
             "ends": windows[1:],
@@ -140,11 +140,11 @@ def _check_arrays(channel: ChannelFilter) -> None:
             "basis": (count, samples),
             "projectors": (count, samples),
             "constant": (count,),
-            "mixing": (layout.SHAPE_FACTORS if fuller else layout.TAIL_POWERS, components + 1, count),
+            "mixing": (len(layout.SHAPE_POWERS), components + 1, count),
             "whiteners": (*windows, count * (count + 1) // 2),
             "overlaps": (sum(windows), count, count),
-            "size_shift": shift,
-            "shift_root": (shift[0] * shift[1] * fuller,) * 2,
+            "size_shift": layout.SHIFT_TERMS,
+            "shift_root": (terms, min(recovery.shift_root.shape[-1], terms)),
             "shift_sigma": (layout.SHIFT_CELLS, layout.SHIFT_CELLS),
         }
         expected |= {f"recovery/{name}": (getattr(recovery, name), shape) for name, shape in shapes.items()}

@@ -1,4 +1,4 @@
-"""Reading a channel of bank format 2, as the present format would hold it. Its energies do not change."""
+"""Reading a channel of bank format 2, as format 3 would hold it. Its energies do not change."""
 
 from typing import Any
 
@@ -51,6 +51,5 @@ def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, A
         crowding = crowding | dict.fromkeys(_ABSENT.split(), 0.0) | {"slow_fall": 1.0, "slower_fall": 1.0}
         faint = crowding["memory"] - _FAINT_FALLS * crowding["fall"]
         crowding["nearest_gap"] = max(faint, crowding["quiet"])
-        tables["recovery/shift_root"] = np.zeros((0, 0))
     arrays = arrays | {name: table.astype(np.float32) for name, table in tables.items()}
     return meta | {"summary": summary, "limits": limits, "crowding": crowding}, arrays

@@ -20,7 +20,7 @@ import numpy as np
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.checks import checked
 from tangentd.errors import FormatError
-from tangentd.formats import bank_v1, bank_v2
+from tangentd.formats import bank_v1, bank_v2, bank_v3
 from tangentd.formats.atomic import atomic_write
 from tangentd.formats.bank_channel import DIAGNOSTIC, flatten, require, restore
 from tangentd.formats.left_on_disk import LARGE, OnDisk
@@ -28,8 +28,8 @@ from tangentd.formats.packing import pack, unpack
 from tangentd.records import Array
 
 MAGIC = b"TANGENTD BANK\r\n\x1a"
-VERSION = 3
-_UPGRADES = (bank_v1.upgrade, bank_v2.upgrade)  # from each format to the next
+VERSION = 4
+_UPGRADES = (bank_v1.upgrade, bank_v2.upgrade, bank_v3.upgrade)  # from each format to the next
 MAX_BYTES = 4 << 30  # of the file, and of its arrays once they are unpacked
 MAX_ARRAY_BYTES = 16 << 20
 MAX_JSON_BYTES = 16 << 20

@@ -1,6 +1,6 @@
 """Getting the compiled kernel.
 
-numba takes many seconds to compile it, so that is done once for a kind of processor, in another process.
+numba takes some seconds to compile it, so that is done once for a kind of processor, in another process.
 """
 
 import contextlib
@@ -18,15 +18,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tangentd.errors import TangentdError
+from tangentd.filtering.kernel import Kernel
 
 _PACKAGE = Path(__file__).parents[1]
-_SOURCES = "filtering/**/*.py", "kernel/*.py", "bank.py", "events.py", "records.py"
+_SOURCES = "filtering/**/*.py", "kernel/*.py", "arrays.py", "bank.py"
 _SHIPPED = Path(sys.prefix) / "share/tangentd"  # a cache that came with the installation, as in the image
 _CHECKSUM = "checksum"  # of numba's files, written once they are whole
 
 
-class Kernel(NamedTuple):
-    filter_records: Callable[..., None]
+class Compiled(NamedTuple):
+    filtering: Kernel
     receive_records: Callable[..., tuple[int, bool]]
 
 
@@ -84,8 +85,8 @@ def _start_afresh(folder: Path) -> None:
             shutil.copyfile(path, copy)
 
 
-def load() -> Kernel:
-    """From the cache; or else it is compiled here and now."""
+def load(threads: int = 1) -> Compiled:
+    """From the cache; or else it is compiled here and now. It may share a batch among so many `threads`."""
     try:
         (folder := cache_folder()).mkdir(0o700, parents=True, exist_ok=True)
         import numba
@@ -97,12 +98,11 @@ def load() -> Kernel:
             usual = numba.config.CACHE_DIR
             numba.config.CACHE_DIR = str(folder)
             try:
-                from tangentd.filtering.compiled import engine
+                from tangentd.filtering.compiled.twins import Twins
                 from tangentd.kernel import receiving
             finally:
                 numba.config.CACHE_DIR = usual
-            engine.prepare()
-            kernel = Kernel(engine.filter_records, receiving.prepare())
+            kernel = Compiled(Twins(threads).kernel(), receiving.prepare())
             if not _is_whole(folder) and (files := list(folder.rglob("*.nb?"))):
                 with contextlib.suppress(OSError):
                     (folder / _CHECKSUM).write_text(_digest(files))

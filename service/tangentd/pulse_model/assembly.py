@@ -10,8 +10,7 @@ from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import Alignment, ChannelFilter, Corrections, Limits, SizeTable, Weights
 from tangentd.calibration.scale import Measures
 from tangentd.events import FWHM_PER_SIGMA
-from tangentd.filtering.cuts import SMALLEST_SIZE
-from tangentd.filtering.surfaces import Surfaces
+from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
 from tangentd.pulse_model.filters import Metric, optimal_filter
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise

@@ -17,7 +17,7 @@ from tangentd.errors import BuildError
 from tangentd.filtering.cuts import FLAT_TOP_SAMPLES, LEVEL_SAMPLES, SAMPLE_RANGE
 from tangentd.filtering.defects import furthest, reaches_rail
 from tangentd.filtering.onsets import first_samples, rising
-from tangentd.filtering.pileup.edges import edge_strength
+from tangentd.filtering.samples import edge_strength
 from tangentd.pulse_model.pulses import fall_time, unwrap
 from tangentd.records import fold
 from tangentd.robust import robust_sigma

@@ -1,6 +1,6 @@
 """The shape of a pulse on a tail: the lone pulse, plus terms in the tail's level.
 
-For each of the factors f of `filtering.pileup.windows`, the terms are linear in the lone pulse's own
+For each of the factors f of `filtering.pileup.descent`, the terms are linear in the lone pulse's own
 coefficients, which already follow its size and arrival:
 
     record(t) = sum over p of f_p [v(size, arrival), 1] T_p(t)
@@ -17,7 +17,8 @@ import numpy as np
 from tangentd import bank
 from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter, Crowding, Recovery
-from tangentd.filtering.pileup.windows import shape_factors
+from tangentd.filtering.pileup.descent import monomials
+from tangentd.filtering.pileup.windows import active_factors
 from tangentd.filtering.surfaces import Surfaces
 from tangentd.pulse_model import rounding
 from tangentd.pulse_model.noise import Noise
@@ -36,21 +37,13 @@ _TAIL_SHARES = np.array([0.2, 0.5, 0.8, 1])  # of the reach, at which the model'
 _COMPRESSION = (0.3, 1.2)  # the bounds of d(area)/dE over area / E
 _COMPRESSION_POWER = 1.5  # a warm TES also cools sooner, so its tail adds less than its area says
 _SHAPE_PRIOR = 0.3  # of the pulse height, for each term
-_SWING, _WARMTH = bank.TAIL_POWERS, bank.TAIL_POWERS + 2  # among the factors
+_SWING, _WARMTH = bank.SHAPE_POWERS[:, 1:].argmax(axis=0)  # among the factors
 _BLUR = 1e-3  # added to a window's covariance, so that float32 can hold its inverse
 # The overlaps and whiteners are those of the rounded projectors, so coarse ones cost only 0.004% of the
 # width.
 _PROJECTOR_STEP = 2.0**-5  # of their rms
 _OVERLAP_STEP = 0.01  # in noise units, for each coefficient at its largest
 _WHITENER_BITS = 12
-
-
-class Shift(NamedTuple):
-    """`Recovery.size_shift`, `shift_sigma` and `shift_root`."""
-
-    terms: Floats
-    sigma: Floats
-    root: Floats
 
 
 class Lesson(NamedTuple):
@@ -81,7 +74,7 @@ class TailShapes:
         """`sizes` are those of the calibration run's pulses."""
         self._rules = rules
         self._noise = noise
-        self.factors = bank.SHAPE_FACTORS if rules.swings or rules.slow_share else bank.TAIL_POWERS
+        self._active = active_factors(bank.SHAPE_POWERS, rules)
         samples = channel.geometry.samples
         quiet = int(rules.quiet)
         lone = rules.polarity * lone_pulses(channel)
@@ -108,7 +101,7 @@ class TailShapes:
         self._tallest = _TOP_SHARE * usual / rules.height * np.exp((self.starts - quiet) / rules.fall)
         if rules.swings:
             self._tallest = np.minimum(self._tallest, _SWINGING_TALLEST)
-        self._first = np.zeros((self.factors, len(lone) + 1, samples))
+        self._first = np.zeros((len(self._active), len(lone) + 1, samples))
         self._first[0, :-1] = lone
         self._first[1] = self._ridged(
             self._grid, self._added_heat(channel, size, pulses, slopes), 1e-6 * len(size)
@@ -119,7 +112,12 @@ class TailShapes:
         if rules.slow_share:  # the offset has its level among the presamples, and this is its fall
             self._first[_WARMTH, -1] = rules.height * np.expm1(-(since_onset + quiet / 2) / rules.slow_fall)
         self._first[:, :, : self.starts[0]] = 0
+        self._first = self._first[self._active]
         self.terms = self._first.copy()
+
+    def factors(self, states: Floats) -> Floats:
+        """(n, factors): those f that this detector has, for rows of tail, swing and warmth."""
+        return monomials(bank.SHAPE_POWERS[self._active], states.T)[0].T.astype(float)
 
     def _added_heat(self, channel: ChannelFilter, size: Floats, pulses: Floats, slopes: Floats) -> Floats:
         """What a tail of level 1 adds to each of some pulses, if it acts as more energy would.
@@ -156,7 +154,7 @@ class TailShapes:
 
     def learn(self, lesson: Lesson) -> None:
         levels, lone, state, first, last = lesson
-        powers = shape_factors(*state.T)[:, : self.factors]
+        powers = self.factors(state)
         quiet = int(self._rules.quiet)
         features = (powers[:, :, None] * lone[:, None]).reshape(len(state), -1)
         left = levels - (features @ self._first.reshape(features.shape[1], -1)).astype(np.float32)
@@ -172,12 +170,12 @@ class TailShapes:
                 )
             else:
                 fitted = self._ridged(features[rows, lone.shape[1] :], values, ridge)
-                self.terms[1:, :, begin:end] += fitted.reshape(self.factors - 1, lone.shape[1], -1)
+                self.terms[1:, :, begin:end] += fitted.reshape(len(self.terms) - 1, lone.shape[1], -1)
 
-    def recovery(self, reach: float, states: Floats, shift: Shift) -> Recovery:
+    def recovery(self, reach: float, states: Floats) -> Recovery:
         """The model for tails up to `reach`, in the directions in which it moves by more than the noise.
 
-        `states` (m, 3) are some that it must cover, besides plain tails.
+        `states` (m, 3) are some that it must cover, besides plain tails. It has no shift of size yet.
         """
         start = self.starts[0]
         terms = self.terms.reshape(-1, self.terms.shape[2])
@@ -185,7 +183,7 @@ class TailShapes:
         count = self._grid.shape[1] - 1
         fixed = np.linalg.qr(white[[*range(count), -1]].T)[0].T
         plain = np.outer(reach * _TAIL_SHARES, [1, 0, 0])
-        powers = shape_factors(*np.vstack([plain, states]).T)[:, : self.factors]
+        powers = self.factors(np.vstack([plain, states]))
         features = (powers[:, None, :, None] * self._grid[None, :, None]).reshape(-1, len(terms))
         spread = np.linalg.qr(features, mode="r") @ white[:-1] / np.sqrt(len(features))
         _, values, directions = np.linalg.svd(spread - spread @ fixed.T @ fixed, full_matrices=False)
@@ -201,6 +199,8 @@ class TailShapes:
         constant = white[-1] @ axes.T
         largest = np.abs(features @ mixing).max(axis=0) + np.abs(constant) * reach * self._rules.height
         noise = float(np.linalg.norm(basis, axis=1).min())
+        every_factor = np.zeros((len(self._active), count + 1, len(axes)))
+        every_factor[self._active] = mixing.reshape(-1, count + 1, len(axes))
         exact = Recovery(
             starts=self.starts,
             ends=self.ends,
@@ -208,12 +208,12 @@ class TailShapes:
             basis=rounding.to_steps(basis, rounding.shape_steps(largest, noise)),
             projectors=projectors,
             constant=constant,
-            mixing=mixing.reshape(self.factors, count + 1, -1),
+            mixing=every_factor,
             whiteners=rounding.to_bits(whiteners, _WHITENER_BITS),
             overlaps=rounding.to_steps(overlaps, _OVERLAP_STEP / np.maximum(largest, 1)),
-            size_shift=shift.terms,
-            shift_sigma=shift.sigma,
-            shift_root=rounding.to_bits(shift.root, _WHITENER_BITS),
+            size_shift=np.zeros(bank.SHIFT_TERMS),
+            shift_sigma=np.zeros((bank.SHIFT_CELLS, bank.SHIFT_CELLS)),
+            shift_root=np.zeros((np.prod(bank.SHIFT_TERMS), 0)),
         )
         return Recovery._make(np.ascontiguousarray(array, np.float32) for array in exact)
 

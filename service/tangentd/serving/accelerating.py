@@ -16,14 +16,15 @@ _BUSY_RATE = 5000
 
 
 class Accelerator:
-    def __init__(self, choice: str, channels: int) -> None:
-        self.kernel: loading.Kernel | None = None
+    def __init__(self, choice: str, channels: int, threads: int) -> None:
+        self.kernel: loading.Compiled | None = None
+        self._threads = threads
         self._possible = choice == "auto" and installed("numba")
         self._compiling: subprocess.Popen[bytes] | None = None
         self._loading: asyncio.Future[None] | None = None
         if choice == "compiled":
             require_extra("compiled", "numba")
-            self.kernel = loading.load()
+            self.kernel = loading.load(threads)
         elif self._possible and channels >= _MANY_CHANNELS:
             (self._load if loading.is_compiled() else self._compile)()
 
@@ -49,7 +50,7 @@ class Accelerator:
     def _load(self) -> None:
         self._possible = False
         try:
-            self.kernel = loading.load()
+            self.kernel = loading.load(self._threads)
             gc.freeze()  # numba's objects would make each full collection a long stall
             log.info("filtering with the compiled kernel")
         except TangentdError as error:

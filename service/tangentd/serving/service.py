@@ -57,7 +57,8 @@ class Service:
     def __init__(self, config: Config, stack: contextlib.ExitStack) -> None:
         self._last_bank = LastBank(config)
         bank = self._last_bank.first()
-        self._accelerator = Accelerator(config.kernel, len(bank.engine.numbers))
+        threads = core_count() // config.shard[1]  # the other shards may be on this machine
+        self._accelerator = Accelerator(config.kernel, len(bank.engine.numbers), threads)
         self._config = config
         self._started = time.monotonic()
         self._stopping = False
@@ -116,7 +117,6 @@ class Service:
                 context, readiness, config.summaries, sockets, dastard.SUMMARY.itemsize, 256
             )
         self._subscribed: Routing | None = None
-        self._threads = core_count() // config.shard[1]  # the other shards may be on this machine
         self._next_release = 0.0
         self._triggers_for: tuple[object, object] = self._follower.trigger_modes, None
         self._subscribe()
@@ -155,7 +155,6 @@ class Service:
         """One bounded round of everything. Returns whether any record was filtered."""
         if kernel := self._accelerator.kernel:
             self._pipeline.bank.engine.kernel, self._source.kernel = kernel
-            self._pipeline.bank.engine.threads = self._threads
         self._receive()
         received_until = time.monotonic()
         self._control.poll()

@@ -1,90 +1,79 @@
-"""What every compiled function shares.
+"""Compiling a loop over records, and sharing its records among threads.
 
-Nothing checks bounds, so an index that comes from data goes by `index`.
+Each loop is compiled once, for the types in its annotations. Nothing checks bounds.
 """
 
+import inspect
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Annotated, Any
 
 import numba
 import numpy as np
+from numba import types
 
-from tangentd.arrays import Floats, Samples
-from tangentd.filtering import cuts
+from tangentd import arrays
+from tangentd.records import aligned
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+# What a loop only reads may have any strides, unless it is to be read in vectors.
+Ints1 = Annotated[arrays.Ints, types.Array(numba.intp, 1, "A", readonly=True)]
+Ints2 = Annotated[arrays.Ints, types.Array(numba.intp, 2, "A", readonly=True)]
+Floats1 = Annotated[arrays.Floats, types.Array(numba.float32, 1, "A", readonly=True)]
+Floats2 = Annotated[arrays.Floats, types.Array(numba.float32, 2, "A", readonly=True)]
+Samples1 = Annotated[arrays.Samples, types.Array(numba.uint16, 1, "A", readonly=True)]
+Samples2 = Annotated[arrays.Samples, types.Array(numba.uint16, 2, "C", readonly=True)]
+Packed2 = Annotated[arrays.Floats, numba.float32[:, ::1]]
+Packed3 = Annotated[arrays.Floats, numba.float32[:, :, ::1]]
+Packed4 = Annotated[arrays.Floats, numba.float32[:, :, :, ::1]]
+OutFloats1 = Annotated[arrays.Floats, numba.float32[::1]]
+OutInts2 = Annotated[arrays.Ints, numba.intp[:, ::1]]
 
-# Sums may be reordered, but NaN and infinity keep their meaning. With no runtime, arrays cannot be made here,
-# and passing one costs no counting of references.
-OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
-double: Any = np.float64  # numba's `float` leaves a float32 as it is
-
-
-def compiled(function: Function) -> Function:
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
-
-
-@compiled
-def clip(value: float, low: float, high: float) -> float:
-    """NaN becomes `low`."""
-    return (high if value > high else value) if value > low else low
-
-
-@compiled
-def index(value: float, last: int) -> int:
-    return int(clip(double(value), 0.0, double(last)))
-
-
-@compiled
-def fold(difference: float, period: float) -> float:
-    return difference - period * np.rint(difference / period)
-
-
-@compiled
-def in_range(level: float, lowest: float) -> float:
-    return level - cuts.SAMPLE_RANGE * np.floor((level - lowest) / cuts.SAMPLE_RANGE)
+# Sums may be reordered, but NaN and infinity keep their meaning. Without numba's runtime no array can be
+# made, and a slice costs no counting of references.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_MOST_THREADS = 4  # by then, receiving and publishing set the pace
+_LEAST_RECORDS = 500  # for each thread: fewer are done before another thread would wake
+_helpers = ThreadPoolExecutor(_MOST_THREADS - 1, "filter")  # which starts none until it is used
 
 
-@compiled
-def dot(left: Floats, right: Floats) -> np.float32:
-    total = np.float32(0)
-    for at in range(len(left)):
-        total += left[at] * right[at]
-    return total
+def numba_type(annotation: Any) -> Any:
+    return numba.intp if annotation is int else annotation.__metadata__[0]
 
 
-@compiled
-def subtract(values: Floats, factor: np.float32, other: Floats) -> None:
-    for at in range(len(values)):
-        values[at] -= factor * other[at]
+def part(function: Callable[..., Any]) -> Any:
+    """Compile a function that only loops call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-@compiled
-def invert(matrix: Floats, size: int) -> None:
-    """The first `size` rows and columns, which are positive definite, in place."""
-    for pivot in range(size):
-        scale = 1 / matrix[pivot, pivot]
-        matrix[pivot, pivot] = 1
-        for column in range(size):
-            matrix[pivot, column] *= scale
-        for row in range(size):
-            if row != pivot:
-                factor = matrix[row, pivot]
-                matrix[row, pivot] = 0
-                for column in range(size):
-                    matrix[row, column] -= factor * matrix[pivot, column]
+def loop(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile `function(begin, end, scratch, ...)`, which does the records from `begin` up to `end`.
 
+    The result takes the number of threads, the number of records and the scratch's shape in their place.
+    """
+    signature = tuple(numba_type(each.annotation) for each in inspect.signature(function).parameters.values())
+    compiled = numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
 
-@compiled
-def copy(source: Any, out: Any) -> None:
-    for at in range(len(out)):
-        out[at] = source[at]
+    def run(threads: int, count: int, shape: tuple[int, ...], *arguments: Any) -> None:
+        threads = max(1, min(threads, _MOST_THREADS, count // _LEAST_RECORDS))
 
+        def share(number: int) -> None:
+            scratch = aligned(math.prod(shape), np.float32).reshape(shape)
+            scratch[:] = 0
+            compiled(count * number // threads, count * (number + 1) // threads, scratch, *arguments)
 
-@compiled
-def delay_into(raw: Samples, by: int, out: Samples) -> None:
-    ahead = index(double(by), len(raw))
-    behind = index(double(-by), len(raw))
-    copy(raw[behind:], out[ahead : len(raw) - behind])
-    copy(raw, out[:ahead])
-    copy(raw[len(raw) - behind :], out[len(raw) - behind :])
+        helped = [_helpers.submit(share, number) for number in range(1, threads)]
+        try:
+            share(0)
+        finally:
+            if helped:
+                wait(helped)
+        for each in helped:
+            each.result()
+
+    return run

@@ -3,52 +3,49 @@
 A pulse on a tail hardly shows its own.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from tangentd.arrays import Floats, Ints, Mask
+from tangentd.arrays import Floats, Ints
+from tangentd.bank import Crowding
+from tangentd.filtering import cuts
+from tangentd.filtering.batch import Batch
+from tangentd.filtering.by_channel import runs_of
 from tangentd.filtering.cuts import BASELINE_MEMORY
-from tangentd.filtering.pileup.stitching import runs_of
 
-
-class Remembered(NamedTuple):
-    """Medians over the latest quiet records. Both are NaN until there has been one."""
-
-    level: Floats  # in raw units
-    age: Floats  # in frames
+_BACK = np.arange(BASELINE_MEMORY)
 
 
 class Baselines:
     """Nothing that it gives depends on how records are batched."""
 
     def __init__(self, count: int) -> None:
-        self.known = np.full((count, BASELINE_MEMORY, 2), np.nan)  # level and frame, the latest first
+        self._known = np.full((2, count, BASELINE_MEMORY), np.nan)  # levels and frames, the oldest first
 
     def inherit(self, other: "Baselines", here: Ints, there: Ints) -> None:
-        self.known[here] = other.known[there]
+        self._known[:, here] = other._known[:, there]
 
-    def recall(self, slots: Ints, levels: Floats, frames: Ints, quiet: Mask, asked: Ints) -> Remembered:
-        """The baseline before each of the `asked`, among records in order of slot.
+    def recall(
+        self, batch: Batch, frames: Ints, rules: Crowding[Floats], warmth: Floats, asked: Ints
+    ) -> Floats:
+        """(2, n): the baseline before each of the `asked` records, without any warmth; and its age in frames.
 
-        Then the `quiet` ones' levels are remembered.
+        Both are medians over the latest quiet records, and are NaN until there has been one. The batch is in
+        order of slot. Its own quiet records are then remembered.
         """
-        opens, closes = runs_of(slots)
-        seen = np.vstack([np.column_stack([levels, frames])[quiet], np.zeros((1, 2))])
-        quiet_before: Ints = np.cumsum(quiet) - quiet
-        in_channel = quiet_before - np.maximum.accumulate(np.where(opens, quiet_before, 0))
-        back = np.arange(BASELINE_MEMORY)
+        recent = (batch.gap > rules.nearest_gap) & (batch.gap < rules.memory + rules.quiet)
+        quiet = (abs(batch.slope) < cuts.QUIET_SIGMAS * rules.slope_noise) & (batch.first == 0) & ~recent
+        # One series holds each channel's remembered records, and then its quiet ones from this batch.
+        opens, closes = runs_of(batch.slots)
+        place = np.cumsum(quiet + BASELINE_MEMORY * opens) - quiet  # that each record has, or would have
+        series = np.empty((2, place[-1] + 1))
+        present = batch.slots[opens]
+        series[:, place[opens, None] - BASELINE_MEMORY + _BACK] = self._known.take(present, axis=1)
+        series[:, place[quiet]] = (batch.baseline - rules.polarity * warmth)[quiet], frames[quiet]
+        self._known[:, present] = series.take((place + quiet)[closes, None] - BASELINE_MEMORY + _BACK, axis=1)
 
-        def latest(rows: Ints, itself: Ints) -> Floats:
-            """(n, BASELINE_MEMORY, 2): from this batch as far as it goes, and then from the ones before."""
-            count = (in_channel[rows] + itself)[:, None]
-            fresh = seen[((quiet_before[rows] + itself)[:, None] - 1 - back).clip(0)]
-            older = self.known[slots[rows, None], (back - count).clip(0)]
-            return np.where((back < count)[:, :, None], fresh, older)
-
-        known = np.sort(latest(asked, np.zeros(len(asked), np.intp)), axis=1)  # NaN sorts last
-        count = np.isfinite(known[:, :, 0]).sum(axis=1)
-        level, frame = known[np.arange(len(asked)), np.maximum(count - 1, 0) // 2].T
-        changed = np.flatnonzero(closes & (in_channel + quiet > 0))
-        self.known[slots[changed]] = latest(changed, quiet[changed].astype(np.intp))
-        return Remembered(level, frames[asked] - frame)
+        latest = np.sort(series.take(place[asked, None] - BASELINE_MEMORY + _BACK, axis=1))  # NaN sorts last
+        middle = np.maximum(np.isfinite(latest[0]).sum(axis=1) - 1, 0) // 2
+        remembered = np.full((2, len(frames)), np.nan)
+        remembered[:, asked] = latest[:, np.arange(len(asked)), middle]
+        remembered[1] = frames - remembered[1]
+        return remembered

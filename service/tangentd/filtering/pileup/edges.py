@@ -6,8 +6,9 @@ import numpy as np
 
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import EDGE_BLOCK, Crowding
-
-_BLOCK_MEAN = np.full(EDGE_BLOCK, 1 / EDGE_BLOCK, np.float32)
+from tangentd.filtering.batch import Batch
+from tangentd.filtering.kernel import Kernel
+from tangentd.filtering.samples import Levels
 
 
 class Edges(NamedTuple):
@@ -23,46 +24,22 @@ class Edges(NamedTuple):
         return Edges._make(part[rows] for part in self)
 
 
-def edge_strength(smooth: Floats, lag: int) -> Floats:
-    """(n, m): how much smoothed upward records (n, m) both climb and steepen. Only a rising pulse does both.
-
-    With the climb c[i] = x[i] - x[i - lag], it is min(c[i], c[i] - c[i - lag]). Near the start it is what
-    of that can be known.
-    """
-    strength = np.zeros_like(smooth)
-    climb = smooth[:, lag:] - smooth[:, :-lag]
-    strength[:, lag : 2 * lag] = climb[:, :lag]
-    strength[:, 2 * lag :] = np.minimum(climb[:, lag:], climb[:, lag:] - climb[:, :-lag])
-    return strength
-
-
-def _block_strengths(levels: Floats, lag: Floats) -> Floats:
-    """(n, blocks): `edge_strength` of the records' means over blocks, each record with its own `lag`."""
-    blocks = levels.shape[1] // EDGE_BLOCK
-    means = levels[:, : blocks * EDGE_BLOCK].reshape(len(levels), blocks, EDGE_BLOCK) @ _BLOCK_MEAN
-    lags = np.unique(lag).astype(int).tolist()
-    if len(lags) == 1:
-        return edge_strength(means, lags[0])
-    for step in lags:
-        means[lag == step] = edge_strength(means[lag == step], step)
-    return means
-
-
-def find_edges(levels: Floats, first: Floats | Ints, last: Floats | Ints, rules: Crowding[Floats]) -> Edges:
-    """For upward records (n, N), of which samples `first` to `last` are real."""
-    edge = _block_strengths(levels, rules.edge_lag) > rules.edge_height[:, None]
-    ends = EDGE_BLOCK * np.arange(1, edge.shape[1] + 1, dtype=np.float32)
-    before = edge & (ends <= rules.quiet[:, None])
-    after = edge & (ends > rules.risen[:, None])
-    earlier, later, at_trigger = np.any([before, after, edge & ~before & ~after], axis=2)
-    last_edge_before = ends[-1] - EDGE_BLOCK * before[:, ::-1].argmax(axis=1)
+def find_edges(kernel: Kernel, batch: Batch, levels: Levels, rules: Crowding[Floats]) -> Edges:
+    own_rise = (np.array([rules.quiet, rules.risen]) / EDGE_BLOCK).astype(np.intp)
+    rises = kernel.find_rises(
+        levels, rules.polarity, rules.edge_lag.astype(np.intp), rules.edge_height, own_rise
+    )
+    earlier = rises.last_before >= 0
+    later = rises.first_after < batch.length // EDGE_BLOCK
+    # The record before a stitched one may begin on its own pulse's rise, which then shows no edge.
+    first = np.where(batch.first > 0, np.maximum(batch.first, rules.risen - batch.gap + rules.transient), 0)
+    last = batch.last - rules.guard * (batch.last < batch.length)
     # A climb shows about half a lag after it begins.
-    next_begins = EDGE_BLOCK * (after.argmax(axis=1) - np.ceil(rules.edge_lag / 2))
-    guarded = np.where(last < levels.shape[1], last - rules.guard, last)
+    next_begins = EDGE_BLOCK * (rises.first_after - np.ceil(rules.edge_lag / 2))
     return Edges(
-        first=np.maximum(first, earlier * (last_edge_before + rules.transient)),
-        last=np.where(later, np.minimum(next_begins, guarded), guarded),
+        first=np.maximum(first, earlier * (EDGE_BLOCK * (rises.last_before + 1) + rules.transient)),
+        last=np.where(later, np.minimum(next_begins, last), last),
         earlier=earlier,
         later=later,
-        at_trigger=at_trigger,
+        at_trigger=rises.within > 0,
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.arrays import Floats, Ints, Mask, Rows, Samples
+from tangentd.filtering.by_channel import previous, runs_of
 from tangentd.records import PRESAMPLE_CONVENTION, Geometry
 
 NEVER = np.iinfo(np.int64).min // 4
@@ -43,12 +44,6 @@ class Stitched(NamedTuple):
             borrowed=np.zeros(count, bool),
             gap=np.full(count, np.inf),
         )
-
-
-def runs_of(slots: Ints) -> tuple[Mask, Mask]:
-    """For sorted slots: which is the first of its channel, and which the last."""
-    changes = slots[1:] != slots[:-1]
-    return np.append(True, changes), np.append(changes, True)
 
 
 class Stitcher:
@@ -90,8 +85,7 @@ class Stitcher:
         presamples = headers["presamples"].astype(np.int64)
         opens, closes = runs_of(slots)
         extents = np.array([frames, frames - presamples + counts, counts])
-        before = np.roll(extents, 1, axis=1)
-        before[:, opens] = self.last[:, slots[opens]]
+        before = previous(extents, opens, self.last[:, slots[opens]])
         follows = (before[TRIGGER] > NEVER) & (frames > before[TRIGGER])
         short = counts < length
         result = Stitched(

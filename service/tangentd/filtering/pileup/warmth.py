@@ -20,14 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints, Mask, Samples
+from tangentd.arrays import Floats, Ints, Samples
 from tangentd.bank import Crowding
 from tangentd.filtering import cuts
-from tangentd.filtering.pileup.stitching import runs_of
+from tangentd.filtering.by_channel import decaying_sum, previous, runs_of
 from tangentd.records import fold
 
 RESTING, SLOW, SLOWER, UNSURE, LATEST = range(5)  # kept of a channel: a raw level, three sums, and a warmth
-_FORGOTTEN_FALLS = 40.0  # after so many, a sum starts again
 
 
 class Warm(NamedTuple):
@@ -55,19 +54,6 @@ def heats(terms: Floats, rules: Crowding[Floats] | Crowding[float]) -> Floats:
     return rules.height * (
         terms[0] + rules.compression * terms[1] + rules.saturation * terms[2] + rules.hidden * terms[3]
     )
-
-
-def decaying_sum(added: Floats, falls: Floats, opens: Mask, carried: Floats) -> Floats:
-    """s[i] = (s[i - 1] + added[i - 1]) exp(-falls[i]). Where a channel `opens`, that bracket is `carried`."""
-    # The recurrence is a running sum in logarithms, on a clock that jumps wherever a channel opens.
-    faded = np.exp(-falls)
-    clock = np.cumsum(np.where(opens, _FORGOTTEN_FALLS, np.minimum(falls, _FORGOTTEN_FALLS)))
-    total = added.astype(float)
-    total[opens] += carried * faded[opens]
-    after = np.exp(np.logaddexp.accumulate(np.log(total + cuts.TINY) + clock) - clock)
-    before = np.roll(after, 1)
-    before[opens] = carried
-    return before * faded
 
 
 class Warmth:
@@ -101,8 +87,7 @@ class Warmth:
 
         slow = rules.slow_share * left(SLOW, heat, rules.slow_fall)
         level = slow + rules.slower_share * left(SLOWER, heat, rules.slower_fall)
-        at_last_trigger = np.roll(level, 1)
-        at_last_trigger[opens] = self.kept[slots[opens], LATEST]
+        at_last_trigger = previous(level, opens, self.kept[slots[opens], LATEST])
         self.kept[slots[closes], LATEST] = level[closes]
         return Warm(
             level=level,
