@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import msgpack
 import numpy as np
+import psutil
 import zmq
 
 import harness
@@ -63,6 +64,10 @@ class Rig:
             send(sock, header, 2)
             send(sock, payload)
 
+    def cpu_s(self):
+        """The processor time that the whole service has taken so far."""
+        return sum(psutil.Process(self.service.popen.pid).cpu_times()[:2])
+
     def saturated_rate(self, seconds=3.0):
         sent, done, marks, start = 0, 0, [], time.perf_counter()
         while time.perf_counter() - start < seconds + 1:
@@ -105,3 +110,12 @@ def worst_wait_ms(workload, case, interval_s=BURST_S, rate=RATE):
     with contextlib.ExitStack() as stack:
         (rig := Rig(workload, case, stack)).waits_ms(2, interval_s, rate)
         return np.quantile(rig.waits_ms(10, interval_s, rate), 0.99)
+
+
+def paced_costs(workload, case, rate, interval_s=BURST_S, seconds=6):
+    """At a steady rate: the share of a core that the service takes, and the median and 99% waits in ms."""
+    with contextlib.ExitStack() as stack:
+        (rig := Rig(workload, case, stack)).waits_ms(2, interval_s, rate)
+        before, start = rig.cpu_s(), time.monotonic()
+        waits = rig.waits_ms(seconds, interval_s, rate)
+        return (rig.cpu_s() - before) / (time.monotonic() - start), *np.quantile(waits, [0.5, 0.99])

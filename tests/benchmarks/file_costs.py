@@ -61,11 +61,11 @@ def _apply(run):
 
 
 def building(workload, host):
-    yield "CPU time of", "Seconds", "Times as fast as 0.1"
+    yield "CPU time of", "Seconds", "Times as fast as 0.3"
     run = _run(workload, 1, 3000)
     for name, measure in (("The command", _build), ("The channel alone, after imports", _warm_build)):
         rounds = [
-            [host.undisturbed(measure, run, env)[0] for env in (workload.environment("0.1"), None)]
+            [host.undisturbed(measure, run, env)[0] for env in (workload.environment("0.3"), None)]
             for _ in range(7)
         ]
         old, new = np.transpose(rounds)

@@ -1,6 +1,8 @@
 """The parts of `speed` that measure the service and the viewer. Each gives a table, headings first."""
 
 import contextlib
+import functools
+import itertools
 import subprocess
 import sys
 import threading
@@ -9,7 +11,7 @@ import time
 import numpy as np
 import psutil
 
-from driving import BURST_S, RATE, Case, Rig, saturated_rate, worst_wait_ms
+from driving import BURST_S, RATE, Case, Rig, paced_costs, saturated_rate, worst_wait_ms
 from host import peak_mb, stolen_since
 from tables import spread
 from tangentd import EVENT_DTYPE, EventBatch
@@ -39,16 +41,32 @@ def throughput(workload, host):
 
 
 def releases(workload, host):
-    yield "1000 channels", "Records/s", "Beside"
-    for stream, kernel, release in (
-        ("whole", "compiled", "0.2"),
-        ("whole", "numpy", "0.2"),
-        ("lone", "numpy", "0.1"),
-    ):
-        old, new = cases = [Case(kernel, 1000, stream, release=each) for each in (release, "")]
+    """The processor's time is taken at a rate that the slower of the two can keep up."""
+    yield "1000 channels", "Records/s", "Over 0.3", "µs a record", "Quicker than 0.3"
+    for stream, kernel in itertools.product(STREAMS, KERNELS):
+        old, new = cases = [Case(kernel, 1000, stream, release=each) for each in ("0.3", "")]
         rates = _rounds(host, saturated_rate, workload, cases)
-        ratio = f"{spread(rates[new] / rates[old])} × {release}"
-        yield f"{STREAMS[stream]}, {kernel}", f"{np.median(rates[new]):,.0f}", ratio
+        pace = RATE // 2 if (stream, kernel) == ("whole", "numpy") else RATE
+        costs = _rounds(host, functools.partial(paced_costs, rate=pace), workload, cases)
+        yield (
+            f"{STREAMS[stream]}, {kernel}",
+            f"{np.median(rates[new]):,.0f}",
+            spread(rates[new] / rates[old]),
+            f"{1e6 * np.median(costs[new][:, 0]) / pace:.1f}",
+            spread(costs[old][:, 0] / costs[new][:, 0]),
+        )
+
+
+def small_arrays(workload, host):
+    """Crowded records at 100 a second in each channel, with the kernel that `--kernel auto` would take."""
+    yield "Channels", "Blocks", "Release", "Share of a core", "Median wait", "99% wait"
+    for (channels, kernel), block_s in itertools.product(((8, "numpy"), (240, "compiled")), (BURST_S, 0.01)):
+        cases = [Case(kernel, channels, "whole", release=each) for each in ("0.3", "")]
+        measure = functools.partial(paced_costs, rate=100 * channels, interval_s=block_s)
+        for case, costs in _rounds(host, measure, workload, cases, 2).items():
+            share, usual, worst = np.median(costs, axis=0)
+            waits = f"{usual:.1f} ms", f"{worst:.1f} ms"
+            yield channels, f"{1000 * block_s:g} ms", case.release or "This", f"{share:.0%}", *waits
 
 
 def shards(workload, host):
@@ -68,12 +86,12 @@ def _cpu_of_a_batch_us(workload, case, count=1500):
     """The whole process's, when each record comes alone and is waited for."""
     with contextlib.ExitStack() as stack:
         rig = Rig(workload, case, stack)
-        process, spent = psutil.Process(rig.service.popen.pid), []
+        spent = []
         for _ in range(2):  # the first warms it up
             for _ in range(count):
                 rig.send(1)
                 rig.output.recv_multipart()
-            spent.append(sum(process.cpu_times()[:2]))
+            spent.append(rig.cpu_s())
         return 1e6 * (spent[1] - spent[0]) / count
 
 
@@ -84,7 +102,7 @@ from tangentd.records import HEADER, Records
 engine, given = Engine(list(tangentd.load_bank(sys.argv[1]).channels.values())), np.load(sys.argv[2])
 if sys.argv[3] == "compiled":
     from tangentd.kernel.loading import load
-    engine.kernel = load().filter_records
+    engine.kernel = load().filtering
 records, spent = Records(given["headers"].view(HEADER), given["samples"]), []
 for at, slot in enumerate(records.headers["index"].astype(np.intp)[:, None]):
     one, start = records[at : at + 1], time.perf_counter()
@@ -245,4 +263,4 @@ def viewer(workload, host):
 
 
 PARTS = throughput, shards, latency, soak, viewer
-COMPARISONS = releases, reloads, batches
+COMPARISONS = releases, small_arrays, reloads, batches

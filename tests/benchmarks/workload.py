@@ -15,10 +15,10 @@ from tangentd.formats.runs import open_run
 from tangentd.simulation.runs import K_ALPHA, Simulation
 from tangentd.simulation.tes import Tes
 
-RELEASES = {"0.1": "4d9fe6a", "0.2": "b333616"}
+RELEASES = {"0.1": "4d9fe6a", "0.2": "b333616", "0.3": "9cc8ba6"}
 LINES = [line.name for line in K_ALPHA]
 TRACK = "--track", "MnKAlpha,CoKAlpha,CuKAlpha"
-DETECTORS, SIZES = 4, (240, 1000)
+DETECTORS, SIZES = 4, (8, 240, 1000)
 _LAP_RECORDS = 60_000
 _CROWDED = Simulation(DETECTORS, 10_000, rate_hz=100, tes=Tes().with_fall_time(150 * 6.4e-6), drift=1e-3)
 CALIBRATIONS = {
@@ -43,7 +43,11 @@ class Stream:
     """
 
     def __init__(self, run, channels, shards=1):
-        files, each, parts = [file.read() for file in open_run(run)[0]], _LAP_RECORDS // channels, []
+        files, each, parts = (
+            [file.read() for file in open_run(run)[0]],
+            min(_LAP_RECORDS // channels, 4000),
+            [],
+        )
         for index in range(0, channels, shards):
             headers, samples = files[index % DETECTORS]
             first = index // DETECTORS * 37 % (len(headers) - each)
