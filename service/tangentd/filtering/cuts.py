@@ -79,7 +79,7 @@ LEAST_GROWTH = 0.01  # of a tail, going back over the samples that its fall is m
 GUESSES_AGREE = 0.6  # the tail by its fall, and by the remembered baseline, to within this share
 
 # The fit on a tail. These are for size, arrival, tail, offset and swing.
-MAX_WINDOW_STEPS = 8
+MAX_WINDOW_STEPS = 6
 WINDOW_TOLERANCE = (SIZE_TOLERANCE, ARRIVAL_TOLERANCE, 2e-3, float("inf"), 2e-3)
 LONGEST_STEP = (0.3, 0.7, 0.2, float("inf"), 0.3)  # beyond these, the tangents are no guide
 WEAKEST_PRIOR = (1e-3, 1e-3, 1e-3, 1e-12, 1e-3)  # weights, only so that absurd records have a solution

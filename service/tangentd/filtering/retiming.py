@@ -48,7 +48,7 @@ class Retimer:
         recovered = found["end"] > 0
         unlike = found["unlikeness"] > cuts.UNLIKE
         flat = ~batch.short & (batch.slope <= fitter.tables.limits(batch.slots).tail_slope)
-        nearly_lone = found["near_miss"] | (recovered & (found["edges"] == 0))
+        nearly_lone = (found["near_miss"] | recovered) & (found["edges"] == 0)
         needed = np.zeros(len(flat), np.intp)
         if len(rows := (unlike & flat & nearly_lone).nonzero()[0]):
             needed[rows] = _best_delays(fitter, batch.of(rows))

@@ -13,6 +13,8 @@ from tangentd.bank import EDGE_BLOCK
 from tangentd.records import aligned
 
 _BLOCK_SAMPLES = 1 << 16  # a few float32 blocks of this size stay in a core's own cache
+_MIDDLE = np.uint16(0x8000)
+_FEW_ROWS = 2  # fetching so many for each record is quicker than a call to BLAS for each channel
 ROW_MULTIPLE = 4  # BLAS takes up to twice as long over a matrix whose sides are not multiples of this
 
 
@@ -38,12 +40,15 @@ class Levels(NamedTuple):
 
     def whole(self, length: int | None = None, out: Floats | None = None) -> Floats:
         """(n, length): the first levels of each record."""
-        raw = self.samples[self.rows, :length]
-        raw -= (self.zero - self.room)[:, None]
+        whole = length in (None, self.samples.shape[1])
+        raw = self.samples.take(self.rows, axis=0) if whole else self.samples[self.rows, :length]
+        raw -= (self.zero - self.room + _MIDDLE)[:, None]
         levels = np.empty(raw.shape, np.float32) if out is None else out
-        levels[:] = raw
-        alike = (self.room == self.room[:1]).all()  # then one number is subtracted, which is quicker
-        levels -= np.float32(self.room.max(initial=0)) if alike else self.room[:, None]
+        levels[:] = raw.view(np.int16)
+        if (self.room != self.room[:1]).any():
+            levels += (np.float32(_MIDDLE) - self.room)[:, None]
+        elif len(raw) and self.room[0] != _MIDDLE:  # adding one number is quicker, and none quicker still
+            levels += np.float32(_MIDDLE) - self.room[0]
         return levels
 
 
@@ -109,6 +114,10 @@ def project(weights: Weights, slots: Ints, levels: Levels, window: Ints | None) 
         if window is not None:
             _blank_outside(block, window[:, rows])
         out = products[rows]
+        if weights.most <= _FEW_ROWS and (weights.counts == weights.most).all():
+            own = weights.block.reshape(len(weights.counts), weights.most, -1).take(slots[rows], axis=0)
+            np.vecdot(own[:, :, :length], block[:, None], out=out)
+            continue
         for run, slot in runs(slots[rows]):
             matrix = weights.matrices[slot]
             np.matmul(block[run], matrix[:, :length].T, out[run, : len(matrix)])

@@ -21,7 +21,7 @@ from tangentd.filtering.compiled.basics import (
     part,
 )
 from tangentd.filtering.compiled.passes import group_end
-from tangentd.filtering.compiled.products import multiply, multiply_transposed
+from tangentd.filtering.compiled.products import multiply, on_stack
 from tangentd.filtering.pileup.descent import ARRIVAL, COORDINATES, HESSIAN_RIDGE, OFFSET, SIZE, SWING, TAIL
 from tangentd.filtering.surfaces import LEAST_INDEPENDENCE, SMALLEST_SIZE
 
@@ -123,39 +123,32 @@ def _power(base: float, exponent: int) -> float:
 
 
 @part
-def _mixing_terms(
-    powers: Ints2, lone: Packed2, count: int, point: Floats1, warmth: float, terms: Packed2
-) -> None:
-    """What multiplies each row of the mixing matrices, for the model and for its five derivatives."""
-    tail, swing = point[TAIL], point[SWING]
+def _factors(powers: Ints2, tail: float, swing: float, warmth: float, out: Packed2) -> None:
+    """The rows of `out` become f, df/dh and df/ds."""
     for factor in range(len(powers)):
         of_tail, of_swing = powers[factor, 0], powers[factor, 1]
         warm = _power(warmth, powers[factor, 2])
-        value = _power(tail, of_tail) * _power(swing, of_swing) * warm
-        by_tail = single(of_tail) * _power(tail, of_tail - 1) * _power(swing, of_swing) * warm
-        by_swing = single(of_swing) * _power(tail, of_tail) * _power(swing, of_swing - 1) * warm
-        own = terms[:, factor * count :]
-        for k in range(count):
-            own[0, k] = value * lone[0, k]
-            own[1 + SIZE, k] = value * lone[1, k]
-            own[1 + ARRIVAL, k] = value * lone[2, k]
-            own[1 + TAIL, k] = by_tail * lone[0, k]
-            own[1 + SWING, k] = by_swing * lone[0, k]
-    terms[0, len(powers) * count] = point[OFFSET]
+        out[0, factor] = _power(tail, of_tail) * _power(swing, of_swing) * warm
+        out[1, factor] = single(of_tail) * _power(tail, of_tail - 1) * _power(swing, of_swing) * warm
+        out[2, factor] = single(of_swing) * _power(tail, of_tail) * _power(swing, of_swing - 1) * warm
 
 
 @part
-def _gauss_newton_step(seen: Packed2, weight: Floats1, centre: Floats1, point: Floats1, system: Any) -> None:
-    """Leaves H^-1 in the first five columns of `system`, which is float64, and the step in the sixth."""
+def _gauss_newton_step(
+    seen: Packed2, count: int, weight: Floats1, centre: Floats1, point: Floats1, out: Packed2
+) -> None:
+    """The first five rows of `out` become H^-1, and the sixth the step."""
+    system = on_stack(_SEEN)  # H, with the gradient as its last column
+    for i in range(_SEEN):
+        for j in range(_SEEN):
+            system[i, j] = 0
+    for k in range(count):
+        for i in range(COORDINATES):
+            system[i, COORDINATES] += double(seen[1 + i, k]) * double(seen[0, k])
+            for j in range(COORDINATES):
+                system[i, j] += double(seen[1 + i, k]) * double(seen[1 + j, k])
     for i in range(COORDINATES):
-        for j in range(i + 2):
-            total = 0.0
-            for k in range(seen.shape[1]):
-                total += double(seen[1 + i, k]) * double(seen[j, k])
-            if j:
-                system[i, j - 1] = system[j - 1, i] = total
-            else:
-                system[i, COORDINATES] = total - weight[i] * (point[i] - centre[i])
+        system[i, COORDINATES] -= weight[i] * (point[i] - centre[i])
         system[i, i] += HESSIAN_RIDGE * system[i, i] + weight[i]
     for pivot in range(COORDINATES):
         scale = 1 / system[pivot, pivot]
@@ -168,6 +161,9 @@ def _gauss_newton_step(seen: Packed2, weight: Floats1, centre: Floats1, point: F
                 system[i, pivot] = 0
                 for j in range(_SEEN):
                     system[i, j] -= factor * system[pivot, j]
+    for i in range(COORDINATES):
+        for j in range(_SEEN):
+            out[j, i] = system[i, j]
 
 
 @loop
@@ -196,57 +192,64 @@ def descend(
 ) -> None:
     count = mixing.shape[2]
     components = surfaces[0].shape[2]
-    whitener, lone, terms = scratch[0, :count, :count], scratch[1], scratch[2]
-    # The last rows of these two are P d and y. The rest are (P B^T)^T and A^T.
-    plain, white = scratch[3, : count + 1, :count], scratch[4, : count + 1, :count]
-    local, seen = scratch[5, :_SEEN, :count], scratch[6, :_SEEN, :count]
-    system = scratch[7].view(np.float64)
-    lone[0, components] = terms[1 + OFFSET, mixing.shape[1] - 1] = 1
+    block = (components + 1) * count  # the size of one M_p
+    # The last rows of `plain` and `white` are P d and y. The rest are (P B^T)^T and A^T.
+    whitener, plain, white, lone, factors = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    local, seen, solution, terms = scratch[5], scratch[6], scratch[7], scratch[8]
+    # The sums over p of f_p M_p, and of their two derivatives.
+    flat_mixed = scratch[9:].reshape(-1)[: 3 * block].reshape(3, block)
+    mixed = flat_mixed.reshape(3, components + 1, count)
+    lone[0, components] = 1
     for record in range(begin, end):
-        slot, point = slots[record], points[:, record]
-        packed = whiteners[slot, window[0, record], window[1, record]]
-        before, through = overlaps[slot, window[0, record]], overlaps[slot, WINDOW_STARTS + window[1, record]]
+        slot, point, start, stop = slots[record], points[:, record], window[0, record], window[1, record]
+        matrices, constant = mixing[slot, :-1].reshape(len(powers), block), mixing[slot, -1]
         for i in range(count):
             plain[count, i] = projections[record, i]
+            local[1 + OFFSET, i] = constant[i]
             for j in range(i + 1):
-                whitener[j, i] = packed[i * (i + 1) // 2 + j]
+                whitener[j, i] = whiteners[slot, start, stop, i * (i + 1) // 2 + j]
             for j in range(count):
-                plain[i, j] = through[i, j] - before[i, j]
-        multiply(plain, whitener, white)
+                plain[i, j] = overlaps[slot, WINDOW_STARTS + stop, i, j] - overlaps[slot, start, i, j]
+        multiply(plain, whitener[:count], white[: count + 1, :count])
 
         for _ in range(most_steps):
             size, arrival = _hold(surfaces, slot, point[SIZE], point[ARRIVAL])
-            _tangents(surfaces, slot, size, arrival, scratch[8], lone)
+            _tangents(surfaces, slot, size, arrival, terms, lone)
+            past_size, past_arrival, offset = point[SIZE] - size, point[ARRIVAL] - arrival, point[OFFSET]
             for k in range(components):
-                lone[0, k] += (point[SIZE] - size) * lone[1, k] + (point[ARRIVAL] - arrival) * lone[2, k]
-            _mixing_terms(powers, lone, components + 1, point, warmth[record], terms)
-            multiply(terms, mixing[slot], local)
-            multiply(local, white[:count], seen)
+                lone[0, k] += past_size * lone[1, k] + past_arrival * lone[2, k]
+            _factors(powers, point[TAIL], point[SWING], warmth[record], factors)
+            multiply(factors, matrices, flat_mixed)
+            multiply(lone, mixed[0], local[:3, :count])
+            multiply(lone, mixed[1], local[1 + TAIL : 2 + TAIL, :count])
+            multiply(lone, mixed[2], local[1 + SWING : 2 + SWING, :count])
+            for k in range(count):
+                local[0, k] += offset * constant[k]
+            multiply(local, white[:count], seen[:_SEEN, :count])
             for k in range(count):
                 seen[0, k] = white[count, k] - seen[0, k]
-            _gauss_newton_step(seen, weight[:, record], centre[:, record], point, system)
-            excess = 1.0
+            _gauss_newton_step(seen, count, weight[:, record], centre[:, record], point, solution)
+            steps, excess, settled = solution[COORDINATES], single(1), True
             for i in range(COORDINATES):
-                excess = max(excess, abs(system[i, COORDINATES]) / longest_step[i])
-            settled = True
+                excess = max(excess, abs(steps[i]) / longest_step[i])
             for i in range(COORDINATES):
-                step = single(system[i, COORDINATES] / excess)
-                point[i] += step
-                settled &= not abs(step) > tolerance[i]
-                for k in range(count):
-                    local[0, k] += step * local[1 + i, k]
+                steps[i] /= excess
+                point[i] += steps[i]
+                settled &= not abs(steps[i]) > tolerance[i]
             if settled:
                 break
 
-        multiply(local[:1], white[:count], seen[:1])
+        chi_squared[record] = 0
         for k in range(count):
-            coefficients[record, k] = local[0, k]
-            seen[0, k] -= white[count, k]
-        multiply_transposed(seen[:1], seen[:1], local[:1, :1])
-        chi_squared[record] = local[0, 0]
+            value, miss = local[0, k], seen[0, k]
+            for i in range(COORDINATES):
+                value += steps[i] * local[1 + i, k]
+                miss -= steps[i] * seen[1 + i, k]
+            coefficients[record, k] = value
+            chi_squared[record] += miss * miss
         for i in range(COORDINATES):
             for j in range(COORDINATES):
-                covariance[i, j, record] = system[i, j]
+                covariance[i, j, record] = solution[i, j]
 
 
 @loop

@@ -157,31 +157,28 @@ def find_rises(
     found: OutInts2,
 ) -> None:
     blocks = samples.shape[1] // EDGE_BLOCK
-    levels, means, climbs = scratch[0], scratch[1, :blocks], scratch[2, :blocks]
+    means, climbs = scratch[0, :blocks], scratch[1, :blocks]
     for record in range(begin, end):
-        _levels(samples, rows[record], zero[record], room[record], levels)
+        raw, lowest = samples[rows[record]], np.uint16(zero[record] - room[record])
         scale = polarity[record] / np.float32(EDGE_BLOCK)
         for block in range(blocks):
-            total = np.float32(0)
+            total = np.int32(0)
             for at in range(EDGE_BLOCK):
-                total += levels[EDGE_BLOCK * block + at]
-            means[block] = total * scale
+                total = np.int32(total + np.uint16(raw[EDGE_BLOCK * block + at] - lowest))
+            means[block] = np.float32(total) * scale
         lag = lags[record]
         climbs[:lag] = 0
         later_means, later_climbs = means[lag:], climbs[lag:]
-        for at in range(blocks - lag):
+        for at in range(len(later_means)):
             later_climbs[at] = later_means[at] - means[at]
-        opens, closes, height = np.int32(span[0, record]), np.int32(span[1, record]), least[record]
+        opens, closes, height = span[0, record], span[1, record], least[record]
         before, within, after = -1, 0, blocks
-        for at in range(blocks - lag):
-            if later_climbs[at] - max(climbs[at], np.float32(0)) > height:
-                if at + lag < opens:
-                    before = at + lag
-                elif at + lag < closes:
-                    within = 1
-                else:
-                    after = at + lag
-                    break
+        for at in range(len(later_means)):
+            block = at + lag
+            rises = later_climbs[at] - max(climbs[at], np.float32(0)) > height
+            before = max(before, block if rises & (block < opens) else -1)
+            within |= rises & (block >= opens) & (block < closes)
+            after = min(after, block if rises & (block >= closes) else blocks)
         found[0, record], found[1, record], found[2, record] = before, within, after
 
 

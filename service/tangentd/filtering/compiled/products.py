@@ -1,8 +1,8 @@
-"""Two products of small float32 matrices, whose rows are contiguous.
+"""Small matrices: two products of float32 ones, whose rows are contiguous; and one on the stack.
 
-Left to itself, numba would sum short rows one number at a time, and BLAS would first copy them. These keep a
-tile of the result in vector registers. A tile that passes the last row repeats it, and one that passes the
-last column is masked.
+Left to itself, numba would sum short rows one number at a time, and BLAS would first copy them. The products
+keep a tile of the result in vector registers. A tile that passes the last row repeats it, and one that passes
+the last column is masked.
 """
 
 import itertools
@@ -79,12 +79,13 @@ def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
 
 @intrinsic
 def multiply(typing: Any, left: Any, right: Any, out: Any) -> Any:
-    """out = left @ right. The sum runs over the rows of `right`."""
+    """out = left @ right. Only as much of `left` is used as the other two call for."""
 
     def emit(context: Any, build: Any, signature: Any, values: Any) -> None:
         left, right, out = (
             _Matrix(context, build, *each) for each in zip(signature.args, values, strict=True)
         )
+        left.rows = out.rows
         with (
             _every(build, TILE_ROWS, out.rows) as (top, _),
             _every(build, 2 * LANES, out.columns) as (start, _),
@@ -128,3 +129,20 @@ def multiply_transposed(typing: Any, left: Any, right: Any, out: Any) -> Any:
                 build.store(added, out.place(row, column))
 
     return numba.void(left, right, out), emit
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(typing: Any, side: Any) -> Any:
+    """A square float64 matrix that nothing else can overlap, so that it may be kept in registers."""
+    kind, count = numba.float64[:, ::1], side.literal_value
+
+    def emit(context: Any, build: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, build)
+        data = cgutils.alloca_once(build, ir.DoubleType(), count * count)
+        rows, row_bytes, item = (context.get_constant(numba.intp, each) for each in (count, 8 * count, 8))
+        context.populate_array(
+            array, data=data, shape=[rows, rows], strides=[row_bytes, item], itemsize=item, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(side), emit

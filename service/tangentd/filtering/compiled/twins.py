@@ -61,7 +61,7 @@ class Twins:
 
     def find_rises(self, levels: Levels, polarity: Floats, lag: Ints, least: Floats, span: Ints) -> Rises:
         found = np.empty((3, len(lag)), np.intp)
-        scratch = 3, levels.samples.shape[1]
+        scratch = 2, levels.samples.shape[1]
         passes.find_rises(self._threads, len(lag), scratch, *levels, polarity, lag, least, span, found)
         return Rises(*found)
 
@@ -90,7 +90,8 @@ class Twins:
         count, length = len(slots), models.mixing.shape[2]
         covariance = _empty(COORDINATES, COORDINATES, count)
         found = Descent(start.point.copy(), covariance, _empty(count), _empty(count, length))
-        scratch = 9, max(length, COORDINATES) + 1, LANES * (max(*models.mixing.shape[1:], 16) // LANES + 1)
+        side = max(length, *surfaces.patches.shape[1:]) + 1
+        scratch = 12, side, side + -side % LANES
         tails = models.powers, models.mixing, models.whiteners, models.overlaps, _arrays(surfaces)
         given = slots, projections, start.window, start.centre, start.weight, start.warmth
         descents.descend(self._threads, count, scratch, *tails, *given, *stopping, longest_step, *found)

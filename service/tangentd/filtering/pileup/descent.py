@@ -68,6 +68,8 @@ class TailModels:
         self.mixing = np.zeros((len(models), len(used) * (components + 1) + 1, count), np.float32)
         windows = bank.WINDOW_STARTS, bank.WINDOW_ENDS
         self.whiteners = np.zeros((len(models), *windows, count * (count + 1) // 2), np.float32)
+        columns, rows = np.tril_indices(count)
+        self.triangle = rows * count + columns  # where the numbers of a whitener lie in its transpose
         self.overlaps = np.zeros((len(models), sum(windows), count, count), np.float32)  # transposed
         for slot, model in enumerate(models):
             pause()
@@ -202,9 +204,8 @@ def _whitened(models: TailModels, slots: Ints, projections: Floats, window: Ints
     """y (n, L) and A^T (n, L, L), for each record's window."""
     count = models.mixing.shape[2]
     start, end = window
-    columns, rows = np.tril_indices(count)
     whiteners = np.zeros((len(slots), count, count), np.float32)  # transposed
-    whiteners.reshape(len(slots), -1)[:, rows * count + columns] = models.whiteners[slots, start, end]
+    whiteners.reshape(len(slots), -1)[:, models.triangle] = models.whiteners[slots, start, end]
     overlaps = models.overlaps[slots, bank.WINDOW_STARTS + end]
     overlaps -= models.overlaps[slots, start]
     return (projections[:, None] @ whiteners)[:, 0], overlaps @ whiteners
