@@ -17,7 +17,7 @@ from tangentd.formats import dastard, messages
 from tangentd.formats.status import Status
 from tangentd.formats.text import format_channels
 from tangentd.intake.follower import Follower
-from tangentd.intake.source import Source, affordable, socket_count
+from tangentd.intake.source import BATCH, Source, affordable, socket_count
 from tangentd.monitoring.stream import StreamJudge
 from tangentd.monitoring.timeline import Timeline
 from tangentd.records import HEADER
@@ -27,6 +27,7 @@ from tangentd.serving.announcing import Announcer
 from tangentd.serving.config import Config
 from tangentd.serving.control import ControlServer, Handler, Reply
 from tangentd.serving.memory import RELEASE_INTERVAL_S, release_freed
+from tangentd.serving.path.backlog import Parcel
 from tangentd.serving.path.pipeline import Pipeline
 from tangentd.serving.path.publisher import Publisher
 from tangentd.serving.path.routing import Routing
@@ -43,7 +44,11 @@ log = logging.getLogger(__name__)
 # dropped by Dastard is not.
 _DRAINS_PER_BATCH = 3
 _SUMMARY_DRAINS = 8
-_MIN_BATCH_INTERVAL_S = 0.002  # a steady trickle is gathered for this long; a lone record is not
+# Even a small batch takes a millisecond or more. So records are gathered until none has come for a moment,
+# but for no longer than a few times what the last batch took.
+_END_OF_BURST_S = 0.001
+_GATHERING_RATIO = 3
+_LONGEST_GATHERING_S = 0.02
 _TICK_S = 1.0
 # A tick waits for the end of a burst, but not for long.
 _LULL_S = 0.005
@@ -118,6 +123,7 @@ class Service:
             )
         self._subscribed: Routing | None = None
         self._next_release = 0.0
+        self._gathering_s = 0.0
         self._triggers_for: tuple[object, object] = self._follower.trigger_modes, None
         self._subscribe()
 
@@ -133,15 +139,15 @@ class Service:
                 self._tick(began)
                 earliest = max(earliest, began - _LONGEST_DELAY_S) + _TICK_S
                 next_tick = latest = earliest + _LONGEST_DELAY_S
-            if (filtered := self._step()) and began > earliest:
+            if self._step() and began > earliest:
                 next_tick = min(time.monotonic() + _LULL_S, latest)
             wait_s = min(self._next_work(), next_tick) - time.monotonic()
             if wait_s <= 0:
                 await asyncio.sleep(0)
                 continue
             self._reloader.loop_idle.set()
-            if filtered and (pause_s := began + _MIN_BATCH_INTERVAL_S - time.monotonic()) > 0:
-                await asyncio.sleep(pause_s)
+            if wait_s <= _END_OF_BURST_S:
+                await asyncio.sleep(wait_s)  # rather than wake for each record of a burst
             else:
                 await self._readiness.wait(wait_s)
             self._reloader.loop_idle.clear()
@@ -159,16 +165,25 @@ class Service:
         received_until = time.monotonic()
         self._control.poll()
         waiting = self._pipeline.backlog.oldest
-        due = waiting is not None and waiting.naming.due(waiting.arrived) <= received_until
+        due = waiting is not None and self._due(waiting) <= received_until
         if waiting and due:
             if waiting.naming is self._follower.naming:
                 self._follower.give_up_waiting()
             self._pipeline.group_triggers = self._follower.group_triggers
             self._pipeline.filter_batch()
+            self._gathering_s = min(
+                _GATHERING_RATIO * (time.monotonic() - received_until), _LONGEST_GATHERING_S
+            )
         self._pipeline.release(now := time.monotonic(), received_until)
         if now >= self._announcer.due:
             self._announcer.progress(self._follower, self._drained_at, self._source.link.connected)
         return due
+
+    def _due(self, oldest: Parcel) -> float:
+        """When the records that are waiting should be filtered."""
+        burst_ends = (self._pipeline.ledger.last_received or 0) + _END_OF_BURST_S
+        gathered = min(burst_ends, oldest.arrived + self._gathering_s)
+        return max(oldest.naming.due(oldest.arrived), gathered if self._pipeline.backlog.count < BATCH else 0)
 
     def _receive(self) -> None:
         began = time.monotonic()
@@ -207,7 +222,7 @@ class Service:
             return 0
         waiting = self._pipeline.backlog.oldest
         holding = self._pipeline.holding
-        work = waiting.naming.due(waiting.arrived) if waiting else holding.due if holding else math.inf
+        work = self._due(waiting) if waiting else holding.due if holding else math.inf
         return min(
             work,
             self._announcer.due,
