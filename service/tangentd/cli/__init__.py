@@ -1,6 +1,8 @@
 """The `tangentd` program. Each command's module has `add_commands`, and imports its work only when run."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -11,6 +13,8 @@ from collections.abc import Sequence
 from tangentd.cli import display
 from tangentd.errors import TangentdError, TangentdWarning
 from tangentd.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -60,6 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # another channel's build. This must come before numpy is imported.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
+    # Importing scipy, and leaving it, would spend a tenth of a build's time in looking for garbage.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -17,14 +17,27 @@ DELAYS = np.arange(-cuts.MOST_RETIMING, cuts.MOST_RETIMING + 1)
 _UNTRIED = {"end": 0, "tail": 0, "widening": 1, "edges": 0, "tried": False}  # in no window
 
 
-def _best_delays(fitter: Fitter, batch: Batch) -> Ints:
-    """For each record, the delay at which it is most like a lone pulse, if that halves its unlikeness."""
+def _fits_at(fitter: Fitter, batch: Batch, delays: Ints) -> Floats:
+    """(3, n, delays): the lone fit's unlikeness, its residual, and whether that is over its limit."""
     count = len(batch.rows)
-    each = batch.of(np.arange(count).repeat(len(DELAYS))).delayed(np.tile(DELAYS, count))
+    each = batch.of(np.arange(count).repeat(len(delays))).delayed(np.tile(delays, count))
     fit = fitter.lone.fit(fitter.kernel, each)
-    unlikeness = np.where(fit.misfit, np.inf, fit.unlikeness).reshape(count, -1)
-    unlikeness[:, cuts.MOST_RETIMING] = fit.unlikeness[cuts.MOST_RETIMING :: len(DELAYS)] / 2
-    return DELAYS[unlikeness.argmin(axis=1)] * np.isfinite(unlikeness.min(axis=1))
+    return np.reshape([fit.unlikeness, fit.residual, fit.misfit], (3, count, len(delays)))
+
+
+def _best_delays(fitter: Fitter, batch: Batch) -> Ints:
+    """For each record, the delay at which it is most like a lone pulse, if that halves its unlikeness.
+
+    Most are no better for a delay of one sample either way, and are tried no further.
+    """
+    best = np.zeros(len(batch.rows), np.intp)
+    near = _fits_at(fitter, batch, np.array([0, -1, 1]))[:2]
+    if len(rows := near.argmin(axis=2).any(axis=0).nonzero()[0]):
+        unlikeness, _, misfit = _fits_at(fitter, batch.of(rows), DELAYS)
+        unlikeness[misfit > 0] = np.inf
+        unlikeness[:, cuts.MOST_RETIMING] = near[0, rows, 0] / 2
+        best[rows] = DELAYS[unlikeness.argmin(axis=1)] * np.isfinite(unlikeness.min(axis=1))
+    return best
 
 
 class Retimer:

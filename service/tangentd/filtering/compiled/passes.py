@@ -38,6 +38,15 @@ def _levels(samples: Samples2, row: int, zero: np.uint16, room: np.uint16, out: 
         out[at] = np.float32(np.uint16(raw[at] - lowest)) - np.float32(room)
 
 
+@part
+def _span(window: Ints2, first: int, after: int) -> tuple[int, int]:
+    """The samples that hold all of some records' windows, from the start of a vector."""
+    low = high = window[0, first]
+    for record in range(first, after):
+        low, high = min(low, window[0, record]), max(high, window[1, record])
+    return low - low % LANES, high
+
+
 @loop
 def project(
     begin: int,
@@ -56,14 +65,12 @@ def project(
 ) -> None:
     while begin < end:
         after = group_end(slots, begin, end)
-        low, high = window[0, begin], 0
         for record in range(begin, after):
             own = levels[record - begin]
             _levels(samples, rows[record], zero[record], room[record], own)
             own[: window[0, record]] = 0
             own[window[1, record] :] = 0
-            low, high = min(low, window[0, record]), max(high, window[1, record])
-        low -= low % LANES
+        low, high = _span(window, begin, after)
         top, count = first_rows[slots[begin]], counts[slots[begin]]
         matrix = weights[top : top + count, low:]
         multiply_transposed(levels[: after - begin, low:high], matrix, products[begin:after, :count])
@@ -125,7 +132,10 @@ def residual_sums(
         after = group_end(slots, begin, end)
         top = first_rows[slots[begin]]
         filter_row = top + counts[slots[begin]] - 1
-        multiply(coefficients[begin:after], weights[top:filter_row], scratch[1, : after - begin])
+        low, high = _span(window, begin, after)
+        multiply(
+            coefficients[begin:after], weights[top:filter_row, low:], scratch[1, : after - begin, low:high]
+        )
         for record in range(begin, after):
             _levels(samples, rows[record], zero[record], room[record], scratch[0, 0])
             first, last = window[0, record], window[1, record]
