@@ -47,10 +47,12 @@ class Rig:
             environment = workload.environment(case.release)
             self.service = harness.Service(bank, "--source", self.feed.endpoint, *flags, env=environment)
             events = stack.enter_context(contextlib.closing(self.service)).events
+            popen = self.service.popen
         else:
             events = harness.local(harness.free_port())
             command = [sys.executable, rivals.__file__, case.program, bank, self.feed.endpoint, events]
-            stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+            stack.callback((popen := stack.enter_context(subprocess.Popen(command))).kill)
+        self._process = psutil.Process(popen.pid)
         self.output = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
         self.output.rcvhwm = 0
         self.output.subscribe(b"events")
@@ -65,10 +67,11 @@ class Rig:
             send(sock, payload)
 
     def cpu_s(self):
-        """The processor time that the whole service has taken so far."""
-        return sum(psutil.Process(self.service.popen.pid).cpu_times()[:2])
+        """The processor time that the whole program has taken so far."""
+        return sum(self._process.cpu_times()[:2])
 
-    def saturated_rate(self, seconds=3.0):
+    def saturated(self, seconds=3.0):
+        """Records a second, and the program's processor time for each, in µs."""
         sent, done, marks, start = 0, 0, [], time.perf_counter()
         while time.perf_counter() - start < seconds + 1:
             if sent - done < IN_FLIGHT:
@@ -77,8 +80,9 @@ class Rig:
             while self.output.poll(0 if sent - done < IN_FLIGHT else 1000):
                 done += msgpack.unpackb(self.output.recv_multipart()[1])["count"]
                 if time.perf_counter() - start > 1:
-                    marks.append((time.perf_counter(), done))
-        return np.polyfit(*np.transpose(marks), 1)[0]
+                    marks.append((time.perf_counter(), done, self.cpu_s()))
+        times, counts, spent = np.transpose(marks)
+        return np.polyfit(times, counts, 1)[0], 1e6 * np.polyfit(counts, spent, 1)[0]
 
     def waits_ms(self, seconds, interval_s=BURST_S, rate=RATE):
         """Send in blocks. Each record's time is that of its sending."""
@@ -100,9 +104,9 @@ class Rig:
         return np.concatenate(waits)
 
 
-def saturated_rate(workload, case):
+def saturated(workload, case):
     with contextlib.ExitStack() as stack:
-        return Rig(workload, case, stack).saturated_rate()
+        return Rig(workload, case, stack).saturated()
 
 
 def worst_wait_ms(workload, case, interval_s=BURST_S, rate=RATE):

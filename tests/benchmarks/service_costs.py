@@ -11,7 +11,7 @@ import time
 import numpy as np
 import psutil
 
-from driving import BURST_S, RATE, Case, Rig, paced_costs, saturated_rate, worst_wait_ms
+from driving import BURST_S, RATE, Case, Rig, paced_costs, saturated, worst_wait_ms
 from host import peak_mb, stolen_since
 from tables import spread
 from tangentd import EVENT_DTYPE, EventBatch
@@ -34,27 +34,20 @@ def throughput(workload, host):
     yield "Stream", "Program", "Records/s", "Over plain"
     plain = Case("plain", 1000)
     own = [Case(kernel, 1000, stream) for stream in STREAMS for kernel in KERNELS]
-    rates = _rounds(host, saturated_rate, workload, [plain, *own])
+    rates = {case: each[:, 0] for case, each in _rounds(host, saturated, workload, [plain, *own]).items()}
     for case, rate in rates.items():
         ratio = spread(rate / rates[plain]) if case in own else ""
         yield STREAMS[case.stream], case.program, f"{np.median(rate):,.0f}", ratio
 
 
 def releases(workload, host):
-    """The processor's time is taken at a rate that the slower of the two can keep up."""
     yield "1000 channels", "Records/s", "Over 0.3", "µs a record", "Quicker than 0.3"
     for stream, kernel in itertools.product(STREAMS, KERNELS):
-        old, new = cases = [Case(kernel, 1000, stream, release=each) for each in ("0.3", "")]
-        rates = _rounds(host, saturated_rate, workload, cases)
-        pace = RATE // 2 if (stream, kernel) == ("whole", "numpy") else RATE
-        costs = _rounds(host, functools.partial(paced_costs, rate=pace), workload, cases)
-        yield (
-            f"{STREAMS[stream]}, {kernel}",
-            f"{np.median(rates[new]):,.0f}",
-            spread(rates[new] / rates[old]),
-            f"{1e6 * np.median(costs[new][:, 0]) / pace:.1f}",
-            spread(costs[old][:, 0] / costs[new][:, 0]),
-        )
+        cases = [Case(kernel, 1000, stream, release=each) for each in ("0.3", "")]
+        old, new = (each.T for each in _rounds(host, saturated, workload, cases).values())
+        rate, cost = np.median(new, axis=1)
+        ratios = spread(new[0] / old[0]), spread(old[1] / new[1])
+        yield f"{STREAMS[stream]}, {kernel}", f"{rate:,.0f}", ratios[0], f"{cost:.1f}", ratios[1]
 
 
 def small_arrays(workload, host):

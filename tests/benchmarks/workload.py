@@ -90,12 +90,15 @@ class Workload:
         if not release:
             return None
         (home := self.folder / RELEASES[release]).mkdir(parents=True, exist_ok=True)
+        environment = os.environ | {"PYTHONPATH": str(home / "service")}
         if not any(home.iterdir()):
             archive = subprocess.check_output(
                 ["git", "archive", RELEASES[release], "service"], cwd=Path(__file__).parents[2]
             )
             subprocess.run(["tar", "x", "-C", home], input=archive, check=True)
-        return os.environ | {"PYTHONPATH": str(home / "service")}
+            if release != "0.1":
+                subprocess.run([sys.executable, "-m", "tangentd.kernel"], env=environment, check=True)
+        return environment
 
     def _run(self, kind):
         if not (run := self.folder / kind).exists():
