@@ -102,7 +102,7 @@ def shared_folder(tmp_path_factory, worker_id):
 
 def _built(pulses, noise, lines, path):
     """Each worker has its own file of the bank, since a service keeps its state beside that."""
-    save_bank(sharing.shared(build_bank)(pulses, noise, tuple(lines)), path)
+    save_bank(sharing.shared_bank(build_bank)(pulses, noise, tuple(lines)), path)
     bank = load_bank(path)
     return SimpleNamespace(
         pulses=pulses, noise=noise, lines=lines, path=path, bank=bank, events=apply_bank(bank, pulses)

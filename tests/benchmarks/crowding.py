@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from accuracy import DATA, bound, built
-from sharing import shared
+from sharing import shared_channel
 from tables import DOCS, markdown, publish
 from tangentd import Flag, apply_bank, build_bank
 from tangentd.events import FWHM_PER_SIGMA, GRADES
@@ -85,7 +85,7 @@ def lone_bound(simulation):
     return FWHM_PER_SIGMA * bound(simulation, 6930)
 
 
-@shared
+@shared_channel
 def taught(fall, mode="contaminated", slow=Tes.slow_capacity):
     with tempfile.TemporaryDirectory() as scratch:
         return built(stream(fall, mode, slow=slow), Path(scratch)).channels[1]

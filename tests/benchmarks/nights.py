@@ -22,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import numpy as np
 
 import harness
-from sharing import shared
+from sharing import shared_bank
 from tables import markdown, publish
 from tangentd import EVENT_DTYPE, build_bank, save_bank
 from tangentd.applying.drift import RunDrift
@@ -63,15 +63,19 @@ BEAMLINES = {
 }
 
 
-@shared
+@shared_bank
+def _bank_of(run, lines):
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        run.write(Path(scratch))
+        return build_bank(f"{scratch}/pulses", f"{scratch}/noise", lines)
+
+
 def calibrated(name):
     """A beamline's simulated detector, and its bank of one channel."""
     beamline = BEAMLINES[name]
     lines = tuple(map(BUILT_IN.parse, beamline.lines))
     run = Simulation(1, 5000, lines=lines, geometry=Geometry(512, 128, 6.4e-6), tes=beamline.tes)
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        run.write(Path(scratch))
-        return run, build_bank(f"{scratch}/pulses", f"{scratch}/noise", beamline.lines)
+    return run, _bank_of(run, tuple(beamline.lines))
 
 
 def drawn(rng, source, count):

@@ -3,33 +3,54 @@
 import fcntl
 import functools
 import hashlib
-import pickle
 import tempfile
 from pathlib import Path
+
+import numpy as np
+
+from tangentd import Bank, load_bank, save_bank
+from tangentd.records import Records
 
 folder = None  # the same for all the workers; outside pytest there is none
 
 
-def shared(make):
-    """Like `functools.cache`, for arguments that their `repr` tells apart and a result that pickles."""
+def _shared(save, load):
+    def decorate(make):
+        """Like `functools.cache`, for arguments that their `repr` tells apart."""
 
-    @functools.cache
-    @functools.wraps(make)
-    def get(*arguments, **options):
-        if folder is None:
-            return make(*arguments, **options)
-        key = hashlib.sha256(repr((make.__module__, arguments, options)).encode()).hexdigest()[:16]
-        with (folder / f"{make.__name__}-{key}.pickle").open("a+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
-            if not file.seek(0, 2):
-                file.write(pickle.dumps(make(*arguments, **options)))
-            file.seek(0)
-            return pickle.load(file)
+        @functools.cache
+        @functools.wraps(make)
+        def get(*arguments, **options):
+            if folder is None:
+                return make(*arguments, **options)
+            key = hashlib.sha256(repr((make.__module__, arguments, options)).encode()).hexdigest()[:16]
+            path = folder / f"{make.__name__}-{key}.npz"
+            with path.with_suffix(".lock").open("ab") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                if not path.exists():
+                    save(make(*arguments, **options), path)
+                return load(path)
 
-    return get
+        return get
+
+    return decorate
 
 
-@shared
+def _load_records(path):
+    truth, *records = np.load(path).values()
+    return truth, Records(*records)
+
+
+shared_bank = _shared(save_bank, load_bank)
+shared_channel = _shared(
+    lambda own, path: save_bank(Bank({1: own}), path), lambda path: load_bank(path).channels[1]
+)
+shared_records = _shared(
+    lambda run, path: np.savez(path, run[0], run[1].headers, run[1].samples), _load_records
+)
+
+
+@_shared(lambda run, path: path.symlink_to(run), Path.readlink)
 def written(simulation):
     """The folder of a simulated run, which tests must not change."""
     simulation.write(path := Path(tempfile.mkdtemp(prefix="run", dir=folder)))

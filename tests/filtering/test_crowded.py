@@ -8,7 +8,7 @@ import pytest
 import crowding
 import harness
 from accuracy import built
-from sharing import shared
+from sharing import shared_records
 from tangentd import Bank, Flag, save_bank
 from tangentd.filtering.engine import Engine
 from tangentd.records import Records
@@ -25,12 +25,12 @@ def channel():
 
 @pytest.fixture(scope="module")
 def short():
-    return shared(crowding.recorded)(crowding.stream(150, "short", photons=4000, seed=2, slow=0))
+    return shared_records(crowding.recorded)(crowding.stream(150, "short", photons=4000, seed=2, slow=0))
 
 
 @pytest.fixture(scope="module")
 def whole():
-    return shared(crowding.recorded)(crowding.stream(150, photons=4000, seed=3, slow=0))
+    return shared_records(crowding.recorded)(crowding.stream(150, photons=4000, seed=3, slow=0))
 
 
 def assert_alike(events, reference):

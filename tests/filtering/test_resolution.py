@@ -7,7 +7,7 @@ import pytest
 
 import accuracy
 from altering import altered, filtered
-from sharing import shared, written
+from sharing import shared_bank, written
 from tangentd import Flag, apply_bank, build_bank, describe_bank, read_samples
 from tangentd.records import INT16
 from tangentd.robust import robust_sigma
@@ -26,7 +26,7 @@ def folder():
 
 @pytest.fixture(scope="module")
 def bank(folder):
-    return shared(accuracy.built)(QUIET, folder)
+    return shared_bank(accuracy.built)(QUIET, folder)
 
 
 @pytest.fixture(scope="module")
