@@ -1,7 +1,7 @@
 """Writing events to disk: `.npy`, `.csv` and `.parquet`."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,15 +9,19 @@ import numpy as np
 
 from tangentd.errors import TangentdError, require_extra
 from tangentd.events import EVENT_DTYPE
+from tangentd.formats import interval_files
 from tangentd.formats.atomic import atomic_write, check_writable
 from tangentd.formats.event_csv import cell
 from tangentd.formats.runs import States
+from tangentd.live_time.intervals import Interval
 from tangentd.records import Array
 
 SUFFIXES = (".npy", ".csv", ".parquet")
 LABELS = {"bank": "string", "state": "string"}
 RECORDED = LABELS | {"session": "string", "sequence": "int64"}
 _ROW_GROUP = 1 << 18
+
+Intervals = Callable[[], Sequence[Interval] | None]  # asked for once the last event has been taken
 
 
 def suffix_of(path: Path) -> str:
@@ -52,6 +56,7 @@ def write_events(
     bank_id: str,
     states: States | None = None,
     dtype: np.dtype = EVENT_DTYPE,
+    intervals: Intervals = lambda: None,
 ) -> None:
     """Write `count` events that come in pieces, holding few of them at a time."""
     suffix = suffix_of(path)
@@ -68,7 +73,11 @@ def write_events(
                 end = "".join(f",{cell(text)}" for text in labels.values()) + "\n"
                 file.write("".join([row % values + end for values in piece.tolist()]).encode())
         else:
-            write_parquet(file, _labelled(pieces, bank_id, states), LABELS, {"tangentd.bank": bank_id}, dtype)
+            write_parquet(
+                file, _labelled(pieces, bank_id, states), LABELS, {"tangentd.bank": bank_id}, dtype, intervals
+            )
+    if suffix != ".parquet" and (known := intervals()) is not None:
+        interval_files.save_beside(known, path)
 
 
 def write_parquet(
@@ -77,6 +86,7 @@ def write_parquet(
     extra: dict[str, str],
     metadata: dict[str, str],
     dtype: np.dtype = EVENT_DTYPE,
+    intervals: Intervals = lambda: None,
 ) -> None:
     """Each piece comes with its one value for each `extra` column; `extra` gives those columns' types."""
     import pyarrow as pa
@@ -108,3 +118,5 @@ def write_parquet(
                 rows = 0
         if group:
             flush()
+        if (known := intervals()) is not None:
+            writer.add_key_value_metadata({interval_files.KEY: interval_files.encode(known)})

@@ -8,6 +8,7 @@ import numpy as np
 
 from tangentd.errors import FormatError
 from tangentd.events import COLUMNS, EVENT_DTYPE, LATER_COLUMNS
+from tangentd.live_time.intervals import Interval
 from tangentd.records import Array
 
 VERSION = 1
@@ -39,6 +40,7 @@ class EventBatch:
     offset: how many events this session had published before these.
     missed: messages that a `Subscriber` missed just before this one.
     waited_s: how long the newest of these records was in the service.
+    intervals: when the session's channels were counting, since its last message. None before release 0.4.
     """
 
     events: Array
@@ -49,6 +51,7 @@ class EventBatch:
     offset: int | None = None
     missed: int = 0
     waited_s: float | None = None
+    intervals: tuple[Interval, ...] | None = None
 
 
 def pack(message: dict[str, Any]) -> bytes:
@@ -89,6 +92,7 @@ def encode_events(batch: EventBatch) -> bytes:
             "state": batch.state,
             "offset": batch.offset,
             "waited_s": batch.waited_s,
+            "intervals": None if batch.intervals is None else [each.as_map() for each in batch.intervals],
             "count": len(batch.events),
             "columns": {
                 name: {"dtype": EVENT_DTYPE[name].str, "data": batch.events[name].tobytes()}
@@ -124,6 +128,7 @@ def decode_events(data: bytes) -> EventBatch:
         for name in COLUMNS
         if name in columns or name not in LATER_COLUMNS
     }
+    intervals = field(message, "intervals", list, None)
     events = np.empty(count, EVENT_DTYPE)
     for name, values in (LATER_COLUMNS | arrays).items():
         events[name] = values
@@ -135,6 +140,7 @@ def decode_events(data: bytes) -> EventBatch:
         field(message, "state", str, ""),
         field(message, "offset", int, None),
         waited_s=field(message, "waited_s", float, None),
+        intervals=None if intervals is None else tuple(map(Interval.from_map, intervals)),
     )
 
 

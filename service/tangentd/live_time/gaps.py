@@ -1,14 +1,23 @@
 """The gaps between a channel's pulses, and the record length that they show."""
 
+import itertools
+
 import numpy as np
 
-from tangentd.arrays import Floats, Ints
-from tangentd.events import is_photon
+from tangentd.arrays import Floats, Ints, Mask
+from tangentd.events import Flag, is_photon
 
 _LONGEST_RECORD = 1 << 15
 _BESIDE = 0.25  # of a gap: the ranges, on each side of it, whose counts are compared
 _JUMP_SIGMAS = 6.0
 _EVEN_SHARE = 0.8  # of the mean gap: records that are all as far apart as that were not triggered by photons
+
+
+def runs(*labels: np.ndarray) -> list[slice]:
+    """The stretches of rows in which no label changes."""
+    changed = np.any([each[1:] != each[:-1] for each in labels], axis=0)
+    edges = [0, *(np.flatnonzero(changed) + 1).tolist(), len(labels[0])]
+    return [slice(*pair) for pair in itertools.pairwise(edges) if pair[1]]
 
 
 class Columns:
@@ -30,23 +39,36 @@ class Columns:
 
 class FrameGaps:
     def __init__(self) -> None:
-        self._last = np.zeros(0)
+        self._last = np.zeros((2, 0))  # each column's last pulse, and its last record
 
-    def __call__(self, columns: Ints, frames: Ints, flags: Ints) -> Floats:
-        """The frames since each pulse's channel last had one; 0 where that is unknown."""
-        gaps = np.zeros(len(columns))
-        rows = np.flatnonzero(is_photon(flags))
-        if not len(rows):
-            return gaps
-        rows = rows[np.argsort(columns[rows], kind="stable")]
-        columns = columns[rows]
-        self._last = np.append(self._last, np.full(max(columns[-1] + 1 - len(self._last), 0), np.inf))
-        firsts = np.flatnonzero(np.diff(columns, prepend=-1))
-        before = np.roll(frames[rows], 1).astype(float)
-        before[firsts] = self._last[columns[firsts]]
-        self._last[columns[firsts - 1]] = frames[rows[firsts - 1]]
-        gaps[rows] = np.maximum(frames[rows] - before, 0)
+    def __call__(self, columns: Ints, frames: Ints, flags: Ints, pulses_only: bool = False) -> Floats:
+        """The frames since each pulse's channel last had one; 0 where that is unknown.
+
+        For a record with no pulse they are since any record, and are 1 if it is out of order.
+        """
+        more = max(int(columns.max(initial=0)) + 1 - self._last.shape[1], 0)
+        self._last = np.hstack([self._last, np.full((2, more), np.nan)])
+        pulses = is_photon(flags)
+        gaps = np.fmax(self._since(self._last[0], pulses, columns, frames), 0)
+        empty = flags & Flag.NO_PULSE.value > 0
+        if empty.any() and not pulses_only:
+            since = self._since(self._last[1], pulses | empty, columns, frames)
+            gaps[empty] = np.nan_to_num(np.maximum(since[empty], 1))
+        self._last[1] = np.fmax.reduce(self._last)
         return gaps
+
+    @staticmethod
+    def _since(last: Floats, among: Mask, columns: Ints, frames: Ints) -> Floats:
+        since = np.zeros(len(columns))
+        if len(rows := np.flatnonzero(among)):
+            rows = rows[np.argsort(columns[rows], kind="stable")]
+            columns = columns[rows]
+            firsts = np.flatnonzero(np.diff(columns, prepend=-1))
+            before = np.roll(frames[rows], 1).astype(float)
+            before[firsts] = last[columns[firsts]]
+            last[columns[firsts - 1]] = frames[rows[firsts - 1]]
+            since[rows] = frames[rows] - before
+        return since
 
 
 class GapCensus:

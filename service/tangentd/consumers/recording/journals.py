@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import fcntl
 import io
 import logging
@@ -12,8 +13,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from tangentd.consumers.recording.places import Place, Places, key_of, sync_folder
 from tangentd.errors import TangentdError
+from tangentd.formats import interval_files
 from tangentd.formats.atomic import atomic_write
 from tangentd.formats.eventfiles import RECORDED, write_parquet
 from tangentd.formats.gaps import Gap
@@ -85,10 +89,12 @@ class Converter:
         target = parquet_of(journal)
         last = dict[str, EventBatch]()
         damaged: list[int] = []
+        told: list[EventBatch] = []  # the messages, without their events
 
         def pieces() -> Iterator[tuple[Array, dict[str, Any]]]:
             for batch in read_entries(file, damaged.append):
                 last[batch.session] = batch
+                told.append(dataclasses.replace(batch, events=np.empty(0)))
                 yield batch.events, {name: getattr(batch, name) for name in RECORDED}
 
         if target.exists():
@@ -97,7 +103,9 @@ class Converter:
             for leftover in self._folder.glob(f".{target.name}.*.partial"):
                 leftover.unlink()
             with atomic_write(target, replace=False) as output:
-                write_parquet(output, pieces(), RECORDED, {})
+                write_parquet(
+                    output, pieces(), RECORDED, {}, intervals=lambda: interval_files.of_batches(told)
+                )
             log.info("wrote %s", target)
         sync_folder(self._folder)
         for session, batch in last.items():
