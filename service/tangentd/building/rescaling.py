@@ -49,6 +49,7 @@ COLUMNS = (
     "gain",
 )
 _MOST_EVENTS = 50_000  # of a channel: its latest
+_MOST_IN_ALL = 3_000_000  # or fewer, for a large array
 _MISFIT_SHARE = 0.05  # of lone pulses: from here, the model may no longer fit them
 # Times the build's residual.
 _DOUBTFUL_MISFIT = 1.6
@@ -329,6 +330,21 @@ def _attempt(channel: ChannelFilter, events: _Events, settings: Settings) -> tup
             return channel.channel, f"its events could not be calibrated ({type(error).__name__}: {error})"
 
 
+def _latest(events: _Events | Array, channels: int) -> Array:
+    """The rows that a calibration uses, in order of channel and then of time."""
+    usable = events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE | _MISFIT) == 0
+    rows = np.flatnonzero(usable & np.isfinite(events["energy"]))
+    rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
+    numbers = events["channel"][rows]
+    from_end = np.searchsorted(numbers, numbers, "right") - np.arange(len(rows))
+    return rows[from_end <= min(_MOST_EVENTS, _MOST_IN_ALL // channels)]
+
+
+def thinned_for(bank: Bank, events: Array) -> Array:
+    """A table of events, less those that a calibration would not use, if it has grown large."""
+    return events[_latest(events, len(bank.channels))] if len(events) > 2 * _MOST_IN_ALL else events
+
+
 def rescale_bank(
     bank: Bank,
     events: _Events,
@@ -341,17 +357,11 @@ def rescale_bank(
 
     A channel that cannot be calibrated keeps its scale, and the provenance says why.
     """
-    usable = (events["flags"].astype(np.uint32) & ~np.uint32(Flag.OUT_OF_RANGE | _MISFIT) == 0) & np.isfinite(
-        events["energy"]
-    )
-    rows = np.flatnonzero(usable)
-    rows = rows[np.lexsort((events["time_ns"][rows], events["channel"][rows]))]
+    rows = _latest(events, len(bank.channels))
     numbers = events["channel"][rows]
     work = []
     for number, channel in bank.channels.items():
-        latest = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")][
-            -_MOST_EVENTS:
-        ]
+        latest = rows[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")]
         work.append((channel, {name: events[name][latest] for name in COLUMNS}, settings))
     built = {}
     failed = {}

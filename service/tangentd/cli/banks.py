@@ -1,6 +1,7 @@
 """`build`, `inspect` and `report`."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -103,7 +104,7 @@ def _build(options: Options) -> None:
 
 
 def _calibrate(options: Options) -> None:
-    from tangentd.building.rescaling import COLUMNS, rescale_bank
+    from tangentd.building.rescaling import COLUMNS, rescale_bank, thinned_for
     from tangentd.building.settings import Settings
     from tangentd.formats.event_reading import EventSource
 
@@ -121,7 +122,9 @@ def _calibrate(options: Options) -> None:
         catalogue=catalogue,
     )
     source = EventSource(options.events)
-    events = source.read(COLUMNS, bank_id=bank.id, states=options.states)
+    events = source.read(
+        COLUMNS, thin=functools.partial(thinned_for, bank), bank_id=bank.id, states=options.states
+    )
     display.warn(*source.warnings())
     with display.progress("Calibrating channels") as advance:
         bank = rescale_bank(bank, events, settings, options.jobs, advance, options.sound_only)
@@ -169,7 +172,7 @@ def _show(bank: Bank, path: Path, as_json: bool, most_channels: int) -> None:
 def _report(options: Options) -> None:
     require_extra("report", "matplotlib", "jinja2")
     from tangentd.formats.event_reading import EventSource
-    from tangentd.reports.report import EVENT_COLUMNS, make_report
+    from tangentd.reports.report import EVENT_COLUMNS, Sample, make_report
 
     check_writable(options.output)
     arguments.refuse_overwriting(options.output, options.bank, options.events)
@@ -177,8 +180,13 @@ def _report(options: Options) -> None:
     events = None
     warnings = []
     if options.events:
-        events = (source := EventSource(options.events)).read(EVENT_COLUMNS, ["energy_sigma"])
+        source = EventSource(options.events)
+        events = source.read(EVENT_COLUMNS, ["energy_sigma"], thin=(sample := Sample()))
         warnings = source.warnings()
+        if sample.share < 1:
+            warnings.append(
+                f"{options.events} is large, so a random {sample.share:.2%} of its events is shown"
+            )
         if others := sorted(source.banks - {bank.id}):
             warnings.append(
                 f"{options.events} holds events that another bank made ({', '.join(others[:4])}), "

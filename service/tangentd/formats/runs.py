@@ -1,6 +1,8 @@
 """Runs on disk: which files a path means, and the experiment states beside them."""
 
 import csv
+import fnmatch
+import itertools
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -122,9 +124,13 @@ def _channel(file: Path) -> int:
 
 
 def named_states(given: Sequence[str], known: Collection[str]) -> list[str]:
-    """Each of the `given` is a list parted by commas, unless the whole of it is a state's name."""
+    """Each of the `given` is a list of names or patterns, parted by commas, unless all of it is a name."""
     parts = ([text] if text in known else filter(None, map(str.strip, text.split(","))) for text in given)
-    return [label for labels in parts for label in labels]
+    return [
+        label
+        for name in itertools.chain.from_iterable(parts)
+        for label in ([name] if name in known else sorted({*fnmatch.filter(known, name)}) or [name])
+    ]
 
 
 @dataclass(frozen=True)

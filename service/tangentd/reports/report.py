@@ -29,6 +29,27 @@ EVENT_COLUMNS = ("channel", "energy", "energy_optimal", "flags", "grade")
 _ALL_DETAILED = 12  # channels; of more, only the worst few and a usual one are
 _WORST_DETAILED = 6
 _IMAGE_BINS = 150
+_MOST_EVENTS = 4_000_000
+
+
+class Sample:
+    """Thins a growing table of events, so that each event has the same chance to stay: the `share`."""
+
+    def __init__(self) -> None:
+        self.share = 1.0
+        self._judged = 0
+        self._rng = np.random.default_rng(0)
+
+    def __call__(self, events: Array) -> Array:
+        if self.share < 1:
+            new = events[self._judged :][self._rng.random(len(events) - self._judged) < self.share]
+            events.resize(self._judged + len(new), refcheck=False)
+            events[self._judged :] = new
+        if len(events) > _MOST_EVENTS:
+            self.share /= 2
+            events = events[self._rng.random(len(events)) < 0.5]
+        self._judged = len(events)
+        return events
 
 
 def as_image(png: bytes) -> str:

@@ -26,7 +26,7 @@ from tangentd.spectra.line_model import (
 )
 from tangentd.spectra.lines import Line
 from tangentd.spectra.misfit import doubts_of
-from tangentd.spectra.windows import MIN_COUNTS, fit_window, locate, thinned
+from tangentd.spectra.windows import MIN_COUNTS, first_near, fit_window, locate, thinned
 
 MAX_BINS = 4000
 MAX_NEIGHBOURS = 8
@@ -214,8 +214,22 @@ def fit_line(
 
     At a known line's energy, that line's shape is fitted, unless a narrow one is clearly the likelier.
     """
+    pieces = [np.asarray(energies, float)]
+    return fit_pieces(pieces, line, window, bin_width, tail, high_tail, catalogue, neighbours)
+
+
+def fit_pieces(
+    pieces: Sequence[Array],
+    line: str | float | Line,
+    window: tuple[float, float] | None,
+    bin_width: float | None,
+    tail: bool | None,
+    high_tail: bool | None,
+    catalogue: Catalogue,
+    neighbours: Iterable[str | float | Line] | str,
+) -> LineFit:
+    """`fit_line`, for energies that are too many to be put together."""
     line = catalogue.parse(line)
-    energies = np.asarray(energies, float)
     others = [other for other in catalogue.parse_list(neighbours) if other != line]
     if len(others) > MAX_NEIGHBOURS:
         raise FitError(f"at most {MAX_NEIGHBOURS} other lines can be fitted with it")
@@ -225,10 +239,12 @@ def fit_line(
 
     def fit(shape: Line, window: tuple[float, float] | None) -> LineFit:
         if not window:
-            lows, highs = zip(*(fit_window(energies, each) for each in (shape, *others)), strict=True)
+            lows, highs = zip(
+                *(fit_window(first_near(pieces, each), each) for each in (shape, *others)), strict=True
+            )
             window = min(lows), max(highs)
         edges = _edges(*window, bin_width)
-        counts = np.histogram(energies, edges)[0]
+        counts = np.sum([np.histogram(piece.astype(float), edges)[0] for piece in pieces], axis=0)
         return fit_histogram(edges, counts, shape, tail=tail, high_tail=high_tail, neighbours=others)
 
     if known := catalogue.lookalike(line):

@@ -1,11 +1,14 @@
 """Where a line lies among some energies, and the window to fit it in."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from tangentd.records import Array
 from tangentd.spectra.lines import Line
 
 MIN_COUNTS = 20
+_ENOUGH = 20000  # events, to find a line by
 
 
 def thinned(observed: Array) -> Array:
@@ -29,11 +32,24 @@ def locate(energies: Array, span: float) -> tuple[float, float]:
     return best[1], best[2]
 
 
+def _reach(line: Line) -> float:
+    return max(0.006 * line.energy, 15.0)
+
+
+def first_near(pieces: Iterable[Array], line: Line) -> Array:
+    """As many of the energies near a line as `fit_window` uses."""
+    near = np.zeros(0)
+    for piece in pieces:
+        if len(near) < _ENOUGH:
+            near = np.append(near, piece[np.abs(piece - line.energy) < _reach(line)])
+    return near
+
+
 def fit_window(energies: Array, line: Line) -> tuple[float, float]:
     """A range that holds the line, its tail and some background, and little of its neighbours."""
-    reach = max(0.006 * line.energy, 15.0)
+    reach = _reach(line)
     near = energies[np.abs(energies - line.energy) < reach]
-    centre, fwhm = locate(near[:20000], 2 * reach) if len(near) >= MIN_COUNTS else (line.energy, reach / 4)
+    centre, fwhm = locate(near[:_ENOUGH], 2 * reach) if len(near) >= MIN_COUNTS else (line.energy, reach / 4)
     spread = [energy - line.energy for energy, _, _ in line.parts]
     if line.has_width:
         margin = float(np.clip(2 * fwhm, 20, max(45, reach)))
