@@ -13,6 +13,7 @@ from tangentd.filtering.pileup.stitching import Stitcher
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import States, open_records
+from tangentd.live_time.clocks import frame_length, true_frames
 from tangentd.pulse_model.pulses import MIN_PULSES, pulse_share
 
 MAX_BUILD_SAMPLES = 16384  # the covariance is this squared
@@ -85,7 +86,9 @@ class Series:
             wanted.append(
                 states[number].within(chosen, stamps["time_ns"]) if states else np.ones(len(stamps), bool)
             )
-            steps = np.diff(stamps["frame"]).astype(float)
+            frames, times, period_s = stamps["frame"], stamps["time_ns"], self.geometry.sample_period_s
+            frame_s = frame_length(frames, times, period_s)[0]
+            steps = np.diff(true_frames(frames, times, period_s, frame_s)).astype(float)
             steps[steps <= 0] = np.inf
             gaps.append(
                 np.column_stack([np.append(np.inf, steps), np.append(steps, np.inf)]).astype(np.float32)

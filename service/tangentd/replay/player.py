@@ -92,9 +92,6 @@ class Replay:
         stamps = [np.concatenate([h[["time_ns", "frame"]] for h, _ in file.chunks()]) for file in files]
         # A clock that steps back must not reorder a file.
         self._times = [np.maximum.accumulate(stamp["time_ns"]) for stamp in stamps]
-        self._frame_span = max(int(s["frame"].max()) for s in stamps) - min(
-            int(s["frame"].min()) for s in stamps
-        )
         self.count = sum(file.count for file in files)
 
     def _publisher(self, kind: int) -> Socket:
@@ -203,7 +200,7 @@ class Replay:
         for lap in itertools.count() if pace.loop else [0]:
             # Each lap follows on from the last, so that time and frames never step back.
             shift_ns = lap * lap_ns
-            shift_frames = lap * (self._frame_span + 10**5)
+            shift_frames = round(1e-9 * shift_ns / self._files[0].geometry.sample_period_s)
             due += 2 * BLOCK_S * (lap > 0)
             before = np.zeros(len(cursors), np.intp)
             for end_ns, after in self._blocks(pace):
