@@ -61,6 +61,11 @@ def is_photon(flags: np.ndarray) -> np.ndarray:
     return flags.astype(np.uint32) & (Flag.NO_PULSE | Flag.DUPLICATE).value == 0
 
 
+def accept_degraded(flags: np.ndarray) -> np.ndarray:
+    """Flags by which an event that is only `DEGRADED` is good. Its energy is valid, but less precise."""
+    return flags.astype(np.uint32) & ~np.uint32(Flag.DEGRADED)
+
+
 def count_flags(flags: np.ndarray) -> dict[str, int]:
     """How many events carry each flag, for the flags that occur."""
     doubted = flags[flags != 0]

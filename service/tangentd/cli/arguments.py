@@ -65,8 +65,13 @@ def add_list(parser: argparse.ArgumentParser, flag: str, metavar: str, about: st
 
 
 def add_states(parser: argparse.ArgumentParser, verb: str) -> None:
-    about = f"{verb} only these experiment states; give one whose name has a comma by itself"
+    about = f"{verb} only these states, or patterns such as 'SCAN*'; give a name that has a comma by itself"
     parser.add_argument("--states", action="append", default=[], metavar="S1,S2,...", help=about)
+
+
+def add_degraded(parser: argparse.ArgumentParser) -> None:
+    about = "also count the events that are flagged only DEGRADED, with the live time to match"
+    parser.add_argument("--degraded", action="store_true", help=about)
 
 
 def add_command(

@@ -35,6 +35,7 @@ def add_commands(commands: Commands) -> None:
         help="the lines that MAKE_CAL calibrates on",
     )
     arguments.add_line_file(parser)
+    arguments.add_degraded(parser)
     arguments.add_list(parser, "--control", "EP", "the service that MAKE_CAL reloads; repeat it for shards")
     add(
         "--settings",
@@ -66,5 +67,13 @@ def _ioc(options: Options) -> None:
     settings = options.settings or usual_path(options.prefix)
     with Subscriber(options.events or DEFAULT_PUBLISH) as subscriber:
         asyncio.run(
-            run_ioc(subscriber, options.prefix, options.listen, options.clock_offset, recipe, settings)
+            run_ioc(
+                subscriber,
+                options.prefix,
+                options.listen,
+                options.clock_offset,
+                recipe,
+                settings,
+                options.degraded,
+            )
         )

@@ -93,6 +93,7 @@ def add_commands(commands: Commands) -> None:
         help="the lines to mark (default: the usual ones)",
     )
     arguments.add_line_file(parser)
+    arguments.add_degraded(parser)
     add("--events", action="append", metavar="EP", help=events)
     add(
         "--map",
@@ -225,6 +226,7 @@ def _view(options: Options) -> None:
             arguments.items(*options.allow_host),
             options.regions_file or default_path(_streams(options)),
             options.map and read_map(options.map),
+            options.degraded,
         ) as url:
             log.info("the live spectrum is at %s", url)
             systemd.notify("READY=1")

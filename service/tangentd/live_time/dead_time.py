@@ -10,6 +10,9 @@ in one. By the trigger's mode, the photons for each record are:
     pulsed      1                       the pulses are evenly spaced, and so are no photons
 
 m = x exp(-x) hardly tells x near 1. But a share exp(-q x) of records hold no second pulse, which does.
+
+A record with no pulse adds to the load if its trigger hid others. A photon that is flagged only for its own
+energy adds to the load too, but is not *wanted*, so its loss costs no live time.
 """
 
 import enum
@@ -30,8 +33,17 @@ class Mode(enum.IntEnum):
 
 
 # The rows of a tally. Gaps are CLOSE if under a length, and NEAR if under two.
-ROWS = 9
-PULSES, GOOD, PILED, GAPS, GAP_SUM, GAP_SQUARES, CLOSE, NEAR, NEAR_SUM = range(ROWS)
+ROWS = 18
+PULSES, GOOD, PILED, GAPS, GAP_SUM, GAP_SQUARES, CLOSE, NEAR, NEAR_SUM = range(9)
+EMPTY, EMPTY_CLOSE, EMPTY_SUM, EMPTY_SQUARES = range(9, 13)  # records with no pulse, and their gaps
+# Lone pulses; those that are unwanted; and those of them that the model cannot fit either. Then the crowded
+# pulses that were fitted, and those of them that are unwanted.
+LONE, LONE_UNWANTED, LONE_UNFIT, RECOVERED, RECOVERED_UNWANTED = range(13, ROWS)
+
+_OWN_ENERGY = (Flag.OUT_OF_RANGE | Flag.CLIPPED).value
+_MISFIT = (Flag.PILEUP | Flag.TAIL | Flag.CLIPPED | Flag.FLUX_SLIP | Flag.MISTIMED).value
+_NOT_LONE = (Flag.TAIL | Flag.FLUX_SLIP).value
+_SECONDARY = 0.02  # of records with no pulse: if more are close to others, they are group triggers
 
 USUAL_AFTER = 0.75
 LEAST_GAP = 0.97  # triggers differ on where a length ends
@@ -49,31 +61,78 @@ class Trigger(NamedTuple):
 
 
 def tally(cells: Ints, count: int, flags: Ints, grades: Ints, gaps: Floats) -> Floats:
-    """(ROWS, count): sums over the events in each cell. `gaps` are from the channel's last pulse, or 0."""
+    """(ROWS, count): sums over each cell's events. `gaps` are those of `FrameGaps`, in record lengths."""
     photon = is_photon(flags)
-    known = photon & (gaps > 0) & np.isfinite(gaps)
-    gaps = np.where(known, gaps, 0)
-    close = known & (gaps < LEAST_GAP)
+    gaps = np.where(np.isfinite(gaps), gaps, 0)
+    known = photon & (gaps > 0)
+    close = (gaps > 0) & (gaps < LEAST_GAP)
     near = known & ~close & (gaps < 2)
     piled = photon & ((flags & Flag.PILEUP.value > 0) | (grades & CUT_SHORT > 0))
-    columns = photon, flags == 0, piled, known, gaps, gaps**2, close, near, near * np.maximum(gaps - 1, 0)
-    return np.array([np.bincount(cells, column, count) for column in columns], float)
+    empty = flags & Flag.NO_PULSE.value > 0
+    unwanted = flags & _OWN_ENERGY > 0
+    unfit = flags & _MISFIT > 0
+    lone = photon & (grades == 0) & (flags & _NOT_LONE == 0)
+    recovered = photon & ~lone & ~unfit
+
+    def counted(rows: Mask, weights: Floats | None = None) -> Floats:
+        return np.bincount(cells[rows], None if weights is None else weights[rows], count).astype(float)
+
+    return np.array(
+        [
+            *map(counted, (photon, flags == 0, piled)),
+            *(counted(known, weights) for weights in (None, gaps, gaps**2)),
+            *map(counted, (known & close, near)),
+            counted(near, np.maximum(gaps - 1, 0)),
+            *map(counted, (empty, empty & close)),
+            *(counted(empty, weights) for weights in (gaps, gaps**2)),
+            *map(counted, (lone, lone & unwanted, lone & unwanted & unfit, recovered, recovered & unwanted)),
+        ],
+        float,
+    )
+
+
+def wanted(sums: Floats) -> Floats:
+    """(..., channels): the pulses whose own energy would have let them be counted.
+
+    A crowded pulse that could not be fitted has no energy to go by. But crowding does not depend on a
+    photon's energy, so such pulses are taken to be wanted as often as the array's others are.
+    """
+    pooled = sums.sum(axis=-1, keepdims=True, dtype=float)
+    fittable = 1 - pooled[LONE_UNFIT] / np.maximum(pooled[LONE], 1)
+    fitted = pooled[LONE] - pooled[LONE_UNFIT] + pooled[RECOVERED]
+    unwanted = pooled[LONE_UNWANTED] - pooled[LONE_UNFIT] + pooled[RECOVERED_UNWANTED]
+    in_range = 1 - unwanted / np.maximum(fitted, 1)
+    crowded = sums[PULSES] - sums[LONE]
+    # Those that are too large to fit are all among the unfitted.
+    unfitted = (crowded * fittable - sums[RECOVERED]) * in_range
+    return sums[LONE] - sums[LONE_UNWANTED] + sums[RECOVERED] - sums[RECOVERED_UNWANTED] + unfitted
+
+
+def _hiding(sums: Floats) -> Floats:
+    """The records with no pulse, if they are triggers on noise, which hide photons as any other does.
+
+    Auto triggers give way to photons, and are evenly spaced. Group triggers hide none, and come at any gap.
+    """
+    count, close, total, squares = (float(sums[row].sum()) for row in range(EMPTY, LONE))
+    even = count * squares - total**2 <= _EVEN * total**2
+    return sums[EMPTY] * (not even and close <= _SECONDARY * count)
 
 
 def load_of(sums: Floats, span: Floats | float) -> Floats:
     return np.minimum(sums[PULSES] / np.maximum(span, 1e-9), _MOST_LOAD)
 
 
-def photons(sums: Floats, span: Floats | float, modes: Ints | int, trigger: Trigger) -> Floats:
-    """(..., channels), for tallies (ROWS, ..., channels) of intervals of length `span`.
+def factors(sums: Floats, span: Floats | float, modes: Ints | int, trigger: Trigger) -> Floats:
+    """(..., channels): photons for each pulse, for tallies (ROWS, ..., channels) over times `span`.
 
     The factors are convex, so a few events would give too many photons. Up to one is taken off in the load.
     """
     pulses = sums[PULSES]
-    load = load_of(sums, span)
+    records = pulses + _hiding(sums)
+    load = np.minimum(records / np.maximum(span, 1e-9), _MOST_LOAD)
 
     def fair_load(fewer: Floats | float) -> Floats:
-        return load * np.maximum(1 - fewer / np.maximum(pulses, 1), 0)
+        return load * np.maximum(1 - fewer / np.maximum(records, 1), 0)
 
     def paralysed(dead: float) -> Floats:
         fair = dead * fair_load(1)
@@ -85,15 +144,16 @@ def photons(sums: Floats, span: Floats | float, modes: Ints | int, trigger: Trig
     pooled = power * np.log(
         (pulses.sum(axis=-1, keepdims=True) + 1) / (clean.sum(axis=-1, keepdims=True) + 1)
     )
+    all_triggers = records.sum(axis=-1, keepdims=True) / np.maximum(pulses.sum(axis=-1, keepdims=True), 1)
     weight = np.interp(pooled, _BY_PILE_UP, (0, 1))
-    factors = np.broadcast_arrays(
-        1 + load * min(trigger.merged, _MOST_MERGED),
-        1 / (1 - fair_load(np.where(pulses > 1, 1 - load, 1))),
-        (1 - weight) * paralysed(1) + weight * ((pulses + extra) / (clean + extra)) ** power,
+    by_mode = np.broadcast_arrays(
+        1 + load_of(sums, span) * min(trigger.merged, _MOST_MERGED),
+        1 / (1 - fair_load(np.where(records > 1, 1 - load, 1))),
+        (1 - weight) * paralysed(1) + weight * ((pulses + extra) / (clean + extra)) ** (power * all_triggers),
         1,
         paralysed(1 + trigger.after),
     )
-    return pulses * np.choose(np.asarray(modes), factors)
+    return np.choose(np.asarray(modes), by_mode)
 
 
 def live_share(good: Floats, arrived: Floats) -> Floats:

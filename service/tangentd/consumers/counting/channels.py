@@ -102,12 +102,12 @@ class Channels:
         """Work out the photons behind a frame's records."""
         frame.counting = int(self.counting.sum())
         frame.sums = sums = widened(frame.sums, len(self._told))
-        frame.photons = sums[dead_time.PULSES]
+        frame.photons = dead_time.wanted(sums)
         if not (self._length_s and frame.real_s and frame.pulses):
             return
         span = frame.real_s / self._length_s
         mode = self._watch.modes(sums, span, self._told, learn)
-        frame.photons = dead_time.photons(sums, span, mode, self._trigger)
+        frame.photons *= dead_time.factors(sums, span, mode, self._trigger)
         isolated = (mode == Mode.ISOLATED) & (frame.photons > 0)
         if (isolated & (self._told >= 0)).any() or (
             isolated.any() and modes.pooled_load(sums, span) > modes.BUSY

@@ -68,7 +68,7 @@ class Frame:
     bank: str = ""
     counting: int = 0  # channels
     sums: Floats = field(default_factory=lambda: np.zeros((dead_time.ROWS, 0)))  # a `dead_time.tally`
-    photons: Floats = field(default_factory=lambda: np.zeros(0))  # that arrived
+    photons: Floats = field(default_factory=lambda: np.zeros(0))  # that arrived, and were wanted
     faults: dict[str, Severity] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -13,6 +13,7 @@ from tangentd.consumers.counting.channels import Channels
 from tangentd.consumers.counting.frames import Run, Severity
 from tangentd.consumers.counting.timing import ShardTiming, clock_offset
 from tangentd.consumers.subscriber import Message, Stream, Subscriber
+from tangentd.events import accept_degraded
 from tangentd.formats.messages import STOPPED, EventBatch, Heartbeat
 from tangentd.formats.notices import HEALTH_TOPIC, PROGRESS_TOPIC, Health, Progress
 from tangentd.formats.text import format_channels
@@ -39,6 +40,7 @@ _SPOILING = {
     "sockets_disconnected",
     "source_frozen",
     "triggers_off",
+    "auto_triggers_only",
     "channels_unnamed",
     "bank_stale",
     "trigger_moved",
@@ -83,8 +85,9 @@ class Shard:
 
 
 class Feed:
-    def __init__(self, subscriber: Subscriber, clock_offset_s: float | None) -> None:
+    def __init__(self, subscriber: Subscriber, clock_offset_s: float | None, degraded: bool = False) -> None:
         """`clock_offset_s` is the readout's wall clock less ours, if it is known."""
+        self._degraded = degraded
         self.subscriber = subscriber.also(HEALTH_TOPIC, PROGRESS_TOPIC)
         self._given_offset_s = clock_offset_s
         self.shards = {stream: Shard(stream, time.monotonic()) for stream in subscriber.streams}
@@ -222,6 +225,8 @@ class Feed:
             self._fault(shard, "the bank changed", Severity.MAJOR, now)
         shard.events_bank = batch.bank
         pulses = self.channels.take(batch.events)
+        if self._degraded:
+            pulses["flags"] = accept_degraded(pulses["flags"])
         shard.rate = (
             shard.rate * math.exp((shard.events_at - now) / _RATE_MEMORY_S) + len(pulses) / _RATE_MEMORY_S
         )

@@ -32,13 +32,14 @@ async def run_ioc(
     clock_offset_s: float | None,
     recipe: Recipe,
     settings_path: Path,
+    degraded: bool,
 ) -> None:
     """Until SIGTERM or SIGINT."""
     stopped = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
     try:
-        feed = Feed(subscriber, clock_offset_s)
+        feed = Feed(subscriber, clock_offset_s, degraded)
         axis = EnergyAxis()
         server = Server(interfaces)
         settings = Settings(settings_path)

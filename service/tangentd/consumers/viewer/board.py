@@ -10,21 +10,23 @@ from typing import Any
 
 import numpy as np
 
+from tangentd.consumers.counting.channels import Channels
 from tangentd.consumers.counting.regions import MAX_REGIONS, Region
 from tangentd.consumers.counting.spectra import Selection, Spectra
 from tangentd.consumers.counting.times import Times
 from tangentd.consumers.counting.waterfall import Waterfall
-from tangentd.consumers.live import PhotonsPerRecord
 from tangentd.consumers.subscriber import Subscriber
 from tangentd.consumers.viewer.array import ChannelFigures, Pulses
 from tangentd.consumers.viewer.stored_regions import StoredRegions
 from tangentd.consumers.viewer.watch import Watch
 from tangentd.errors import TangentdError
-from tangentd.events import EVENT_DTYPE, GRADES, count_grades, is_photon
-from tangentd.formats.messages import EventBatch, Heartbeat
+from tangentd.events import EVENT_DTYPE, GRADES, accept_degraded, count_grades
+from tangentd.formats.messages import EventBatch, LiveCounts
+from tangentd.formats.notices import Health
 from tangentd.formats.pixel_map import Positions
 from tangentd.formats.pulse_samples import PulseSamples
 from tangentd.formats.spectrum_files import Stack
+from tangentd.live_time.intervals import Interval
 from tangentd.monitoring.peers import is_comparable
 from tangentd.records import Array
 from tangentd.spectra.images import around_strongest, channel_image
@@ -46,7 +48,9 @@ class Board:
         regions: Sequence[Region] = (),
         regions_file: Path | None = None,
         positions: Positions | None = None,
+        degraded: bool = False,
     ) -> None:
+        self._degraded = degraded
         self._pulses = Pulses()
         self._figures = ChannelFigures(positions)
         self.stop = threading.Event()
@@ -56,7 +60,7 @@ class Board:
         self._watch = Watch()
         self._stored = StoredRegions(regions_file)
         self._received = 0
-        self._photons = PhotonsPerRecord()
+        self._array = Channels()
         self._channels: dict[int, list[int]] = {}  # events and flagged ones, since the start
         self._marks: collections.deque[tuple[float, dict[int, tuple[int, int]]]] = collections.deque(
             maxlen=_RATE_TICKS
@@ -74,7 +78,7 @@ class Board:
             self._events = 0
             self._good = 0
             self._waterfall = Waterfall()
-            self._times = Times()
+            self._times = Times(self._array)
             self._banks: set[str] = set()
             self._grades = np.zeros(len(GRADES), np.int64)
             self._recent = np.zeros(_RECENT_EVENTS, EVENT_DTYPE)
@@ -89,29 +93,41 @@ class Board:
             while time.monotonic() < deadline and (heard := subscriber.listen(deadline)):
                 if isinstance(message := heard[1], EventBatch):
                     batches.append(message)
-                elif isinstance(message, Heartbeat):
-                    self._photons.hear(heard[0].address, message)
+                elif isinstance(message, Health):
+                    self._hear_health(message, heard[0].live)
             self.add(batches)
             with self._lock:
                 self._note_stream(subscriber)
                 while samples:
                     self._pulses.add(samples.pop(0))
 
+    def _hear_health(self, health: Health, live: LiveCounts | None) -> None:
+        with self._lock:
+            self._array.hear_geometry(health.samples, health.presamples, health.sample_period_s)
+            if live:
+                self._array.hear_shard(live.channel, health.trigger_modes, [*health.disabled, *health.absent])
+
     def add(self, batches: Sequence[EventBatch]) -> None:
         with self._lock:
             for state, group in itertools.groupby(batches, lambda batch: batch.state):
                 self._add(np.concatenate([batch.events for batch in group]), state)
+            for batch in batches:
+                intervals: Sequence[Interval] | None = batch.intervals
+                if intervals is None:
+                    intervals = self._times.inferred(batch.session, batch.state, batch.events["time_ns"])
+                for interval in intervals:
+                    state = self._spectra.name_of(batch.state if interval.lost else interval.state)
+                    self._times.add_interval(state, batch.session, interval)
+            self._times.settle()
             if batches:
-                if self._watch.flowing(now := time.monotonic()):  # a stopped stream takes no time
-                    self._times.add(
-                        self._spectra.name_of(batches[-1].state), now - (self._watch.last_event or now)
-                    )
                 self._bank = batches[-1].bank
                 self._state = batches[-1].state
                 self._watch.last_event = time.monotonic()
             self._banks.update(batch.bank for batch in batches if len(batch.events))
 
     def _add(self, events: Array, state: str) -> None:
+        if self._degraded:
+            events["flags"] = accept_degraded(events["flags"])
         good = events["flags"] == 0
         self._received += len(events)
         self._events += len(events)
@@ -119,8 +135,7 @@ class Board:
         self._grades += count_grades(events["grade"][good])
         self._spectra.add(events, state)
         self._waterfall.add(time.time(), events["energy"][good])
-        photons = self._photons.photons(len(events), int(is_photon(events["flags"]).sum()), int(good.sum()))
-        self._times.add(self._spectra.name_of(state), good=int(good.sum()), photons=photons)
+        self._times.add_events(self._spectra.name_of(state), events)
         for region in self._regions.values():
             region.add(events["energy"][good])
         latest = events[-_RECENT_EVENTS:]
@@ -175,16 +190,17 @@ class Board:
             return self._spectra.histogram(wanted)
 
     def stack(self, wanted: Selection) -> Stack:
-        """The tangent filter's spectrum, for a file. Its live time is the whole array's."""
+        """The tangent filter's spectrum, for a file. Its live time is that of the good events."""
         with self._lock:
             edges, counts = self._spectra.histogram(wanted)
-            times = np.array(self._times.of(wanted.state))
+            times = np.array(self._times.of(wanted.state, wanted.channel))
             chosen = (
                 f"channel {'all' if wanted.channel is None else wanted.channel}, state "
                 f"{'all' if wanted.state is None else wanted.state}"
             )
+            good = "good and degraded" if self._degraded else "good"
             notes = [
-                f"{'good' if wanted.good_only else 'all'} events, {chosen}",
+                f"{good if wanted.good_only else 'all'} events, {chosen}",
                 f"banks {' '.join(sorted(self._banks))}",
             ]
             notes += [f"{self._watch.missed_events} events never reached the viewer"] * bool(

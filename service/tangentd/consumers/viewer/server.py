@@ -266,9 +266,10 @@ async def viewing(
     hosts: Sequence[str] = (),
     regions_file: Path | None = None,
     positions: Positions | None = None,
+    degraded: bool = False,
 ) -> AsyncIterator[str]:
     """Serve the page for as long as the context lasts; it gives the page's URL."""
-    board = Board(regions, regions_file, positions)
+    board = Board(regions, regions_file, positions, degraded)
     app = make_app(board, catalogue, marked)
     if hosts or is_local(tcp(host, port)):
         app.middlewares.insert(0, _host_check([host, *hosts]))
