@@ -1,17 +1,19 @@
 """Records, events and spectra for Python, as the commands have them."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tangentd.applying.states import chosen_times
 from tangentd.arrays import Events, Rows, Samples
 from tangentd.checks import checked
-from tangentd.errors import ArgumentError, FormatError, TangentdError, TangentdWarning
-from tangentd.events import COLUMNS, EVENT_DTYPE
+from tangentd.errors import ArgumentError, TangentdError, TangentdWarning
+from tangentd.events import COLUMNS
 from tangentd.formats.event_reading import EventArray, EventSource
 from tangentd.formats.eventfiles import RECORDED
 from tangentd.formats.runs import open_records, open_run
@@ -73,18 +75,17 @@ def read_events(
     """
     source = EventSource(path)
     others = [*COLUMNS, "since_trigger_s", *RECORDED]
-    columns = source.read(["energy"], others, states=_listed(states), channels=channels)
+    events = source.table(["energy"], others, states=_listed(states), channels=channels)
     _warn(source.warnings())
-    kinds = [
-        (name, EVENT_DTYPE[name] if name in COLUMNS else columns[name].dtype)
-        for name in others
-        if name in columns
-    ]
-    events = np.empty(len(columns["energy"]), kinds)
-    for name, column in columns.items():
-        if events.dtype[name].kind in "iu" and not np.isfinite(column).all():
-            raise FormatError(f"{path}: the column {name!r} has empty cells")
-        events[name] = column
+    if source.has_all_intervals:
+        wanted = source.named(_listed(states))
+        intervals = [
+            each for own in source.intervals.values() for each in own if each.state in wanted or not wanted
+        ]
+        # The array has no file's name, and may have no states, to go by.
+        session: dict[str, Any] = {} if "session" in (events.dtype.names or ()) else {"session": ""}
+        state: dict[str, Any] = {} if "state" in (events.dtype.names or ()) else {"state": ""}
+        EventArray.remember(events, [dataclasses.replace(each, **session, **state) for each in intervals])
     return events
 
 
@@ -102,6 +103,7 @@ def make_spectrum(
     time: tuple[float, float] | None = None,
     by: str | None = None,
     by_time: float | None = None,
+    degraded: bool = False,
 ) -> Spectrum:
     """`tangentd spectrum`. Give it the flagged events too, since the live time comes from them."""
     if by not in (None, "state", "channel") or (by_time is not None and (by or not by_time > 0)):
@@ -117,6 +119,7 @@ def make_spectrum(
         times_s=time,
         by="time" if by_time else by,
         slice_s=by_time or 0,
+        degraded=degraded,
     )
     source = EventArray(events) if isinstance(events, np.ndarray) else EventSource(events)
     spectrum, texts = make_stack(source, request)

@@ -1,5 +1,6 @@
 """Events for the records in a run's files."""
 
+import dataclasses
 import functools
 import os
 import tempfile
@@ -14,23 +15,24 @@ from threadpoolctl import threadpool_limits
 
 from tangentd.applying.accelerating import choose_kernel, in_threads
 from tangentd.applying.drift import RunDrift
-from tangentd.applying.living import dropped
-from tangentd.applying.states import chosen_times, time_span
+from tangentd.applying.living import RunLife, frame_length
+from tangentd.applying.states import chosen_times, states_of, time_span
 from tangentd.arrays import Events, Ints, Mask, Rows
 from tangentd.bank import Bank
 from tangentd.checks import checked
-from tangentd.errors import FormatError, TangentdError, TangentdWarning
+from tangentd.errors import TangentdError, TangentdWarning
 from tangentd.events import EVENT_DTYPE, MEASURED, Flag
 from tangentd.filtering.batch import REMARK_DTYPE
 from tangentd.filtering.crosstalk import TRIGGER, CrosstalkCut, is_pulse
 from tangentd.filtering.engine import Engine
 from tangentd.filtering.kernel import Kernel
-from tangentd.formats.gaps import Gap
+from tangentd.formats.event_reading import EventArray
 from tangentd.formats.linefile import catalogue_of
 from tangentd.formats.ljh import RecordFile
 from tangentd.formats.ljh3 import Ljh3File
 from tangentd.formats.off import OffFile
 from tangentd.formats.runs import open_run
+from tangentd.live_time.clocks import true_frames
 from tangentd.monitoring.judging import bank_signs, doubts_of, not_recalibrated, pulse_signs
 from tangentd.monitoring.symptoms import Symptoms
 from tangentd.monitoring.timeline import RunHistory
@@ -95,17 +97,6 @@ class Findings:
     def faults(self, texts: Iterable[str]) -> None:
         self.throughout(Sign("faulty_file", detail=text) for text in texts)
 
-    def drops(self, files: Sequence[RecordFile]) -> list[Gap]:
-        """The readout's data drops, which are noted."""
-        try:
-            gaps = dropped(files)
-        except FormatError as error:
-            self.faults([f"{error}; the live time does not allow for its drops"])
-            return []
-        for gap in gaps:
-            self.history.note([Sign("data_dropped", detail=len(gaps))], gap.after_ns or 0, gap.before_ns or 0)
-        return gaps
-
     def judge_pulses(self, symptoms: Symptoms, events: Events, remarks: Rows) -> None:
         """Take one channel's next events, and judge them a few at a time, as the service would."""
         rows = np.flatnonzero(self.chosen(events["time_ns"]))
@@ -136,13 +127,17 @@ def _filter_file(bank: Bank, kernel: Kernel, file: RecordFile) -> Iterator[_Piec
     symptoms = Symptoms(engine.recovers if engine else np.zeros(1, bool))
     if engine:
         engine.kernel = kernel
+    frame_s = frame_length(file)[0]
     for records in file.batches():
-        events = _unfiltered(file, records.headers)
+        events = _unfiltered(file, headers := records.headers)
+        as_written = events["frame"].copy()
+        headers["frame"] = true_frames(as_written, headers["time_ns"], file.geometry.sample_period_s, frame_s)
         slots = np.zeros(len(records), np.intp)
         fits = engine.fits(slots, records.headers) if engine else np.zeros(len(records), bool)
         remarks = np.zeros(0, REMARK_DTYPE)
         if engine and fits.any():
             events[fits], remarks = engine.filter(slots[fits], records if fits.all() else records[fits])
+        events["frame"] = as_written
         yield _Piece(events, fits, remarks, symptoms)
 
 
@@ -228,13 +223,15 @@ def apply_bank(
     findings = Findings(files, within)
     findings.faults(faults)
     findings.throughout(check_files(bank, files))
-    findings.drops(files)
+    labels = states_of(files, lambda text: None, required=False)
+    life = RunLife(files, labels, findings.chosen, findings.history)
     catalogue = catalogue_of(bank.provenance)
     drift = RunDrift(bank, parse_choice(track, catalogue), catalogue, causal)
     pieces = drift.follow(filter_files(bank, files, findings), findings.history, findings.chosen)
     if crosstalk_window is not None:
         pieces = cut_crosstalk(pieces, CrosstalkCut(crosstalk_window, crosstalk_groups))
-    events = np.concatenate(list(pieces))
+    events = np.concatenate(list(life.follow(pieces)))
+    EventArray.remember(events, [dataclasses.replace(each, state="") for each in life.intervals])
     for condition in findings.history.conditions():
         warnings.warn(condition.text, TangentdWarning, stacklevel=3)
-    return events[findings.chosen(events["time_ns"])] if within else events
+    return events

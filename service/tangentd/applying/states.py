@@ -8,7 +8,7 @@ from tangentd.formats.ljh import RecordFile
 from tangentd.formats.runs import States, states_beside
 from tangentd.records import Array
 
-_LONGEST_WAIT_NS = 86_400 * 10**9  # from the last change of state to the first record
+LONGEST_WAIT_NS = 86_400 * 10**9  # from the last change of state to the first record
 
 
 def states_of(files: Sequence[RecordFile], warn: Callable[[str], object], required: bool) -> States | None:
@@ -37,7 +37,7 @@ def time_span(files: Sequence[RecordFile]) -> tuple[int, int]:
 
 def _check_times(states: States, files: Sequence[RecordFile]) -> None:
     first, last = time_span(files)
-    if (len(states.time_ns) > 1 and states.time_ns[-1] < first - _LONGEST_WAIT_NS) or min(
+    if (len(states.time_ns) > 1 and states.time_ns[-1] < first - LONGEST_WAIT_NS) or min(
         states.time_ns, default=0
     ) > last:
         raise TangentdError("the state file's times miss the run: do they belong to it, and are they in ns?")

@@ -140,8 +140,7 @@ def _apply(options: Options) -> None:
     findings = Findings(files, within)
     findings.faults(faults)
     findings.throughout(signs)
-    drops = findings.drops(files)
-    life = RunLife(states, drops, options.output.parent)
+    life = RunLife(files, states, findings.chosen, findings.history, options.output.parent)
     known_early = findings.history.conditions()
     display.warn(*(condition.text for condition in known_early))
     grades = np.zeros(len(GRADES), int)
@@ -163,18 +162,16 @@ def _apply(options: Options) -> None:
         pieces = drift.follow(watched(pieces), findings.history, findings.chosen)
         pieces = cut_crosstalk(pieces, cut, options.output.parent) if cut else pieces
         pieces = clock.follow(pieces) if clock else pieces
-        if within:  # last, since the other records bear on these
-            pieces = (events[within(events["time_ns"])] for events in pieces)
         eventfiles.write_events(
             options.output,
-            tallied(life.follow(pieces)),
+            tallied(life.follow(pieces)),  # it chooses the states last, since the other records bear on these
             written,
             bank.id,
             states,
             TIMED_DTYPE if clock else EVENT_DTYPE,
+            lambda: life.intervals,
         )
-    gaps.save_list(drops, options.output)
-    findings.throughout(life.signs)
+    gaps.save_list(life.drops, options.output)
     findings.faults(clock.warnings() if clock else [])
     conditions = findings.history.conditions()
     for condition in conditions[len(known_early) :]:
@@ -201,25 +198,25 @@ def _apply(options: Options) -> None:
         display.say(f"{options.output}: {written} events, {good} good{flagged}")
         if live:
             kinds = ", ".join(f"{count} {name}" for name, count in zip(GRADES, grades, strict=True) if count)
-            display.say(f"The good events are {live:.1%} of the photons that arrived: {kinds}")
+            display.say(f"The good events are {live:.1%} of the photons in range: {kinds}")
 
 
 def _fit(options: Options) -> None:
-    from tangentd.spectra.linefit import fit_line
+    from tangentd.spectra.linefit import fit_pieces
 
     if options.plot:
         arguments.check_picture(options.plot)
     catalogue = read_catalogue(options.line_file)
     line = catalogue.parse(options.line)
     source = EventSource(options.events)
-    columns = source.read([options.column], ["flags"], states=options.states, channels=options.channels)
+    chosen = source.chosen([options.column], ["flags"], states=options.states, channels=options.channels)
+    energies = [columns[options.column][rows & good_events(columns)] for columns, rows in chosen]
     warnings = source.warnings()
     if absent := set(options.channels or ()) - source.channels:
         warnings.append(f"{options.events} has no events from channels {format_channels(absent)}")
     display.warn(*warnings)
-    chosen = good_events(columns)
-    fit = fit_line(
-        columns[options.column][chosen],
+    fit = fit_pieces(
+        energies,
         line,
         window=options.range,
         bin_width=options.bin_width,

@@ -33,6 +33,7 @@ def add_commands(commands: Commands) -> None:
     add("--column", default="energy", metavar="NAME", help="the column to count (default: energy)")
     arguments.add_channels(parser, "only these channels (default: all, summed)")
     arguments.add_states(parser, "count")
+    arguments.add_degraded(parser)
     add(
         "--grades",
         type=arguments.channels,
@@ -71,6 +72,7 @@ def _spectrum(options: Options) -> None:
         options.time,
         "time" if options.by_time else options.by,
         options.by_time or 0,
+        options.degraded,
     )
     stack, warnings = make_stack(EventSource(options.events), request)
     if drawn:

@@ -1,4 +1,4 @@
-"""Dastard's `*_data_drop.txt`: for each drop, the first frame after it, and the frames that were dropped."""
+"""Dastard's `*_data_drop.txt`: a frame and a count for each drop, whose meaning depends on the source."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from tangentd.formats.text import read_text
 
 
 def drops_beside(file: Path) -> list[tuple[int, int]]:
-    """Each drop's first frame, and the first after it, for the run that a file of records belongs to."""
+    """Each drop's frame and count, for the run that a file of records belongs to."""
     path = (stem := stem_of(file)).with_name(f"{stem.name}_data_drop.txt")
     drops = []
     for number, line in enumerate(read_text(path).splitlines() if path.is_file() else (), 1):
@@ -18,6 +18,5 @@ def drops_beside(file: Path) -> list[tuple[int, int]]:
                 word.isascii() and word.isdigit() and len(word) < 19 for word in words
             ):
                 raise FormatError(f"{path}, line {number}: expected a frame and a count, found {line[:60]!r}")
-            after, count = map(int, words)
-            drops.append((after - count, after))
+            drops.append((int(words[0]), int(words[1])))
     return drops

@@ -6,6 +6,8 @@ import numpy as np
 
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.bank import Bank, ChannelFilter
+from tangentd.conditions import format_time
+from tangentd.live_time.table import Caveats
 from tangentd.monitoring.array_watch import ArrayWatch
 from tangentd.monitoring.peers import FLAG_NAMES, Oddities
 from tangentd.monitoring.symptoms import Verdicts
@@ -95,3 +97,13 @@ def bank_signs(doubts: Mapping[int, Sequence[str]], kept: Sequence[int]) -> list
         first = min(doubts)
         signs.append(Sign("bank_doubted", list(doubts), (first, doubts[first][0])))
     return signs
+
+
+def live_time_signs(caveats: Caveats) -> list[Sign]:
+    signs = [Sign("channels_stopped", caveats.stopped)] * bool(caveats.stopped)
+    if caveats.silences:
+        start_ns, longest_s = max(caveats.silences, key=lambda silence: silence[1])
+        total_s = sum(length_s for _, length_s in caveats.silences)
+        others = f", and for {total_s - longest_s:.0f} s at other times" * (len(caveats.silences) > 1)
+        signs.append(Sign("long_silence", detail=(longest_s, format_time(start_ns), others)))
+    return signs + [Sign("live_time_unsure")] * caveats.unsure

@@ -50,16 +50,20 @@ KINDS = {
     "source_frozen": Kind(CRITICAL, "Dastard says that it runs, but sends neither records nor its counts"),
     "triggers_off": Kind(CRITICAL, "Dastard's triggers are off on channels {channels}"),
     "channels_unnamed": Kind(WARNING, "Dastard has not named its channels: filters are matched by {detail}"),
-    "state_uncertain": Kind(
-        WARNING,
-        "the state {detail!r} may be out of date, since the service joined during a run; set it again",
-    ),
+    "state_uncertain": Kind(WARNING, "{detail}"),
     "group_triggers": Kind(
         WARNING, "with group triggers, it is unknown whether records are lost before they reach the service"
     ),
-    "data_dropped": Kind(
-        WARNING, "Dastard's hardware has dropped data {detail} times, and filled in the samples"
+    "auto_triggers_only": Kind(
+        WARNING, "Dastard has only its auto trigger on for channels {channels}, as in a noise run"
     ),
+    "data_dropped": Kind(WARNING, "Dastard's hardware has dropped data {detail} times"),
+    "clock_stepped": Kind(
+        WARNING,
+        "the records' time stamps jumped by {detail:+.1f} s while their frames ran on. The live time follows "
+        "the frames, but the events' times keep the jump",
+    ),
+    "frames_disagree": Kind(WARNING, "the records' frames and time stamps disagree: {detail}"),
     # The pulses
     "bank_stale": Kind(
         WARNING,
@@ -162,11 +166,16 @@ KINDS = {
     "channels_stopped": Kind(
         WARNING, "channels {channels} stop counting for a part of the time, which the live time allows for"
     ),
+    "long_silence": Kind(
+        WARNING,
+        "no channel has a record for {detail[0]:.0f} s from {detail[1]}{detail[2]}. That counts as live "
+        "time: if writing was paused, leave it out with --time or --states",
+    ),
     "live_time_unsure": Kind(
         WARNING, "the trigger takes only isolated pulses, so at this rate the live time is not known well"
     ),
 }
-FILE_KINDS = ("unfiltered", "faulty_file", "channels_stopped", "live_time_unsure")
+FILE_KINDS = ("unfiltered", "faulty_file", "channels_stopped", "long_silence", "live_time_unsure")
 # A word or two for a channel that a condition names, if the fault is that channel's own.
 LABELS = {
     "channels_silent": "silent",
@@ -198,6 +207,15 @@ class Sign(NamedTuple):
     kind: str
     channels: Collection[int] = ()
     detail: Any = None  # of several channels' numbers, the one furthest from zero
+
+    @classmethod
+    def frames_disagree(cls, speed: float | None) -> "Sign":
+        """`speed` is that of the frames over the stamps', or None if the stamps stand still."""
+        if speed is None:
+            detail = "the stamps stand still, so events cannot be chosen by time or given their states"
+        else:
+            detail = f"the frames run at {speed:.3g} of the stamps' rate, so the live time follows the stamps"
+        return cls("frames_disagree", detail=detail)
 
     @property
     def text(self) -> str:

@@ -1,23 +1,27 @@
 """Spectra of stored events, with their real and live times. It reads the events twice, in bounded memory."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tangentd.errors import TangentdError
+from tangentd.events import accept_degraded
 from tangentd.formats.event_reading import Columns, EventSource, changes, good_events
 from tangentd.formats.spectrum_files import Stack
 from tangentd.formats.text import format_channels
-from tangentd.live_time.stored import Exposure, LiveTable, Loss
-from tangentd.monitoring.wording import Sign
+from tangentd.live_time.exposure import Exposure, by_state
+from tangentd.live_time.intervals import Interval, union
+from tangentd.live_time.table import LiveTable
+from tangentd.monitoring.judging import live_time_signs
 from tangentd.records import Array
 
 MAX_BINS = 1_000_000
 MAX_SPECTRA = 100_000
 MAX_CELLS = 50_000_000
 _UNIX_S = 1e9  # a later time is counted from 1970, and not from the first event
+_BRIEF_NS = 10**9  # a shorter state has a spectrum only if it has events
 _OPTIONAL = ("flags", "channel", "frame", "time_ns", "grade", "session")
 
 
@@ -33,6 +37,7 @@ class Request:
     times_s: tuple[float, float] | None = None
     by: str | None = None
     slice_s: float = 0.0  # with `by` "time"
+    degraded: bool = False
 
     def __post_init__(self) -> None:
         if not -1e9 < self.low < self.high < 1e9:
@@ -48,45 +53,61 @@ class Request:
 class _Rows:
     """Which of the stack's spectra each event belongs to, and when each was being taken."""
 
-    def __init__(self, request: Request, exposure: Exposure) -> None:
+    def __init__(
+        self, request: Request, exposure: Exposure, intervals: Sequence[Interval], seen: set[str]
+    ) -> None:
+        """`seen` are the states that have events."""
         self._request = request
-        self.origin_ns, last = exposure.extent or (0, 0)
-        self.first = self.origin_ns
-        self.end = last + 1
+        self.origin_ns = exposure.first_ns or 0
+        stretches = by_state(intervals)
+        self.states = [state for state in stretches if not request.states or state in request.states]
+        spans = union(span for own in stretches.values() for span in own.tolist())
+        self.first, self.end = (int(spans[0, 0]), int(spans[-1, 1])) if len(spans) else (0, 1)
         if request.times_s:
-            self.first, self.end = (round(1e9 * t) + self.origin_ns * (t < _UNIX_S) for t in request.times_s)
-            if self.first > last or self.end <= self.origin_ns:
+            first, end = (round(1e9 * t) + self.origin_ns * (t < _UNIX_S) for t in request.times_s)
+            if first >= self.end or end <= self.first:
                 raise TangentdError(
-                    f"no event lies in that time: they span {(last - self.origin_ns) / 1e9:.6g} s"
+                    f"no event lies in that time: they span {(self.end - self.origin_ns) / 1e9:.6g} s"
                 )
-            self.end = min(self.end, last + 1)
+            self.first, self.end = first, min(end, self.end)
         present = set(exposure.columns.numbers.tolist())
         self.keys: Sequence[object] = [None]
-        self.bounds = np.array([self.first, self.end])
+        self._starts = np.array([self.first])
         if request.by == "time":
-            step = max(1, round(1e9 * min(request.slice_s, 9e9)))
-            self.keys = range(self.first, self.end, step)
+            chosen = union(span for state in self.states for span in stretches[state].tolist())
+            whole = [[self.first if request.times_s else self.origin_ns, self.end]]
+            self._starts = self._slice_starts(
+                chosen.clip(self.first, self.end).tolist() if request.states else whole
+            )
+            self.keys = ((self._starts - self.origin_ns) / 1e9).tolist()
         elif request.by == "state":
-            self.keys = [
-                state for state in exposure.states() if not request.states or state in request.states
-            ]
+            lasting = {state for state, own in stretches.items() if np.ptp(own, axis=1).sum() >= _BRIEF_NS}
+            self.keys = [state for state in self.states if state in seen | lasting]
         elif request.by == "channel":
             self.keys = sorted(present.intersection(request.channels or present))
-        if len(self.keys) > min(MAX_SPECTRA, MAX_CELLS // request.bins):
+        self._check_count(len(self.keys))
+        self.bounds = np.append(self._starts, self.end)
+
+    def _check_count(self, count: int) -> None:
+        if count > min(MAX_SPECTRA, MAX_CELLS // self._request.bins):
             raise TangentdError(
-                f"{len(self.keys)} spectra of {request.bins} bins are too many: the limits are "
+                f"{count} spectra of {self._request.bins} bins are too many: the limits are "
                 f"{MAX_SPECTRA} spectra and {MAX_CELLS} bins in all"
             )
-        if request.by == "time":
-            self.bounds = np.array([*self.keys, self.end])
-            self.keys = ((self.bounds[:-1] - self.origin_ns) / 1e9).tolist()
+
+    def _slice_starts(self, spans: list[list[int]]) -> Array:
+        """Each span of time begins a slice, so no slice lies wholly between two spans."""
+        step = max(1, round(1e9 * min(self._request.slice_s, 9e9)))
+        ranges = [range(start, end, step) for start, end in spans]
+        self._check_count(sum(map(len, ranges)))
+        return np.array(sorted({start for each in ranges for start in each}), np.int64)
 
     def of(self, columns: Columns) -> Array:
         """-1 for an event outside the time."""
         count = len(columns[self._request.column])
         rows = np.zeros(count, np.intp)
         if self._request.by == "time":
-            rows = np.searchsorted(self.bounds, columns["time_ns"], side="right") - 1
+            rows = np.searchsorted(self._starts[1:], columns["time_ns"], side="right")
         elif self._request.by == "channel":
             rows = np.searchsorted(np.array(self.keys), columns["channel"])
         elif self._request.by == "state":
@@ -101,9 +122,9 @@ class _Rows:
     def parts(self, table: LiveTable) -> list[tuple[Array, Array | slice]]:
         """Each spectrum's slices and columns of the table."""
         request = self._request
-        wanted = np.array([not request.states or state in request.states for state in table.states], bool)
+        wanted = np.array([state in self.states for state in table.states], bool)
         slices = np.flatnonzero(
-            wanted[table.state] & (table.first_ns >= self.first) & (table.first_ns < self.end)
+            wanted[table.state] & (table.first_ns >= self._starts[0]) & (table.first_ns < self.end)
         )
         if request.by == "channel":
             return [(slices, table.columns_of(np.array([key]).tolist())) for key in self.keys]
@@ -117,26 +138,45 @@ class _Rows:
         return [(some, columns) for some in np.split(slices, edges)]
 
 
+def _pieces(source: EventSource, request: Request) -> Iterator[tuple[Columns, Array]]:
+    """Every event bears on the live time, chosen or not. Each is given a session."""
+    needed = [request.column, *["time_ns"] * bool(request.times_s or request.by in ("time", "state"))]
+    needed += ["channel"] * (request.by == "channel")
+    choice = source.chosen(
+        needed, _OPTIONAL, states=request.states, channels=request.channels, every_row=True
+    )
+    for columns, chosen in choice:
+        columns.setdefault("session", np.broadcast_to(np.array(source.file.name, object), len(chosen)))
+        if request.degraded and "flags" in columns:
+            columns["flags"] = accept_degraded(columns["flags"])
+        yield columns, chosen
+
+
 def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]:
     """The spectra, and warnings."""
     request = dataclasses.replace(request, states=source.named(request.states))
-    needed = [request.column, *["time_ns"] * bool(request.times_s or request.by in ("time", "state"))]
-    needed += ["channel"] * (request.by == "channel")
     exposure = Exposure()
-    for columns, _ in source.chosen(needed, _OPTIONAL, states=request.states, channels=request.channels):
+    seen: set[str] = set()
+    for columns, _ in _pieces(source, request):
+        seen |= source.states
         if "time_ns" in columns:
-            exposure.add(columns)
+            exposure.add(columns, recorded=source.file in source.intervals)
         elif "channel" in columns:
             exposure.columns.of(columns["channel"])
-    if request.by == "state" and not source.states:
+    if request.by == "state" and not seen:
         raise TangentdError(f"{source.path} holds no experiment states: have apply write .parquet or .csv")
-    rows = _Rows(request, exposure)
+    # A file with no column of states has all of its time in one.
+    recorded = (each for own in source.intervals.values() for each in own if exposure.count)
+    exposure.recorded = [each if seen else dataclasses.replace(each, state="") for each in recorded]
+    intervals = [*exposure.intervals(), *_losses(source, exposure)]
+    rows = _Rows(request, exposure, intervals, seen)
     if not (count := len(rows.keys)):
-        raise TangentdError(f"{source.path} holds no events")
-    table = LiveTable(exposure, rows.bounds, _losses(source, exposure))
+        raise TangentdError(f"{source.path} holds no events" + " in that time" * bool(request.times_s))
+    drops = [(gap.after_ns or 0, gap.before_ns or 0) for gap in source.gaps if gap.everything]
+    table = LiveTable(exposure, intervals, rows.bounds, drops)
     edges = np.linspace(request.low, request.high, request.bins + 1)
     counts = np.zeros((count, request.bins), np.int64)
-    for columns, chosen in source.chosen(needed, _OPTIONAL, states=request.states, channels=request.channels):
+    for columns, chosen in _pieces(source, request):
         counted = good_events(columns)
         if request.grades is not None:
             counted &= np.isin(columns["grade"], list(request.grades))
@@ -152,20 +192,20 @@ def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]
     parts = rows.parts(table)
     real_s, live_s = np.array([table.times(arrivals, *part) for part in parts]).T
     shown = np.unique(np.concatenate([slices for slices, _ in parts]))
-    stopped, unsure = table.warnings(
-        arrivals, shown, table.columns_of(request.channels or exposure.columns.numbers)
-    )
-    warnings = source.warnings()
-    warnings += [Sign("channels_stopped", stopped).text] * bool(stopped) + [
-        Sign("live_time_unsure").text
-    ] * unsure
+    caveats = table.caveats(arrivals, shown, table.columns_of(request.channels or exposure.columns.numbers))
+    warnings = source.warnings() + [sign.text for sign in live_time_signs(caveats)]
     if absent := set(request.channels or ()) - source.channels:
         warnings.append(f"{source.path} has no events from channels {format_channels(absent)}")
     warnings += [f"the events are from {len(source.banks)} banks"] * (len(source.banks) > 1)
-    warnings += ["the events have no times, so real and live time are given as 0"] * (not exposure.extent)
+    warnings += ["the events have no times, so real and live time are given as 0"] * (not exposure.count)
     warnings += ["no good event lies in that range of energy"] * (not counts.any())
+    if exposure.inferred:
+        warnings.append(
+            f"{source.path} has {'only a partial' if exposure.recorded else 'no'} record of when its "
+            "channels were counting, so the exposure is inferred from the events: a pause may count as live"
+        )
     notes = [
-        f"good events of {source.path.name}, in {request.column}",
+        f"good{' and degraded' * request.degraded} events of {source.path.name}, in {request.column}",
         f"times count from {rows.origin_ns} ns after 1970",
         *warnings,
     ]
@@ -173,15 +213,10 @@ def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]
     return Stack(edges, counts, real_s, live_s, notes, request.by, rows.keys, starts_ns), warnings
 
 
-def _losses(source: EventSource, exposure: Exposure) -> list[Loss]:
-    """Other shards may have gone on, so a gap counts for no longer than its events would take to come."""
-    first, last = exposure.extent or (0, 0)
-    every = exposure.count + sum(gap.events or 0 for gap in source.gaps)
-    losses = []
+def _losses(source: EventSource, exposure: Exposure) -> Iterator[Interval]:
+    """The gaps of a known size, in sessions that have no intervals to allow for them already."""
+    recorded = {each.session for each in exposure.recorded}
     for gap in source.gaps:
-        if gap.after_ns and (gap.events or gap.everything):
-            usual_ns = (last - first) * (gap.events or 0) / max(every, 1)
-            length_ns = max((gap.before_ns or 0) - gap.after_ns, 0) or max(round(usual_ns), 1)
-            share = 1 if gap.everything else min(1, usual_ns / length_ns)
-            losses.append(Loss(gap.after_ns, gap.after_ns + length_ns, share))
-    return losses
+        if gap.after_ns and gap.events and gap.session not in recorded:
+            end_ns = max(gap.before_ns or gap.after_ns + _BRIEF_NS, gap.after_ns + 1)
+            yield Interval(gap.after_ns, end_ns, 0, lost=gap.events)
