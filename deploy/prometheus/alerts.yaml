@@ -88,6 +88,18 @@ groups:
         expr: tangentd_condition{kind="data_dropped"} == 1
         labels: {severity: warning}
         annotations: {summary: "Dastard's hardware has dropped data"}
+      - alert: TangentdAutoTriggersOnly
+        expr: tangentd_condition{kind="auto_triggers_only"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "Dastard is taking a noise run, so photons make no records"}
+      - alert: TangentdClockStepped
+        expr: tangentd_condition{kind="clock_stepped"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "The readout computer's clock was set while it ran"}
+      - alert: TangentdFramesDisagree
+        expr: tangentd_condition{kind="frames_disagree"} == 1
+        labels: {severity: warning}
+        annotations: {summary: "The records' frames and time stamps run at different rates"}
       - alert: TangentdStaleBank
         expr: tangentd_condition{kind="bank_stale"} == 1
         for: 10m

@@ -55,7 +55,7 @@ STATUS_TOPICS = (
     "GROUPTRIGGER",
     "NEWDASTARD",
 )
-TRIGGER_MODES = ("every", "edge", "single", "isolated", "off")
+TRIGGER_MODES = ("every", "edge", "single", "isolated", "auto", "off")
 
 _CHANNEL_NAME = re.compile(r"chan([0-9]{1,9})")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -170,7 +170,9 @@ def _trigger_mode(settings: dict[str, Any]) -> str:
         if settings.get("EdgeMultiMakeShortRecords") or settings.get("EdgeMultiMakeContaminatedRecords"):
             return "every"
         return "single" if settings.get("EdgeMultiMakeSingleRecords") else "isolated"
-    return "edge" if settings["EdgeTrigger"] else "other" if settings.get("LevelTrigger") else "off"
+    if settings["EdgeTrigger"]:
+        return "edge"
+    return "other" if settings.get("LevelTrigger") else "auto" if settings.get("AutoTrigger") else "off"
 
 
 def _status_value(topic: str, value: Any) -> Any:

@@ -34,10 +34,12 @@ class DastardStatus(TypedDict):
     names_confirmed: bool
     group_triggers: bool
     state_certain: bool  # false if we joined during a run, and were given two labels
+    unsure_state: str | None  # the label of events whose state a recent stall left unknown
     restarts: int
     data_drops: int
     frozen: bool  # it has stopped sending both records and its counts of them
     untriggered: list[int]  # the indices whose triggers are off
+    auto_triggered: list[int]  # and those that have only the auto trigger
     malformed: int
 
 

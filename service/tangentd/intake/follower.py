@@ -18,6 +18,7 @@ import zmq
 from tangentd.errors import FormatError
 from tangentd.formats import dastard
 from tangentd.formats.status import DastardStatus
+from tangentd.intake.history import History, Setting
 from tangentd.intake.states import ExperimentState
 from tangentd.transport.links import Link
 from tangentd.transport.sockets import Context, Inbox, Readiness, tcp
@@ -32,6 +33,8 @@ _LAST_RECORDS_S = 0.3  # word that a source has stopped can overtake its last re
 _RPC_TIMEOUT_S = 3.0
 _HEARTBEAT_S = 10.0
 _FROZEN_PERIODS = 3
+_STALE_ALIVE_S = 3.0  # after a STATUS, for which ALIVE may still say the opposite
+_UNSURE_S = 60.0  # for which a state that a stall left unknown is told of
 
 
 @dataclass(eq=False)
@@ -63,6 +66,8 @@ class Follower:
     ) -> None:
         self.naming = Naming(awaited_s=_FIRST_WAIT_S if address else 0)
         self._states = ExperimentState()
+        self.history = History()
+        self.source_connected = True  # the records' port, which others follow
         self._address = address
         self._on_counts = on_counts
         self.group_triggers = False
@@ -79,6 +84,8 @@ class Follower:
         self._asking: asyncio.Task[None] | None = None
         self._asked = -math.inf
         self._names_expire = math.inf
+        self._status_heard = -math.inf
+        self._untriggered: frozenset[int] = frozenset()
         self._throttle = Throttle(log)
         if address:
             sock = context.socket(zmq.SUB)
@@ -97,8 +104,20 @@ class Follower:
         return self._states.label(time.monotonic())
 
     def poll(self) -> None:
-        if not self._address:
-            return
+        self.history.look(time.monotonic())
+        if self._address:
+            self._poll_status(self._address)
+        self._note_setting()
+
+    def _note_setting(self) -> None:
+        running = self.source_connected and self.running is not False
+        self.history.note(time.monotonic(), Setting(self.state, running, self._untriggered))
+
+    def _set_modes(self, modes: dict[int, str]) -> None:
+        self.trigger_modes = modes
+        self._untriggered = frozenset(index for index, mode in modes.items() if mode in ("auto", "off"))
+
+    def _poll_status(self, address: tuple[str, int]) -> None:
         if time.monotonic() > self._names_expire:
             self._doubt_names()
         changes = self._link.changes()
@@ -109,10 +128,10 @@ class Follower:
             self._doubt_names()
             if connected:
                 self._states.forget()
-                self.trigger_modes = {}
+                self._set_modes({})
                 self._restarts += self._asking is not None
                 self.close()
-                self._asking = asyncio.create_task(self._ask(*self._address))
+                self._asking = asyncio.create_task(self._ask(*address))
         self._read()
 
     def _read(self) -> None:
@@ -124,6 +143,7 @@ class Follower:
                     raise FormatError("a status message does not have two frames")
                 if topic in dastard.STATUS_TOPICS:
                     self._hear(topic, dastard.parse_status(topic, frames[1]), frames[1])
+                    self._note_setting()
             except FormatError as error:
                 self._malformed += 1
                 self._throttle.warn("status", 1, f"ignored Dastard's status: {error}")
@@ -138,17 +158,19 @@ class Follower:
             case "TESMAP":
                 self.positions = value
             case "TRIGGER":
-                self.trigger_modes = self.trigger_modes | value
+                self._set_modes(self.trigger_modes | value)
             case "STATELABEL":
                 self._states.hear_label(self._heard, value)
             case "WRITING":
                 self._writing = value[0]
                 self._states.hear_writing(self._heard, body, *value)
-            case "STATUS" | "ALIVE":
-                if topic == "STATUS" and self.running and not value:
+            case "STATUS":
+                if self.running and not value:
                     self._names_expire = self._heard + _LAST_RECORDS_S
-                if topic == "STATUS":  # a repeated ALIVE can be seconds old
-                    self._states.hear_source(value)
+                self._states.hear_source(value)
+                self._status_heard = self._heard
+                self.running = value
+            case "ALIVE" if self._heard > self._status_heard + _STALE_ALIVE_S:
                 self.running = value
             case "GROUPTRIGGER":
                 self.group_triggers = value
@@ -157,7 +179,7 @@ class Follower:
                 self._data_drops = value
             case "NEWDASTARD" if not self._repeating:
                 self._restarts += 1
-                self.trigger_modes = {}
+                self._set_modes({})
                 self._states = ExperimentState()
                 self._doubt_names()
                 if self._address and time.monotonic() > self._asked + _HEARTBEAT_S:
@@ -171,6 +193,7 @@ class Follower:
             period_s = counts.duration_ns * 1e-9
             regular = abs(now - self.counted_at - period_s) < period_s / 2
             self.count_period_s = period_s if regular else self.count_period_s
+            self.history.hear_counts(now, counts.end_ns)
             self.counted_at = now
             self._counted_ns = counts.end_ns
 
@@ -224,8 +247,11 @@ class Follower:
         if not self._address:
             return None
         silence = None if self._heard is None else time.monotonic() - self._heard
-        lifeless_s = time.monotonic() - max(self.counted_at, last_record or 0)
+        lifeless_s = time.monotonic() - max(
+            self.counted_at, last_record or 0, self.history.resumed, self._status_heard
+        )
         overdue = 0 < _FROZEN_PERIODS * self.count_period_s < lifeless_s
+        unsure_at, unsure = self.history.unsure
         return {
             "connected": self._link.connected,
             "alive": self._link.connected and silence is not None and silence < _HEARTBEAT_S,
@@ -234,11 +260,13 @@ class Follower:
             "names": len(self.naming.names or ()),
             "names_confirmed": self.naming.names is not None and not self.naming.doubtful,
             "state_certain": self._states.certain,
+            "unsure_state": unsure if time.monotonic() - unsure_at < _UNSURE_S else None,
             "group_triggers": self.group_triggers,
             "restarts": self._restarts,
             "data_drops": self._data_drops,
             "frozen": overdue and self._link.connected and self.running is not False,
             "untriggered": [index for index, mode in self.trigger_modes.items() if mode == "off"],
+            "auto_triggered": [index for index, mode in self.trigger_modes.items() if mode == "auto"],
             "malformed": self._malformed,
         }
 

@@ -77,15 +77,22 @@ def _source_signs(status: Status) -> Iterator[Sign]:
 
 
 def _dastard_signs(status: Status, dastard: DastardStatus) -> Iterator[Sign]:
-    if not dastard["state_certain"]:
-        yield Sign("state_uncertain", detail=status["state"])
+    if unsure := dastard["unsure_state"]:
+        detail = f"the service stalled while the state changed, so for a time it is known only as {unsure!r}"
+        yield Sign("state_uncertain", detail=detail)
+    elif not dastard["state_certain"]:
+        detail = f"the state {status['state']!r} may be out of date, since the service joined during a run"
+        yield Sign("state_uncertain", detail=detail + "; set it again")
     if dastard["group_triggers"]:
         yield Sign("group_triggers")
-    untriggered = set(dastard["untriggered"])
-    if off := [
-        row["channel"] for row in status["channels"] if row["enabled"] and row["index"] in untriggered
-    ]:
-        yield Sign("triggers_off", off)
+    for kind, indices in (
+        ("triggers_off", set(dastard["untriggered"])),
+        ("auto_triggers_only", set(dastard["auto_triggered"])),
+    ):
+        if off := [
+            row["channel"] for row in status["channels"] if row["enabled"] and row["index"] in indices
+        ]:
+            yield Sign(kind, off)
     if dastard["frozen"]:
         yield Sign("source_frozen")
     if dastard["running"] is False:

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zmq
 
 from tangentd.errors import TangentdError
@@ -73,11 +74,13 @@ class Service:
         self._readiness = readiness = stack.enter_context(contextlib.closing(Readiness()))
         self._publisher = Publisher(config.publish, round(config.reserve_mb * 2**20))
         stack.callback(self._publisher.close)
-        self._pipeline = Pipeline(config, bank, self._publisher)
+        self._upstream = UpstreamLoss(lambda *loss: self._pipeline.counting.lose(*loss))
+        self._follower = Follower(context, readiness, config.dastard, self._upstream.counted)
+        stack.callback(self._follower.close)
+        self._pipeline: Pipeline = Pipeline(config, bank, self._publisher, self._follower.history)
         self._running_state = RunningState(config)
         self._running_state.restore(self._pipeline)
         self._reloader = Reloader(config)
-        self._upstream = UpstreamLoss()
         self._stream_judge = StreamJudge()
         self._timeline = Timeline()
         self._announcer = Announcer(self._publisher, self._pipeline)
@@ -102,8 +105,6 @@ class Service:
                     *config.metrics, lambda: asyncio.run_coroutine_threadsafe(self._scrape(), loop).result(5)
                 )
             )
-        self._follower = Follower(context, readiness, config.dastard, self._upstream.counted)
-        stack.callback(self._follower.close)
         own = len(bank.engine.numbers)
         count = config.sockets
         sources = 2 if config.needs_summaries else 1
@@ -135,6 +136,8 @@ class Service:
         earliest = latest = next_tick = time.monotonic()
         while not self._stopping:
             began = time.monotonic()
+            self._follower.history.look(began)
+            next_tick = max(next_tick, self._follower.history.settled)  # after a stall, first hear what came
             if began >= next_tick:
                 self._tick(began)
                 earliest = max(earliest, began - _LONGEST_DELAY_S) + _TICK_S
@@ -183,7 +186,8 @@ class Service:
         """When the records that are waiting should be filtered."""
         burst_ends = (self._pipeline.ledger.last_received or 0) + _END_OF_BURST_S
         gathered = min(burst_ends, oldest.arrived + self._gathering_s)
-        return max(oldest.naming.due(oldest.arrived), gathered if self._pipeline.backlog.count < BATCH else 0)
+        known = max(oldest.naming.due(oldest.arrived), self._follower.history.settled)
+        return max(known, gathered if self._pipeline.backlog.count < BATCH else 0)
 
     def _receive(self) -> None:
         began = time.monotonic()
@@ -194,6 +198,8 @@ class Service:
         for connected in self._source.link.changes():
             log.info("the source %s %s", self._config.source, "is connected" if connected else "has gone")
             self._upstream.restart()
+            self._follower.source_connected = connected
+            self._follower.poll()
         if cuts := self._source.link.breaks - self._pipeline.ledger.cuts:
             self._pipeline.ledger.cut(cuts)
         for _ in range(_DRAINS_PER_BATCH):
@@ -237,6 +243,7 @@ class Service:
         if routing is before:
             return
         self._subscribed = routing
+        self._upstream.ours = np.array(list(routing.index_of.values()), np.intp)
         self._source.subscribe(routing.prefixes(), routing.index_of.values())
         if self._summaries:
             self._summaries.subscribe(
@@ -272,7 +279,7 @@ class Service:
         self._pipeline.health.tick(now)
         self._accelerator.tick(self._pipeline.ledger.rates(now)["received"])
         self._upstream.set_blind(self._follower.group_triggers)
-        self._upstream.settle(now)
+        self._upstream.settle(self._drained_at)
         self._running_state.save(self._pipeline)
         self._heartbeat()
         status = self.status()

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 import time
+from collections.abc import Collection
 
 import numpy as np
 
@@ -15,10 +16,13 @@ from tangentd.formats.messages import LiveCounts
 from tangentd.formats.status import PathStatus
 from tangentd.formats.text import format_channels
 from tangentd.intake.follower import Naming
+from tangentd.intake.history import History
 from tangentd.intake.source import BATCH, Drained
+from tangentd.live_time.intervals import UNTOLD, Interval
 from tangentd.monitoring.judging import bank_signs, peer_signs, pulse_signs, scale_signs
 from tangentd.monitoring.wording import Sign
 from tangentd.records import HEADER, Array, Geometry, Records
+from tangentd.serving.accounting.counting import Counting
 from tangentd.serving.accounting.health import ChannelHealth, Ledger
 from tangentd.serving.accounting.status import channel_rows, live_counts, unfiltered_rows
 from tangentd.serving.accounting.upstream import UpstreamLoss
@@ -39,8 +43,11 @@ def _geometry(header: Array) -> Geometry:
 
 
 class Pipeline:
-    def __init__(self, config: Config, bank: LoadedBank, publisher: Publisher) -> None:
+    def __init__(self, config: Config, bank: LoadedBank, publisher: Publisher, history: History) -> None:
         self.ledger = Ledger()
+        self.counting = Counting(history)
+        self._history = history
+        self._lately_disabled: set[int] = set()  # at any time since the last batch
         self.backlog = Backlog(round(config.queue_mb * 2**20))
         self.unfiltered: collections.Counter[int] = collections.Counter()  # by wire index
         self.disabled = set(config.disabled_channels)
@@ -73,6 +80,7 @@ class Pipeline:
 
     def switch(self, channels: tuple[int, ...], on: bool) -> None:
         self.disabled = self.disabled.difference(channels) if on else self.disabled.union(channels)
+        self._lately_disabled |= self.disabled
         self.enabled = ~np.isin(self.bank.engine.numbers, list(self.disabled))
 
     def routing(self, names: tuple[str, ...] | None) -> Routing:
@@ -120,8 +128,10 @@ class Pipeline:
         self.ledger.reject(faults | drained.faults)
         if len(records):
             self._latest.append(records.headers)
+            self._history.hear_records(now, int(records.headers["time_ns"].max()))
             for lost in self.backlog.add(Parcel(records, now, naming, state)):
                 self.ledger.drop(len(lost))
+                self._lose(lost.headers)
                 self.health.count(
                     self.health.dropped, self.routing(naming.names).slot_of.take(lost.headers["index"])
                 )
@@ -156,12 +166,50 @@ class Pipeline:
                 log.exception("filtering failed; please report this")
             self._logged_failure = True
             self.ledger.reject({"internal_error": len(records)})
+            self._lose(records.headers)
             return
         self._watch_frames(slots, events["frame"])
         self.health.observe(slots, events, remarks)
         self.sampler.offer(slots, records, events, remarks, parcel.arrived)
-        for batch in self._publisher.number(events, self.bank.id, parcel.state):
-            (self.holding.hold if self.holding else self._send)(Held(batch, parcel.arrived, parcel.spread_s))
+        intervals = self._intervals(events, parcel)
+        states, which = self._history.states(parcel.arrived, parcel.state, events["time_ns"])
+        for number in range(which.min(), which.max() + 1):
+            own = events if which.min() == which.max() else events[which == number]
+            for batch in self._publisher.number(own, self.bank.id, states[number]):
+                held = Held(dataclasses.replace(batch, intervals=intervals), parcel.arrived, parcel.spread_s)
+                (self.holding.hold if self.holding else self._send)(held)
+                intervals = ()
+
+    def _intervals(self, events: Array, parcel: Parcel) -> tuple[Interval, ...]:
+        """When the channels were counting, up to these events."""
+        engine = self.bank.engine
+        index_of = self.routing(parcel.naming.names).index_of
+        switched, self._lately_disabled = self._lately_disabled, set(self.disabled)
+
+        def off(untriggered: Collection[int]) -> tuple[int, ...]:
+            if not (switched or untriggered or len(index_of) < len(engine.numbers)):
+                return ()
+            numbers = engine.numbers.tolist()
+            return tuple(
+                n for n in numbers if n in switched or n not in index_of or index_of[n] in untriggered
+            )
+
+        usual = int(engine.samples.argmax())
+        modes = self.health.told_modes
+        like = Interval(
+            0,
+            0,
+            0,
+            frame_s=float(engine.period_s[usual]),
+            record_s=float(engine.period_s[usual] * engine.samples[usual]),
+            after=float(1 - engine.presamples[usual] / engine.samples[usual]),
+            mode=int(modes.max()) if np.isin(modes, (UNTOLD, modes.max())).all() else UNTOLD,
+        )
+        return tuple(self.counting.advance(events, parcel.arrived + parcel.spread_s, parcel.state, like, off))
+
+    def _lose(self, headers: Array) -> None:
+        if len(headers):
+            self.counting.lose(int(headers["time_ns"].min()), int(headers["time_ns"].max()), len(headers))
 
     def _screen(self, parcel: Parcel) -> tuple[Records, Array]:
         """The records that can be filtered, and their slots. The rest are counted by reason."""
@@ -183,6 +231,7 @@ class Pipeline:
             return records, slots
         self.unfiltered.update(headers["index"][slots == NO_FILTER].tolist())
         self.health.count(self.health.rejected, slots[~(checks["disabled"] & checks["geometry"])])
+        self._lose(headers[(slots >= 0) & checks["disabled"] & ~checks["geometry"]])
         for reason, count in faults.items():
             example = headers[np.argmin(checks[reason] | (reason == "geometry") & (slots < 0))]
             self.ledger.reject({reason: count}, f", as at index {example['index']} with {_geometry(example)}")
@@ -229,6 +278,7 @@ class Pipeline:
             *pulse_signs(bank.engine.numbers, self.health.symptoms.verdicts()),
             *peer_signs(bank.engine.numbers, self.health.peers, self.enabled),
             *scale_signs(bank.engine.numbers, bank.tracker.report(), bank.tracker.corrects),
+            *self.counting.signs(time.monotonic()),
             *bank_signs(bank.doubts, bank.kept),
         ]
 
