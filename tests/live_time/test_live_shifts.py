@@ -129,6 +129,25 @@ def test_a_loss_is_counted_only_once_it_is_certain(monkeypatch, lost):
     assert lost - 400 <= loss.lost(np.array([0]))[0] <= lost and bool(told) == bool(lost)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_window_after_a_step_of_the_clock_shows_no_loss(monkeypatch, seed):
+    rng, clock, told = np.random.default_rng(seed), [time.monotonic()], []
+    loss = upstream.UpstreamLoss(lambda *each: told.append(each))
+    monkeypatch.setattr(upstream.time, "monotonic", lambda: clock[0])
+    for number in range(2000):
+        clock[0] += BLOCK_S
+        lead_ns = int(rng.integers(-60, 61)) * 10**6 + 5 * SECOND * (number // 130)
+        headers = np.zeros(30, HEADER)
+        headers["sample_period_s"] = PERIOD_S
+        headers["frame"] = np.sort((number + rng.random(30)) * BLOCK_S / PERIOD_S)
+        headers["time_ns"] = 6400 * headers["frame"] + lead_ns
+        loss.received(clock[0], headers)
+        if number % 20 == 19:
+            loss.counted(TriggerCounts((number + 1) * SECOND // 20 + lead_ns, SECOND, np.array([600])))
+            loss.settle(clock[0])
+    assert loss.triggers[0] > 30_000 and not told
+
+
 def test_the_page_gives_each_channel_its_own_live_time():
     board, rng = Board(), np.random.default_rng(0)
     for second in range(20):

@@ -91,7 +91,8 @@ class UpstreamLoss:
             later = np.zeros(len(index), bool)
             inside = np.ones(len(index), bool)
         else:
-            later = time_ns > window.end_ns
+            # If this window is passed over, the next keeps the records that jitter may have put in this one.
+            later = time_ns > window.end_ns - jitter_ns * stepped
             # After a gap, err toward "received": jitter at the edge must not look like a loss for ever.
             inside = ~later & (follows | (time_ns > start_ns - jitter_ns))
         self._arrivals = collections.deque([(heard, index[later], time_ns[later])])
