@@ -57,3 +57,11 @@ def test_the_same_label_set_again_is_news():
     machine.hear_writing(1, b"unpaused", True, "SCAN1")
     machine.hear_label(2, "CAL0")
     assert machine.label(3) == "CAL0"
+
+
+def test_a_label_that_was_heard_before_the_first_repeat_survives_it():
+    state = ExperimentState()
+    state.hear_label(0, "C")
+    state.hear_label(0.3, "C")
+    state.hear_writing(0.3, b"{}", True, "")
+    assert state.label(1) == "C" and state.certain

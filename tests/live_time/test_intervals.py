@@ -139,6 +139,20 @@ def test_inferred_exposure_leaves_out_a_step_of_the_clock(cli, tmp_path):
     assert rates == pytest.approx([200], rel=0.02) and "exposure is inferred" in warnings[-1]
 
 
+def test_inferred_exposure_takes_overlapping_records_to_have_hidden_nothing(cli, tmp_path):
+    events = events_of("contaminated", steady(5, 100, 0, 20, channels=2))
+    assert spectra(cli, tmp_path, events)[0] == pytest.approx([200], rel=0.05)
+
+
+def test_a_copy_of_a_file_in_its_folder_and_an_empty_choice_are_told(cli, sim, tmp_path):
+    path = copied(sim, tmp_path, states=ALTERNATING)
+    assert "were not counting in the chosen" in measured(cli, sim, path, "--states=PAUSE", "--time=1,5")[2]
+    (folder := tmp_path / "twice").mkdir()
+    for name in ("a.parquet", "b.parquet"):
+        shutil.copy(tmp_path / "e.parquet", folder / name)
+    assert "counted twice" in cli("spectrum", folder, *WIDE, "-o", tmp_path / "s.h5").err
+
+
 @pytest.mark.parametrize("flags", [Flag.OUT_OF_RANGE, Flag.CLIPPED | Flag.PILEUP, Flag.NO_PULSE])
 def test_an_unwanted_record_costs_only_the_time_for_which_it_hid_others(cli, tmp_path, flags):
     events = events_of("edge", steady(1, 50, 0, 300))

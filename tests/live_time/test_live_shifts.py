@@ -108,6 +108,16 @@ def test_states_that_were_set_during_a_stall_lie_between_the_trigger_counts():
     assert [labels[each] for each in which] == ["A", "A or B", "B", "B", "C", "D"]
 
 
+def test_an_earlier_change_of_unknown_time_does_not_misplace_the_next():
+    history = History()
+    history.note(0, Setting("A"))
+    for now in (1, 2, 3):
+        history.hear_counts(now, (1000 + now) * SECOND)
+    history.note(3.5, Setting("B"))
+    labels, which = history.states(3.6, "B", (1000 + np.array([3.4, 3.55])) * SECOND)
+    assert [labels[each] for each in which] == ["A", "B"]
+
+
 @pytest.mark.parametrize("lost", [0, 900])
 def test_a_loss_is_counted_only_once_it_is_certain(monkeypatch, lost):
     rng, clock, told = np.random.default_rng(0), [time.monotonic()], []

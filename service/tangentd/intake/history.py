@@ -127,8 +127,9 @@ class History:
         lately = itertools.takewhile(
             lambda each: each.heard > arrived - _LATEST_RECORD_S, reversed(self._changes)
         )
-        changes = [change for change in lately if change.before.state != change.after.state][::-1]
-        if not changes or any(change.time_ns is None for change in changes):
+        of_state = (change for change in lately if change.before.state != change.after.state)
+        changes = list(itertools.takewhile(lambda change: change.time_ns is not None, of_state))[::-1]
+        if not changes:
             return [state], np.zeros(len(times_ns), np.intp)
         edges = np.maximum.accumulate([change.time_ns or 0 for change in changes])
         labels = [changes[0].before.state, *(change.after.state for change in changes)]

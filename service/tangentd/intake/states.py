@@ -59,7 +59,7 @@ class ExperimentState:
         self.label(now)
         before = self._last_label
         self._last_label = label
-        if before is None:
+        if before is None or self._writing is None:
             self._first_label = now
         if self._writing is None or before not in (None, label):
             self._set(label)

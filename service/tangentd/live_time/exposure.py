@@ -79,6 +79,19 @@ class Exposure:
             if elapsed := int(np.ptp(frames[rows])):
                 self._frame_s = max(self._frame_s, (end - first, 1e-9 * (end - first) / elapsed))
 
+    def repeated(self) -> tuple[str, ...]:
+        """Two sessions in which one channel was counting at one time, if there are any."""
+        latest: dict[str, Interval] = {}
+        for each in sorted(self.recorded, key=lambda each: each.start_ns):
+            for session, earlier in latest.items():
+                overlap_ns = min(earlier.end_ns, each.end_ns) - each.start_ns
+                shared = session != each.session and self.members[session] & self.members[each.session]
+                if overlap_ns > _STEP_BACK_NS and shared:
+                    return session, each.session
+            latest[each.session] = each
+            latest = {name: own for name, own in latest.items() if own.end_ns > each.start_ns}
+        return ()
+
     def intervals(self) -> list[Interval]:
         frame_s = self._frame_s[1]
         record_s = self.census.length * frame_s if self.inferred else 0

@@ -7,7 +7,7 @@ import numpy as np
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.events import Flag, is_photon
 
-_LONGEST_RECORD = 1 << 15
+_SHORTEST_RECORD, _LONGEST_RECORD = 64, 1 << 15  # in frames
 _BESIDE = 0.25  # of a gap: the ranges, on each side of it, whose counts are compared
 _JUMP_SIGMAS = 6.0
 _EVEN_SHARE = 0.8  # of the mean gap: records that are all as far apart as that were not triggered by photons
@@ -107,4 +107,5 @@ class GapCensus:
         shorter = below[gaps] - below[gaps - beside]
         longer = below.take(gaps + beside, mode="clip") - below[gaps]
         jumps = (longer - shorter) / np.sqrt(longer + shorter + 1)
-        return float(max(jumps.argmax(), self.least)) if jumps.max() > _JUMP_SIGMAS else self.least
+        length = float(max(jumps.argmax() * (jumps.max() > _JUMP_SIGMAS), self.least))
+        return length if length >= _SHORTEST_RECORD else 0.0

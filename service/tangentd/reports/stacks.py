@@ -198,11 +198,23 @@ def make_stack(source: EventSource, request: Request) -> tuple[Stack, list[str]]
         warnings.append(f"{source.path} has no events from channels {format_channels(absent)}")
     warnings += [f"the events are from {len(source.banks)} banks"] * (len(source.banks) > 1)
     warnings += ["the events have no times, so real and live time are given as 0"] * (not exposure.count)
-    warnings += ["no good event lies in that range of energy"] * (not counts.any())
+    if not counts.any():
+        nothing_chosen = exposure.count and not real_s.any()
+        warnings.append(
+            "the chosen channels were not counting in the chosen states and times"
+            if nothing_chosen
+            else "no good event lies in that range of energy"
+        )
+    if repeated := exposure.repeated():
+        warnings.append(
+            f"{' and '.join(repeated)} cover the same channels at the same time. If they hold the same "
+            "photons, those are counted twice"
+        )
     if exposure.inferred:
         warnings.append(
             f"{source.path} has {'only a partial' if exposure.recorded else 'no'} record of when its "
-            "channels were counting, so the exposure is inferred from the events: a pause may count as live"
+            "channels were counting, so the exposure is inferred from the events. The live time is wrong if "
+            "there was a pause, or if any events have been removed"
         )
     notes = [
         f"good{' and degraded' * request.degraded} events of {source.path.name}, in {request.column}",
