@@ -197,7 +197,7 @@ if __name__ == "__main__":
         groups.setdefault(f"Trigger: {shift.mode}", []).append(result)
         groups.setdefault(f"Mishap: {shift.mishap}", []).append(result)
         if any(abs(error) > 0.01 + 3 * sigma and not unsure for error, sigma, unsure in result):
-            print(shift, np.round(result, 3))
+            print(shift.seed, shift.mode, shift.mishap, np.round(result, 3).tolist())
     headings = "Shifts", "Count", "Mean error (%)", "Said to be unsure", "Wrong"
     publish(
         "results.md",

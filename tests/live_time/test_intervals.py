@@ -201,6 +201,14 @@ def test_a_crowded_shift_with_photons_out_of_range(mishap, tmp_path):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "rate"), [("single", 10), ("isolated", 12), ("isolated", 60)])
+def test_pulses_too_large_for_the_model_are_not_taken_for_pile_up(mode, rate, tmp_path):
+    shift = Shift((Stretch("A", 800 / rate, rate, 0.7 * rate, TOO_HIGH),), mode)
+    ((error, sigma, unsure),) = shifts.judged(shift, shifts.save_array_bank(tmp_path / "bank"))
+    assert unsure if rate > 50 else abs(error) < 0.01 + 2 * sigma and not unsure
+
+
 def test_a_narrow_range_leaves_a_real_rate_as_it_was(cli, data, tmp_path):
     run, rates = data / "ssrl/20200219_chan7.off", []
     lines = "CKAlpha,NKAlpha,OKAlpha,FeLAlpha,NiLAlpha,CuLAlpha"

@@ -67,12 +67,13 @@ def tally(cells: Ints, count: int, flags: Ints, grades: Ints, gaps: Floats) -> F
     known = photon & (gaps > 0)
     close = (gaps > 0) & (gaps < LEAST_GAP)
     near = known & ~close & (gaps < 2)
-    piled = photon & ((flags & Flag.PILEUP.value > 0) | (grades & CUT_SHORT > 0))
     empty = flags & Flag.NO_PULSE.value > 0
     unwanted = flags & _OWN_ENERGY > 0
     unfit = flags & _MISFIT > 0
     lone = photon & (grades == 0) & (flags & _NOT_LONE == 0)
     recovered = photon & ~lone & ~unfit
+    # A pulse that is out of range may miss the model, and be flagged, with no second pulse in it.
+    piled = photon & (((flags & Flag.PILEUP.value > 0) & ~unwanted) | (grades & CUT_SHORT > 0))
 
     def counted(rows: Mask, weights: Floats | None = None) -> Floats:
         return np.bincount(cells[rows], None if weights is None else weights[rows], count).astype(float)

@@ -2,8 +2,8 @@
 
 Each test holds whatever the rate does. Only `every` gives gaps under a length. Over the next length, gaps
 grow rarer as exp(-x gap) after an edge trigger, and stay as common after a single one. Isolated records hold
-no second pulse, and their gaps grow rarer faster than their load implies. The log odds of each are summed
-from interval to interval, and are kept within a bound, so that a change of mode is soon believed.
+no second pulse. The log odds of each are summed from interval to interval, and are kept within a bound, so
+that a change of mode is soon believed.
 """
 
 import numpy as np
@@ -12,50 +12,40 @@ from tangentd.arrays import Floats, Ints
 from tangentd.live_time import dead_time
 from tangentd.live_time.dead_time import CLOSE, GAPS, NEAR, NEAR_SUM, PILED, PULSES, Mode
 
-# Odds are for the first four modes; for records that hold second pulses, and none; and for gaps that grow
-# rarer
-# as the load implies, and faster.
-_PILES, _NEVER_PILES, _GENTLE, _STEEP = range(4, 8)
-_STEEPER = 2.0
+_PILES, _NEVER_PILES = 4, 5  # odds are for the first four modes; and for records with second pulses, or none
 _CLOSE_ODDS = 5.0  # for each close gap
 _MISFITS = 0.005  # the share of isolated records that are taken for pile-up all the same
 BOUND = 8.0
-BUSY = 0.15  # a load at which an isolated trigger hides more than can be worked out
-# By how much the gaps must favour that, for a trigger to be called isolated: busy, and not.
-_ISOLATED_ODDS = (3.0, -5.0)
+# An isolated trigger's load is at most 0.21. Near that, it hardly tells how many photons were hidden.
+BUSY = 0.18
+_NOT_ISOLATED = 0.35  # a load that chance does not bring such a trigger to
 
 
 def no_odds() -> Floats:
-    return np.zeros(_STEEP + 1)
+    return np.zeros(_NEVER_PILES + 1)
 
 
 def evidence(sums: Floats, span: Floats | float) -> Floats:
-    """(..., 8): log likelihoods, summed over the channels of tallies (ROWS, ..., channels)."""
+    """(..., 6): log likelihoods, summed over the channels of tallies (ROWS, ..., channels)."""
     load = dead_time.load_of(sums, span)
     x = load / (1 - load) + 1e-9
     piles = np.maximum(-np.expm1(-dead_time.USUAL_AFTER * load), _MISFITS)
     lone = sums[PULSES] - sums[PILED]
     zero = np.zeros(load.shape)
-
-    def near_gaps(slope: Floats) -> Floats:
-        """For a density of exp(-slope gap), over a flat one."""
-        return sums[NEAR] * np.log(slope / -np.expm1(-slope)) - slope * sums[NEAR_SUM]
-
+    near_gaps = sums[NEAR] * np.log(x / -np.expm1(-x)) - x * sums[NEAR_SUM]  # for exp(-x gap), over flat
     parts = (
         _CLOSE_ODDS * sums[CLOSE] - load * (sums[GAPS] - sums[CLOSE]),
         zero,
-        -near_gaps(x),
+        -near_gaps,
         np.where(dead_time.evenly_spaced(sums), 1, -1) * np.maximum(sums[GAPS] - 2, 0),
         zero,
         sums[PILED] * np.log(_MISFITS / piles) + lone * np.log((1 - _MISFITS) / (1 - piles)),
-        near_gaps(x),
-        near_gaps(_STEEPER * x),
     )
     return np.stack([part.sum(axis=-1) for part in parts], axis=-1)
 
 
 def bounded(odds: Floats, bound: float = BOUND) -> Floats:
-    groups = odds[:_PILES], odds[_PILES:_GENTLE], odds[_GENTLE:]
+    groups = odds[:_PILES], odds[_PILES:]
     return np.maximum(np.concatenate([group - group.max() for group in groups]), -bound)
 
 
@@ -65,11 +55,10 @@ def pooled_load(sums: Floats, span: Floats | float) -> Floats:
 
 
 def likeliest(odds: Floats, load: Floats) -> Ints:
-    """(...): the `Mode`, for `odds` (..., 8)."""
+    """(...): the `Mode`, for `odds` (..., 6)."""
     mode = odds[..., :_PILES].argmax(axis=-1)
-    steep = odds[..., _STEEP] - odds[..., _GENTLE] > np.where(load > BUSY, *_ISOLATED_ODDS)
     isolated = np.isin(mode, (Mode.EDGE, Mode.SINGLE)) & (odds[..., _NEVER_PILES] > odds[..., _PILES])
-    return np.where(isolated & steep, Mode.ISOLATED, mode)
+    return np.where(isolated & (load < _NOT_ISOLATED), Mode.ISOLATED, mode)
 
 
 class ModeWatch:

@@ -27,6 +27,7 @@ _MOST_CELLS = 700_000
 _BETWEEN_STATES = 2.0  # the bound on the odds of a mode, where it is likely to be changed
 _AFTERS = (dead_time.USUAL_AFTER, 0.5, 0.875)
 _PLAINLY_BETTER = 0.5  # of the misfit of the usual one
+_BUSY_SLICES = 7  # over which the load is averaged, in judging whether an isolated trigger hides too much
 _SHARE_ROUNDS = 5
 _MISSED_PULSES = 25  # that a channel should have had, before it is taken to have stopped
 _LONG_SILENCE_S = 5.0
@@ -164,7 +165,15 @@ class LiveTable:
         mode = np.where((self._told == UNTOLD) | (seen == Mode.PULSED), seen, self._told)
         after = self._usual.after or _after(sums[:, mode == Mode.SINGLE], span[mode == Mode.SINGLE])
         factors = dead_time.factors(sums, span, mode[:, None], Trigger(after, self._least_gap))
-        return dead_time.wanted(sums) * factors, (mode == Mode.ISOLATED) & (load > modes.BUSY)
+        isolated = mode == Mode.ISOLATED
+        pulses = sums[PULSES].sum(axis=1, dtype=float)
+        around = [
+            np.convolve(each, np.ones(_BUSY_SLICES))[_BUSY_SLICES // 2 :][: len(each)]
+            for each in (pulses * load, pulses)
+        ]
+        return dead_time.wanted(sums) * factors, isolated & (around[0] > modes.BUSY * around[1]) & (
+            pulses > 0
+        )
 
     def _odds(self, evidence: Floats) -> Floats:
         """Each slice's own evidence, with what is carried to it from before and from after."""

@@ -172,7 +172,9 @@ KINDS = {
         "time: if writing was paused, leave it out with --time or --states",
     ),
     "live_time_unsure": Kind(
-        WARNING, "the trigger takes only isolated pulses, so at this rate the live time is not known well"
+        WARNING,
+        "no record holds a second pulse, as when the trigger takes only isolated pulses. At this rate such a "
+        "trigger hides many photons, so the live time is not known well: use the contaminated or short mode",
     ),
 }
 FILE_KINDS = ("unfiltered", "faulty_file", "channels_stopped", "long_silence", "live_time_unsure")
