@@ -50,12 +50,21 @@ def _alphas(elements):
     return tuple(f"{element}KAlpha" for element in elements.split())
 
 
+def _table(low, high):
+    """Every line of the table in a range. A K-beta comes with its K-alpha."""
+    return tuple(
+        line.name for line in BUILT_IN.lines if low < line.energy < high and "KBeta" not in line.name
+    )
+
+
 _SOFT_TES = Tes(heat_capacity=Tes().heat_capacity / 7, conductance=Tes().conductance / 7)
 BEAMLINES = {
-    "hard": Beamline(_alphas("Cr Mn Fe Co Cu"), _alphas("Ti V Ni Zn"), (5000, 8600), 1.5, Tes()),
+    "hard": Beamline(
+        _alphas("Cr Mn Fe Co Cu"), (*_alphas("Ti V Ni Zn") * 2, *_table(4500, 9500)), (5000, 8600), 1.5, Tes()
+    ),
     "soft": Beamline(
         (*_alphas("C N O"), "FeLAlpha", "NiLAlpha"),
-        ("677", "776", "FeLl", "CuLAlpha"),
+        (*("677", "776", "FeLl", "CuLAlpha") * 4, *_table(250, 950)),
         (250, 900),
         2.0,
         dataclasses.replace(_SOFT_TES, white_noise=15, thermal_noise=6),
@@ -149,7 +158,7 @@ class Night(NamedTuple):
 def night(seed, most_photons=60_000):
     rng = np.random.default_rng(seed)
     beamline = BEAMLINES[name := str(rng.choice(list(BEAMLINES)))]
-    channels, rate = rng.choice([1, 1, 2, 4, 8]), np.exp(rng.uniform(np.log(3), np.log(40)))
+    channels, rate = rng.choice([1, 1, 2, 4, 8, 16]), np.exp(rng.uniform(np.log(3), np.log(40)))
     seconds = min(most_photons / channels, rng.uniform(6000, 25_000)) / rate
     brightness = rate * rng.uniform(0.5, 1.2, channels)
     slots, time_s, energy = photons(rng, _stretches(rng, beamline, seconds), brightness)

@@ -73,12 +73,10 @@ def test_a_step_is_found_in_seconds_and_placed_exactly_in_hindsight(step):
     assert np.median(abs(error[time_s > 225])) < 1.5 and not error[~after].any() and "gain_jumped" in kinds
     events, error, kinds = applied()
     good = events["flags"] == 0
-    assert np.mean(abs(error[good]) > 3) < 0.005 and good.mean() > 0.99
-    assert kinds <= {"gain_unknown"} if step == 0.001 else not kinds  # one FWHM takes some events to place
+    assert np.mean(abs(error[good]) > 3) < 0.005 and good.mean() > 0.995 and not kinds
     events, error, kinds = applied(track=())
     flagged = events["flags"] == Flag.GAIN_CHANGED
-    assert np.mean(flagged != after) < 0.01 and (events["gain"] == 1).all()
-    assert kinds - ({"gain_unknown"} if step == 0.001 else set()) == {"scale_wrong"}
+    assert np.mean(flagged != after) < 0.005 and kinds == {"scale_wrong"} and (events["gain"] == 1).all()
 
 
 def test_flags_end_when_the_gain_comes_back():
@@ -136,10 +134,10 @@ def test_batches_change_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_night_is_never_silently_wrong_in_hindsight(seed):
     tracked = nights.outcomes(seed)[0]
-    assert tracked.word == "warned" or (tracked.word != "WRONG" and not tracked.worse)
+    assert tracked.word != "WRONG" and not tracked.worse
 
 
 @pytest.fixture(scope="module")
@@ -181,9 +179,7 @@ def test_the_service_tracks_or_warns_as_apply_does_through_a_reload(attach, sim,
         feed.send(half)
         pieces.append(listener.events(1500))
     expected = apply_bank(sim.bank, warmer, track=track, causal=True)
-    # Rounding can tip an event into the next cell of a window, which moves a gain by a part of its error.
-    apart = abs(np.concatenate(pieces)["gain"] - expected["gain"])
-    assert np.median(apart) < 1e-4 and np.mean(apart > 3e-4) < 0.01
+    np.testing.assert_allclose(np.concatenate(pieces)["gain"], expected["gain"], atol=2e-5)
     status = service.settled(3000)
     assert (status["channels"][0]["gain"] != 1) == bool(track)
     assert any("lines have moved" in warning for warning in status["warnings"]) != bool(track)
@@ -215,7 +211,7 @@ def test_shapes_alone_flag_a_changed_gain_where_no_line_is_seen(cli, sim, tmp_pa
 def test_a_real_night_stays_calibrated(data):
     bank = build_bank(data / narrow_lines.EBIT_2024, None, narrow_lines.K_ALPHAS, states=("START",))
     error, sigma = narrow_lines.night(bank, ("AlKAlpha", "ScKAlpha", "MnKAlpha", "CuKAlpha")).T
-    assert (abs(error) < 3 * sigma).all() and np.median(abs(error)) < 0.5
+    assert (abs(error) < 3 * sigma).all() and abs(error).max() < 1.2
 
 
 @pytest.mark.slow

@@ -3,9 +3,8 @@
 Files come channel by channel, and tracking needs the array in order of time.
 """
 
-import itertools
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +16,13 @@ from tangentd.monitoring.judging import scale_signs, shift_signs, unsure_signs
 from tangentd.monitoring.timeline import RunHistory
 from tangentd.monitoring.wording import Sign
 from tangentd.spectra.catalogue import Catalogue
-from tangentd.tracking.gains import Changes
+from tangentd.tracking.hindsight import Hindsight
 from tangentd.tracking.lines import Choice
-from tangentd.tracking.nearby import Seen
 from tangentd.tracking.tracker import EPOCH_NS, Tracker, correct, is_telling, over_fwhm
 
 _BLOCK = 1 << 16
 _JUDGED_TOGETHER = 128  # events of each channel
+_MOST_PLACING = 2_000_000  # of the events before a step was found, among which it is placed
 _FEW_UNPLACED = 20  # events: so few are flagged about any step that it is no condition
 
 
@@ -75,8 +74,8 @@ class _Spans:
         self._since_s = np.where(figures != 0, np.fmin(self._since_s, now_s), np.nan)
         self._figures = figures
 
-    def forget(self, slots: Ints) -> None:
-        self._since_s[slots] = np.nan
+    def forget(self) -> None:
+        self._since_s[:] = np.nan
 
     def _lasting(self, among: Mask | bool, end_s: float) -> list[tuple[int, float, float, float]]:
         slots = np.flatnonzero(among & np.isfinite(self._since_s)).tolist()
@@ -101,16 +100,15 @@ class _Pass:
         self._everything = everything
         self._history = history
         self._chosen = chosen
-        self._seen: list[Seen] = []
-        self._changes: list[Changes] = []
         self._lost = _Spans(len(numbers))
-        self._unsure = _Spans(len(numbers))
+        self._unsure = _Spans(1)  # which is of the whole array
 
     def run(self, rows: Ints, causal: bool) -> None:
         """`rows` are in order of time."""
         tracker = self._tracker
         if not causal:
             tracker.on_look = self._remember
+            tracker.gains.keep_history()
         together = min(_BLOCK, _JUDGED_TOGETHER * len(self._numbers))
         for start in range(0, len(rows), together):
             events = np.array(self._everything[rows[start : start + together]])
@@ -128,82 +126,72 @@ class _Pass:
         if signs and len(time_ns := time_ns[self._chosen(time_ns)]):
             self._history.note(signs, int(time_ns.min()), int(time_ns.max()))
 
-    def _remember(self, now_s: float, seen: Seen, changes: Changes) -> None:
-        self._seen.append(seen)
-        self._changes += [changes] * bool(len(changes.slot))
+    def _remember(self, now_s: float) -> None:
         self._lost.update(self._tracker.lost.astype(float), now_s)
-        self._unsure.forget(changes.slot)  # since hindsight mends what a change settles
-        self._unsure.update(self._tracker.unsure_shift, now_s)
+        if self._tracker.gains.jumped_s.min() == now_s:
+            self._unsure.forget()  # since hindsight mends what has just been settled
+        self._unsure.update(self._tracker.unsure_shift[:1], now_s)
 
     def _look_back(self, rows: Ints) -> None:
-        for slot, start_s, end_s, shift in self._unsure.all():
-            last_ns = self._everything["time_ns"][rows[-1]]
-            times_ns = np.linspace(start_s * 1e9, min(end_s * 1e9, last_ns), 100).astype(np.int64)
-            self._note(unsure_signs(self._numbers[[slot]], np.array([shift])), times_ns)
-        lost = self._lost.all()
-        if not (self._changes or lost):
+        if not len(rows):
             return
-        from tangentd.tracking.hindsight import (
-            look_back,
-            unplaced_error,
-        )  # scipy, which a steady run can do without
-
+        time_s = self._everything["time_ns"][rows] / 1e9
         gains = self._tracker.gains
-        lines = len(gains.references.lines)
-        seen = Seen._make(map(np.concatenate, zip(*self._seen, strict=True)))
-        no_change = Changes(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), gains.x[:0], gains.covariance[:0])
-        changes = Changes._make(map(np.concatenate, zip(no_change, *self._changes, strict=True)))
-        count = len(self._numbers)
-        groups = zip(
-            _by_slot(np.searchsorted(self._numbers, self._everything["channel"][rows]), None, count),
-            _by_slot(seen.cell // lines, seen.time_s, count),
-            _by_slot(changes.slot, None, count),
-            strict=True,
-        )
-        for slot, (own_rows, own_seen, own_changes) in enumerate(groups):
-            events = np.array(self._everything[rows[own_rows]])
-            time_s = events["time_ns"] / 1e9
-            flagged = np.zeros(len(events), bool)
-            for start_s, end_s in (span[1:3] for span in lost if span[0] == slot):
-                flagged |= (time_s > start_s) & (time_s < end_s)
-            telling = np.flatnonzero(is_telling(events))
-            if len(own_changes) and len(telling):
-                telling = telling[np.argsort(time_s[telling], kind="stable")]
-                found = look_back(
-                    gains,
-                    slot,
-                    time_s[telling],
-                    events["energy"][telling].astype(float),
-                    Seen._make(part[own_seen] for part in seen),
-                    Changes._make(part[own_changes] for part in changes),
-                )
-                slots = np.full(len(events), slot)
-                step = np.vecdot(unplaced_error(found, time_s), gains.curves.terms(slots, events["energy"]))
-                flagged |= over_fwhm(events, step)
-                self._apply(slots, events, found.path.at(time_s))
-            events["flags"][flagged] |= Flag.GAIN_CHANGED.value
-            if flagged.sum() > _FEW_UNPLACED:
-                self._note([Sign("gain_unknown", [int(self._numbers[slot])])], events["time_ns"][flagged])
-            self._everything[rows[own_rows]] = events
+        # Once the gain is known to move, hindsight follows every shift that is too small to be a step.
+        followed = gains.common.moved * gains.common.reach_ev
+        for _, start_s, end_s, shift in (span for span in self._unsure.all() if abs(span[3]) > followed):
+            times_ns = (1e9 * np.linspace(start_s, min(end_s, time_s[-1]), 100)).astype(np.int64)
+            self._note(unsure_signs(self._numbers, np.full(len(self._numbers), shift)), times_ns)
+        slots = np.searchsorted(self._numbers, self._everything["channel"][rows])
+        order = np.argsort(slots, kind="stable")
+        by_slot = np.split(order, np.searchsorted(slots[order], np.arange(1, len(self._numbers))))
 
-    def _apply(self, slots: Ints, events: Events, x: Floats) -> None:
+        def read(slot: int | None, start_s: float, end_s: float) -> tuple[Ints, Floats, Floats]:
+            among = np.arange(len(rows)) if slot is None else by_slot[slot]
+            among = among[(time_s[among] > start_s) & (time_s[among] <= end_s)][-_MOST_PLACING:]
+            among = among[np.argsort(time_s[among], kind="stable")]
+            events = self._everything[rows[among]]
+            telling = is_telling(events)
+            return slots[among[telling]], time_s[among[telling]], events["energy"][telling].astype(float)
+
+        found = Hindsight(gains, read, np.array([time_s.min() - 1, time_s.max()]))
+        lost = self._lost.all()
+        for slot, among in enumerate(by_slot):
+            spans = [span[1:3] for span in lost if span[0] == slot]
+            if len(among) and (spans or found.moved(slot)):
+                events = np.array(self._everything[rows[among]])
+                self._everything[rows[among]] = self._mended(slot, events, found, spans)
+
+    def _mended(
+        self, slot: int, events: Events, found: Hindsight, lost: Sequence[tuple[float, float]]
+    ) -> Events:
+        """One channel's events, with their gains, and flagged wherever the gain is unknown."""
+        time_s = events["time_ns"] / 1e9
+        flagged = np.zeros(len(events), bool)
+        for start_s, end_s in lost:
+            flagged |= (time_s > start_s) & (time_s < end_s)
+        for _, start_s, end_s, change in (each for each in found.unplaced if each.slot in (None, slot)):
+            rows = np.flatnonzero((time_s > start_s) & (time_s < end_s))
+            flagged[rows] |= over_fwhm(
+                events[rows], self._tracker.gains.axis.log_error(change, events["energy"][rows])
+            )
+        self._apply(events, found.at(np.full(len(events), slot), time_s))
+        events["flags"][flagged] |= Flag.GAIN_CHANGED.value
+        if flagged.sum() > _FEW_UNPLACED:
+            self._note([Sign("gain_unknown", [int(events["channel"][0])])], events["time_ns"][flagged])
+        return events
+
+    def _apply(self, events: Events, x: Floats) -> None:
         tracker = self._tracker
-        log_error = tracker.gains.curves.log_error(x, slots, events["energy"])
+        log_error = tracker.gains.axis.log_error(x, events["energy"])
         if tracker.corrects:
             correct(events, log_error)
             return
         events["flags"][over_fwhm(events, log_error)] |= Flag.GAIN_CHANGED.value
-        shift, flagging = tracker.shifts(slots, x)
+        shift, flagging = tracker.shifts(x)
         for wrong in (False, True):
             when = np.flatnonzero((shift != 0) & (flagging == wrong) & self._chosen(events["time_ns"]))
             if len(when):
                 worst = when[[np.abs(shift[when]).argmax()]]
-                signs = shift_signs(self._numbers[slots[worst]], shift[worst], flagging[worst])
+                signs = shift_signs(events["channel"][worst], shift[worst], flagging[worst])
                 self._note(signs, events["time_ns"][when])
-
-
-def _by_slot(slots: Ints, time_s: Floats | None, count: int) -> list[Ints]:
-    """For each slot, its rows: in order of time if that is given, and otherwise as they stand."""
-    order = np.argsort(slots, kind="stable") if time_s is None else np.lexsort((time_s, slots))
-    edges = np.searchsorted(slots[order], np.arange(count + 1)).tolist()
-    return [order[start:end] for start, end in itertools.pairwise(edges)]

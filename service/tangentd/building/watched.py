@@ -1,6 +1,6 @@
 """Where the tracker itself sees a channel's lines in the calibration run.
 
-No tabulated shape is exact, so that is a little off their energies. Later sightings are compared with these.
+No tabulated shape is exact, so that is a little off their energies. Later ones are compared with it.
 """
 
 import dataclasses
@@ -13,10 +13,8 @@ from tangentd.bank import ChannelFilter
 from tangentd.calibration.scale import Scale
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.summary import WatchedLine, watched_lines
+from tangentd.tracking.centroids import Shapes
 from tangentd.tracking.lines import references
-from tangentd.tracking.sighting import Shapes
-
-_OWN_WIDTHS = 1.0  # a sighting any further off is of something else
 
 
 def with_watched_lines(
@@ -34,16 +32,15 @@ def with_watched_lines(
         [dataclasses.replace(channel, summary=channel.summary | {"watched": known})], (), catalogue
     )
     shapes = Shapes(found)
-    cells = np.arange(len(found.lines))
-    sightings = shapes.sight_among(cells, energies - (found.energy + found.home[0])[:, None])
+    centroids = shapes.centroids(np.arange(len(found.lines)), shapes.windows(energies)[0])
     by_name = {line["name"]: line for line in known}
-    for cell in cells[sightings.found & (np.abs(sightings.offset) < _OWN_WIDTHS * shapes.width)]:
-        name = found.names[cell]
+    for number in np.flatnonzero(centroids.found & (np.abs(centroids.offset) < shapes.width)):
+        name = found.names[number]
         by_name[name] = {
             "name": name,
-            "energy": float(found.energy[cell]),
-            "residual": float(found.home[0, cell] + sightings.offset[cell]),
-            "error": float(sightings.error[cell]),
+            "energy": float(found.energy[number]),
+            "residual": float(found.place[number] - found.energy[number] + centroids.offset[number]),
+            "error": float(centroids.error[number]),
             "fwhm_observed": by_name[name]["fwhm_observed"] if name in by_name else None,
         }
     return dataclasses.replace(channel, summary=channel.summary | {"watched": list(by_name.values())})

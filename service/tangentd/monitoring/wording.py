@@ -140,7 +140,9 @@ KINDS = {
         "{detail}",
     ),
     "gain_held": Kind(
-        WARNING, "no known line is seen on channels {channels}, so tracking cannot check their gain"
+        WARNING,
+        "tracking cannot check the gain of channels {channels}, since no known line is seen near the "
+        "energies that are being measured",
     ),
     # The bank
     "bank_doubted": Kind(

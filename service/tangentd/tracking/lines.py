@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints, Mask
+from tangentd.arrays import Floats, Ints
 from tangentd.bank import ChannelFilter
 from tangentd.errors import TangentdError
 from tangentd.events import FWHM_PER_SIGMA
@@ -22,9 +22,8 @@ _SAME = 1e-3  # of its energy: a tracked line this near to a calibration line ta
 # The rms shift of a line from one sample to another, in eV.
 _VALENCE_SHIFT = 1.0  # a soft line, which comes from the bonding electrons; or a peak of unknown origin
 _CORE_SHIFT = 0.6
-_NO_SHIFT = 0.02  # a gamma ray, an ion's line, or a peak that the user vouches for
-_STRANGER_SHARE = 0.1  # the chance that another line of the catalogue is in the spectrum
-_STRANGER_WIDTHS = 1.0  # how well the shape of one line places another
+_NO_SHIFT = 0.02  # a gamma ray, an ion's line, or a peak that the user has named
+BEYOND_CHEMISTRY = 3.0  # times those: no sample moves a line so far
 _SHAPE_ERROR = 0.06  # of a line's width: how well its tabulated shape can place it
 
 
@@ -59,26 +58,16 @@ def check_tracked(lines: Sequence[Line], channels: Sequence[ChannelFilter]) -> N
 
 @dataclass(frozen=True)
 class References:
-    """L lines, in order of energy, for C channels. Energies are in eV."""
+    """L lines, in order of energy, as an array sees them. Each array is (L,), and energies are in eV."""
 
     lines: tuple[Line, ...]
     names: tuple[str, ...]  # as the bank has them
-    energy: Floats  # (L,)
-    chemistry: Floats  # (L,): the rms shift from one sample to another
-    broad: Mask  # (L,): it has a width of its own, unlike a beam
-    known: Mask  # (L,): its shape is the same in any sample, so that a peak of that shape is this line
-    alpha: Ints  # (L,): for a K-beta, which line is its K-alpha; for any other, itself
-    sigma: Floats  # (C, L): the detector's standard deviation
-    home: Floats  # (C, L): where the bank's scale put the line, less its energy
-    home_error: Floats  # (C, L)
-    strangers: Floats  # the energies of the catalogue's other lines, broad or narrow as these are
-
-    def stranger_density(self, log_energy: Floats, width: Floats) -> Floats:
-        """The density of foreign peaks that the catalogue suggests, near a line of this `width`."""
-        spread = _STRANGER_WIDTHS * width[..., None]
-        apart = (log_energy[..., None] - np.log(self.strangers)) / spread
-        density = np.exp(-0.5 * np.minimum(apart**2, 100)) / (np.sqrt(2 * np.pi) * spread)
-        return _STRANGER_SHARE * density.sum(axis=-1)
+    energy: Floats
+    chemistry: Floats  # the rms shift in a sample whose chemistry moves the line
+    alpha: Ints  # for a K-beta, which line is its K-alpha; for any other, itself
+    sigma: Floats  # the usual channel's standard deviation
+    place: Floats  # where the bank's scale put the line's centroid
+    place_error: Floats
 
 
 def _calibration_lines(channels: Sequence[ChannelFilter], catalogue: Catalogue) -> dict[str, Line]:
@@ -110,10 +99,11 @@ def _all_lines(
     return dict(sorted(lines.items(), key=lambda item: item[1].energy))
 
 
-def _chemistry(line: Line, vouched_for: bool) -> float:
+def _chemistry(line: Line, named: Sequence[Line]) -> float:
     if line.has_width:
         return _VALENCE_SHIFT if line.kind == "empirical" else _CORE_SHIFT
-    return _NO_SHIFT if line.kind or vouched_for else _VALENCE_SHIFT
+    fixed = line.kind or any(abs(other.energy / line.energy - 1) < _SAME for other in named)
+    return _NO_SHIFT if fixed else _VALENCE_SHIFT
 
 
 def references(channels: Sequence[ChannelFilter], named: Sequence[Line], catalogue: Catalogue) -> References:
@@ -121,36 +111,27 @@ def references(channels: Sequence[ChannelFilter], named: Sequence[Line], catalog
     by_name = _all_lines(channels, named, catalogue)
     lines = tuple(by_name.values())
     energy = np.array([line.energy for line in lines])
-    vouched_for = [any(abs(other.energy / line.energy - 1) < _SAME for other in named) for line in lines]
-    sigma = np.array([np.interp(energy, c.by_size.energy, c.by_size.sigma) for c in channels])
-    home = np.zeros(sigma.shape)
-    error = np.zeros(sigma.shape)
-    for slot, channel in enumerate(channels):
-        seen = {line["name"]: line for line in watched_lines(channel.summary)}
-        for column, (name, line) in enumerate(by_name.items()):
-            if name not in seen:
-                error[slot, column] = np.hypot(line.uncertainty, channel.summary.get("scale_error", 0) / 2)
-                continue
-            home[slot, column] = seen[name]["residual"]
-            error[slot, column] = seen[name]["error"]
+    sigma = np.median([np.interp(energy, c.by_size.energy, c.by_size.sigma) for c in channels], axis=0)
+    scale_error = np.median([channel.summary.get("scale_error", 0) for channel in channels])
+    place = energy.copy()
+    error = np.hypot([line.uncertainty for line in lines], scale_error / 2)
+    watched = [line for channel in channels for line in watched_lines(channel.summary)]
+    for number, (name, line) in enumerate(by_name.items()):
+        if seen := [each for each in watched if each["name"] == name]:
+            place[number] += np.mean([each["residual"] for each in seen])
+            error[number] = np.mean([each["error"] for each in seen]) / np.sqrt(len(seen))
             if not line.has_width:  # then any width that it has is in what was observed
-                observed = (seen[name]["fwhm_observed"] or 0) / FWHM_PER_SIGMA
-                sigma[slot, column] = max(sigma[slot, column], observed)
+                observed = np.median([each["fwhm_observed"] or 0 for each in seen]) / FWHM_PER_SIGMA
+                sigma[number] = max(sigma[number], observed)
     natural = np.array([sum(fwhm * share for _, fwhm, share in line.parts) for line in lines])
-    chemistry = np.array(list(map(_chemistry, lines, vouched_for)))
     alphas = {catalogue.beta_of(line): number for number, line in enumerate(lines)}
-    natures = {line.has_width for line in lines}
-    strangers = [line for line in catalogue.lines if line not in lines and line.has_width in natures]
     return References(
         lines=lines,
         names=tuple(by_name),
         energy=energy,
-        chemistry=chemistry,
-        broad=np.array([line.has_width for line in lines]),
-        known=chemistry < _VALENCE_SHIFT,
+        chemistry=np.array([_chemistry(line, named) for line in lines]),
         alpha=np.array([alphas.get(line, number) for number, line in enumerate(lines)]),
         sigma=sigma,
-        home=home,
-        home_error=np.hypot(error, _SHAPE_ERROR * np.hypot(sigma, natural / 2)),
-        strangers=np.array([line.energy for line in strangers]),
+        place=place,
+        place_error=np.hypot(error, _SHAPE_ERROR * np.hypot(sigma, natural / 2)),
     )

@@ -16,21 +16,21 @@ from tangentd.bank import ChannelFilter
 from tangentd.events import FWHM_PER_SIGMA, Flag
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.tracking.curve import TERMS
-from tangentd.tracking.gains import Changes, Gains
+from tangentd.tracking.gains import Curves, Gains
+from tangentd.tracking.indicators import Indicators
 from tangentd.tracking.lines import Choice, check_tracked, references
-from tangentd.tracking.nearby import Seen
-from tangentd.tracking.omens import Omens
 
 EPOCH_NS = 1_000_000_000
 _LEAST_EVENTS = 24  # for a look
 _MOST_WAITING = 1 << 20  # events, if the clock has stopped
 _SET_BACK = 3  # epochs: a clock that goes back by more has been set
-_TURN = 250  # channels are judged in turn, this many at a look
-_MOVED_FWHM = 0.4
-# With no line for this long, and among this many events, tracking is said to be holding.
-_HOLDING_S = 60.0
-_HOLDING_EVENTS = 300
-_UNSURE_S = 15.0  # a doubt that is settled sooner is not told
+_MOVED_FWHM = 0.4  # a shift from which the user is told
+_KNOWN_FWHM = 0.25  # and an uncertainty
+# If the gain has not been known for this long, and among this many events, tracking is said to be holding.
+_HOLDING_S = 15.0
+_HOLDING_EVENTS = (500, 2000)  # the second is for lines that come in bursts, as from a pulsed source
+_BURST_MEMORY = 0.97  # of the longest wait for a line, from one look that sees one to the next
+_UNSURE_S = 15.0  # a shift that is settled sooner is not told
 _JUMP_TOLD_S = 60.0
 _NEVER = np.iinfo(np.int64).max
 # A changed gain gives these flags, so events that have no other still show the lines.
@@ -46,7 +46,7 @@ class Report(NamedTuple):
     gain: Floats  # that is applied in the middle of the lines; 1 without tracking
     line_shift: Floats  # in eV, of the line that has moved most, if by enough to matter; otherwise 0
     baseline_outside: Mask  # of the range that the bank saw
-    holding: Mask  # tracked, but with no line to follow
+    holding: Mask  # tracked, but no known line shows the gain at the energies that are being measured
     scale_wrong: Mask  # off by over a FWHM and not corrected, so that events are flagged
     gain_unknown: Mask  # `Tracker.lost`
     gain_jump: Floats  # in eV: a correction of the last minute, large enough to have come late
@@ -56,8 +56,7 @@ class Report(NamedTuple):
 class _Scale(NamedTuple):
     """What is applied to events."""
 
-    x: Floats
-    covariance: Floats
+    curves: Curves
     lost: Mask  # the shapes show that the gain has changed, and no line says to what
     plain: bool  # there is nothing to apply
 
@@ -83,29 +82,32 @@ class Tracker:
         check_tracked(choice.named, channels)
         self.corrects = choice.corrects
         self.gains = Gains(channels, references(channels, choice.named, catalogue))
-        self.on_look: Callable[[float, Seen, Changes], object] = lambda *_: None
-        self._omens = Omens(channels)
+        self.on_look: Callable[[float], object] = lambda now_s: None
+        self._indicators = Indicators(channels)
         # A gain belongs to one channel's one energy scale.
         self._keys = [f"{c.channel}:{zlib.crc32(c.by_size.energy.tobytes()):08x}" for c in channels]
         self._waiting: list[Rows] = []
         self._waiting_count = 0
         self._epoch: int | None = None  # the newest
         self._look_at = _NEVER  # the first epoch whose events must wait for a look
-        self._looks = 0
-        self._started_s = self._now_s = np.nan
+        self._known_s = self._now_s = np.nan  # when the common gain was last known well enough
+        self._events_since_known = 0
+        self._longest_wait = 0.0  # in events, lately
         self._reshaped_s = np.full(len(channels), np.inf)  # since when
-        self._unsure_s = np.full(len(channels), np.inf)
+        self._unsure = 0.0, np.inf  # a shift in eV that may be the gain's or the sample's, and since when
         self._scale = self._earlier_scale = self._present_scale()
         self._scale_from = 0  # the first epoch that gets `_scale`
 
     def remembered(self) -> dict[str, list[float]]:
         """The gains that differ from the bank's, for `recall`."""
-        return {key: x for key, x in zip(self._keys, self.gains.x.tolist(), strict=True) if any(x)}
+        return {key: x for key, x in zip(self._keys, self._present_x().tolist(), strict=True) if any(x)}
+
+    def _present_x(self) -> Floats:
+        return self._scale.curves.at(np.arange(len(self._keys)), np.nan_to_num(self._now_s))
 
     def recall(self, remembered: Mapping[str, Sequence[float]]) -> None:
         """A channel with a new scale starts afresh, since that scale has the present gain in it."""
-        self.gains.x[:] = [remembered.get(key, [0] * TERMS) for key in self._keys]
-        self.gains.restart(np.flatnonzero(self.gains.x.any(axis=1)))
+        self.gains.recall(np.array([remembered.get(key, [0] * TERMS) for key in self._keys], float))
         self._scale = self._earlier_scale = self._present_scale()
 
     def successor(self, new: "Tracker") -> "Tracker":
@@ -175,14 +177,14 @@ class Tracker:
             self._scaled(self._scale, slots, events)
 
     def _scaled(self, scale: _Scale, slots: Ints, events: Events) -> Events:
-        curves = self.gains.curves
-        log_error = curves.log_error(scale.x[slots], slots, events["energy"])
+        log_error = self.gains.axis.log_error(
+            scale.curves.at(slots, events["time_ns"] / 1e9), events["energy"]
+        )
         wrong = scale.lost[slots]
         if self.corrects:
             correct(events, log_error)
-        elif len(rows := np.flatnonzero(over_fwhm(events, log_error))):
-            sigma = curves.error_sigma(scale.covariance[slots[rows]], slots[rows], events["energy"][rows])
-            wrong[rows] |= over_fwhm(events[rows], np.maximum(np.abs(log_error[rows]) - sigma, 0))
+        else:
+            wrong |= over_fwhm(events, log_error)
         events["flags"] |= wrong * np.uint32(Flag.GAIN_CHANGED)
         return events
 
@@ -204,21 +206,34 @@ class Tracker:
         slots = waiting["slot"][rows].astype(np.intp)
         time_s = waiting["time_ns"][rows] / 1e9
         self._now_s = float(time_s.max())
-        self._started_s = np.fmin(self._started_s, self._now_s)
-        self._omens.add(
-            slots, waiting["baseline"][rows], waiting["flags"][rows] & Flag.GAIN_CHANGED.value > 0
-        )
-        self._reshaped_s = np.where(self._omens.reshaped, np.minimum(self._reshaped_s, self._now_s), np.inf)
-        self.gains.add(slots, waiting["energy"][rows].astype(float), time_s)
-        self._looks += 1
-        turns = -(-len(self._keys) // _TURN)
-        due = (np.arange(len(self._keys)) + self._looks) % turns == 0
-        seen, changes = self.gains.look(due, self._omens, self._now_s)
-        self._unsure_s = np.where(self.gains.unsure, np.minimum(self._unsure_s, self._now_s), np.inf)
+        reshaped = waiting["flags"][rows] & Flag.GAIN_CHANGED.value > 0
+        self._indicators.add(slots, waiting["baseline"][rows], reshaped)
+        since_s = np.minimum(self._reshaped_s, self._now_s)
+        self._reshaped_s = np.where(self._indicators.reshaped, since_s, np.inf)
+        self.gains.look(slots, waiting["energy"][rows].astype(float), time_s, self._indicators.reshaped)
+        self._assess(len(rows))
         self._earlier_scale = self._scale
         self._scale = self._present_scale()
         self._scale_from = from_epoch
-        self.on_look(self._now_s, seen, changes)
+        self.on_look(self._now_s)
+
+    def _assess(self, events: int) -> None:
+        """Judge the common gain at the energies where most events now lie."""
+        gains = self.gains
+        level, covariance = gains.common.level, gains.common.covariance
+        energy = gains.usual_energies
+        terms = gains.axis.terms(energy) / gains.axis.fwhm(energy)[:, None]
+        variance = np.vecdot(terms @ covariance, terms).max()
+        self._events_since_known += events
+        if np.isnan(self._known_s) or (gains.confirmed_s.min() == self._now_s and variance < _KNOWN_FWHM**2):
+            self._longest_wait = max(
+                _BURST_MEMORY * self._longest_wait, min(self._events_since_known, _HOLDING_EVENTS[1])
+            )
+            self._known_s, self._events_since_known = self._now_s, 0
+        shift = gains.unsure
+        if not (shift or gains.common.moved) and np.abs(terms @ level).max() > _MOVED_FWHM:
+            shift = max(gains.axis.terms(energy) @ level * energy, key=abs)
+        self._unsure = shift, min(self._unsure[1], self._now_s) if shift else np.inf
 
     @property
     def lost(self) -> Mask:
@@ -227,34 +242,33 @@ class Tracker:
 
     @property
     def unsure_shift(self) -> Floats:
-        return self.gains.unsure * (self._now_s - self._unsure_s > _UNSURE_S)
+        shift, since_s = self._unsure
+        return np.full(len(self._keys), shift * (self._now_s - since_s > _UNSURE_S), float)
 
     def _present_scale(self) -> _Scale:
-        lost = self.lost
+        lost, curves = self.lost, self.gains.applied
         return _Scale(
-            self.gains.x.copy(),
-            self.gains.covariance.copy(),
-            lost,
-            plain=not (self.gains.x.any() or lost.any()),
+            curves, lost, plain=not (curves.common.level.any() or curves.own.level.any() or lost.any())
         )
 
-    def shifts(self, slots: Ints, x: Floats) -> tuple[Floats, Mask]:
-        """`Report.line_shift` for these curves, and whether it is over a FWHM at any line."""
-        moved = (self.gains.terms[slots] @ x[:, :, None])[:, :, 0]
-        return self.gains.notable_shift(slots, moved, _MOVED_FWHM), self.gains.notable_shift(
-            slots, moved, 1
-        ) != 0
+    def shifts(self, x: Floats) -> tuple[Floats, Mask]:
+        """`Report.line_shift` for the curves x (n, TERMS), and whether it is over a FWHM at any line."""
+        energy = self.gains.references.energy
+        moved = np.expm1(x @ self.gains.common.terms.T)
+        widths = np.max(np.abs(moved) / self.gains.axis.fwhm(energy), axis=1)
+        shifts = moved * energy
+        return shifts[np.arange(len(x)), np.abs(shifts).argmax(axis=1)] * (widths > _MOVED_FWHM), widths > 1
 
     def report(self) -> Report:
         gains = self.gains
-        shift, over_fwhm = self.shifts(np.arange(len(gains.x)), gains.x)
-        unseen_s = self._now_s - np.fmax(self._started_s, gains.confirmed_s)
-        holding = (unseen_s > _HOLDING_S) & (gains.events_since_confirmed > _HOLDING_EVENTS)
+        shift, over_fwhm = self.shifts(x := self._present_x())
+        patience = np.clip(2 * self._longest_wait, *_HOLDING_EVENTS)
+        holding = self._now_s - self._known_s > _HOLDING_S and self._events_since_known > patience
         return Report(
-            gain=np.exp(-gains.x[:, 0] * self.corrects),
+            gain=np.exp(-x[:, 0] * self.corrects),
             line_shift=shift,
-            baseline_outside=self._omens.baseline_outside,
-            holding=holding & self.corrects,
+            baseline_outside=self._indicators.baseline_outside,
+            holding=np.full(len(x), holding and self.corrects),
             scale_wrong=over_fwhm & (not self.corrects),
             gain_unknown=self.lost,
             unsure_shift=self.unsure_shift,

@@ -13,12 +13,9 @@ _LEAST_EVENTS = 30.0
 _BASELINE_MARGIN = 0.2  # of the range that the bank saw
 _CORRECTED_RANGES = 3  # the range of the bank's correction, over the one that it saw
 _RESHAPED_SHARE = 0.15  # of pulses that fit their model only at another gain
-# The odds of a change that each gives.
-_BASELINE_ODDS = 5.0
-_SHAPE_ODDS = 100.0
 
 
-class Omens:
+class Indicators:
     """By slot."""
 
     def __init__(self, channels: Sequence[ChannelFilter]) -> None:
@@ -55,7 +52,3 @@ class Omens:
     def reshaped(self) -> Mask:
         events, _, reshaped = self._sums
         return self.counting & (reshaped > _RESHAPED_SHARE * events)
-
-    @property
-    def log_odds(self) -> Floats:
-        return self.baseline_outside * np.log(_BASELINE_ODDS) + self.reshaped * np.log(_SHAPE_ODDS)
