@@ -19,15 +19,14 @@ EVENT_DTYPE = np.dtype(
         ("flags", "<u4"),
         ("grade", "u1"),
         ("gain", "<f4"),
+        ("pulse_size", "<f4"),
     ]
 )
 COLUMNS: tuple[str, ...] = EVENT_DTYPE.names or ()
 MEASURED = tuple(name for name in COLUMNS if EVENT_DTYPE[name].kind == "f" and name != "gain")
 
-LATER_COLUMNS = {
-    "grade": 0,
-    "gain": 1,
-}  # which the first release did not write, and the value that its events have
+# The columns that some release did not write, and the values that its events have.
+LATER_COLUMNS = {"grade": 0, "gain": 1, "pulse_size": np.nan}
 
 # The bits of `grade`.
 ON_TAIL = 1

@@ -75,3 +75,12 @@ def test_each_event_has_its_state_and_bank_and_absences_are_named(cli, sim, tmp_
     assert "another bank made" in (tmp_path / "r.html").read_text()
     states.write_text(f"{times[0] // 1000}, CAL\n{times[1] // 1000}, SCAN\n")
     assert "times miss the run" in cli("apply", sim.path, tmp_path, "-o", out).err
+
+
+def test_energy_is_the_scale_at_the_pulse_size(sim):
+    for number, channel in sim.bank.channels.items():
+        events = sim.events[(sim.events["channel"] == number) & (sim.events["flags"] == 0)]
+        events = events[events["pulse_size"] < 1]
+        scale = channel.by_size.energy
+        on_scale = np.interp(events["pulse_size"], np.linspace(0, 1, len(scale)), scale)
+        assert len(events) > 1000 and np.abs(on_scale - events["energy"]).max() < 0.01

@@ -9,6 +9,7 @@ from beamline import Client, Ioc
 from harness import Service, free_port, local
 from interface import STORED
 from tangentd import Flag, TangentdWarning, apply_bank, load_bank, read_events, save_bank
+from tangentd.formats.event_reading import EventSource
 
 THIRD = STORED / "version3"
 
@@ -42,3 +43,8 @@ def test_the_ioc_keeps_its_settings(own, tmp_path):
     ioc = own(Ioc(local(free_port()), flags=("--settings", shutil.copy(THIRD / "ioc.json", tmp_path))))
     client = own(Client(ioc))
     assert [client.get(name) for name in ("LLIM", "ULIM", "NBINS", "mca1.PRTM")] == [450.5, 550.5, 50, 30]
+
+
+def test_events_from_before_pulse_size_have_none():
+    for path in (THIRD / "events.npy", THIRD / "recorded"):
+        assert np.isnan(EventSource(path).read(["pulse_size"])["pulse_size"]).all()

@@ -130,10 +130,12 @@ class LoneFitter:
         on_tail = (batch.slope > limits.tail_slope) | (batch.first > 0)
         cut = batch.last < batch.length
         lowest = lowest_level(batch.signed, limits.signed)
+        energy = np.where(
+            fit.misfit, read.energy, read.with_departures(fit.size, fit.departures, within.sigma)
+        )
         return {
-            "energy": np.where(
-                fit.misfit, read.energy, read.with_departures(fit.size, fit.departures, within.sigma)
-            ),
+            "energy": energy,
+            "pulse_size": self._tables.corrected_size(batch.slots, fit.size, fit.entry, energy),
             "energy_optimal": read.energy_optimal,
             "energy_sigma": within.sigma,
             "arrival": np.where(read.no_pulse, 0, fit.arrival - batch.early),

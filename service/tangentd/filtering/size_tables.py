@@ -92,6 +92,7 @@ class SizeTables:
         self.limits: Callable[[Ints], Limits[Floats]] = Constants([channel.limits for channel in channels])
         by_size = np.concatenate([np.transpose(channel.by_size) for channel in channels], dtype=np.float32)
         self._by_size = np.ascontiguousarray(by_size)
+        self._energy = np.concatenate([channel.by_size.energy for channel in channels], dtype=np.float32)
         self._by_height = np.concatenate([channel.by_height for channel in channels], dtype=np.float32)
         # Each row has the three tables of `Corrections` side by side, with zeros for missing coefficients.
         width = 2 * bank.CORRECTION_TERMS + max(channel.corrections.residual.shape[1] for channel in channels)
@@ -106,6 +107,12 @@ class SizeTables:
             within=SizeTable._make(start + clip(along, 0, 1) * rise),
             slope=SizeTable._make(rise).energy * bank.TABLE_CELLS,
         )
+
+    def corrected_size(self, slots: Ints, size: Floats, entry: Entry, energy: Floats) -> Floats:
+        """The size at which the scale gives a corrected `energy`: two Newton steps from the fitted `size`."""
+        size = size + (energy - entry.table.energy) / entry.slope
+        start, rise, along = _cells(self._energy, slots, size, bank.TABLE_CELLS)
+        return size + ((energy - start) / rise - along) / bank.TABLE_CELLS
 
     def read(self, slots: Ints, place: Place, entry: Entry, limits: Limits[Floats]) -> Reading:
         """E = scale(size) (1 + g(size).terms), for the `correction_terms` and their gains g.

@@ -11,6 +11,8 @@ from tangentd.events import EVENT_DTYPE
 from tangentd.formats.messages import VERSION, envelope, field, pack
 
 PULSES_TOPIC = b"pulses"
+# This topic sends events as packed rows, so its columns stay those of the release that added it.
+_ROW = np.dtype([column for column in EVENT_DTYPE.descr if column[0] != "pulse_size"])
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,14 @@ class PulseSamples:
 
     def encode(self) -> bytes:
         arrays = {name: getattr(self, name).astype("<f4").tobytes() for name in ("records", "models")}
-        return pack({"version": VERSION, "events": self.events.tobytes(), **arrays})
+        rows = self.events[list(_ROW.names or ())].astype(_ROW)
+        return pack({"version": VERSION, "events": rows.tobytes(), **arrays})
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         message = envelope(data, "sample of pulses")
         try:
-            events = np.frombuffer(field(message, "events", bytes), EVENT_DTYPE)
+            events = np.frombuffer(field(message, "events", bytes), _ROW)
             both = field(message, "records", bytes) + field(message, "models", bytes)
             return cls(events, *np.frombuffer(both, "<f4").reshape(2, len(events), -1))
         except ValueError:

@@ -70,6 +70,7 @@ def read_fits(kernel: Kernel, recoverer: Recoverer, crowded: Crowded, attempt: A
     on_tail = (tail > cuts.SEEN_SIGMAS * np.sqrt(fit.covariance[TAIL, TAIL])) | (edges.first > 0)
     columns = {
         "energy": read.energy,
+        "pulse_size": recoverer.tables.corrected_size(slots, sizes.size, entry, read.energy),
         "energy_optimal": read.energy_optimal,
         "energy_sigma": sigma,
         "arrival": np.where(read.no_pulse, 0, place.arrival - batch.early),
