@@ -1,6 +1,22 @@
 """What a build found in a channel, as a bank keeps it and `inspect --json` prints it."""
 
-from typing import Any, TypedDict, cast
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypedDict, cast
+
+
+class Concern(enum.StrEnum):
+    """What a warning about a channel is about. Banks store these values."""
+
+    PULSE_MODEL = "pulse_model"  # it stands for as long as the model is kept, whatever the scale
+    LINES = "lines"  # their names, widths or shapes
+    GAIN = "gain"  # within the calibration run
+    PRECISION = "precision"  # of the scale, whose own uncertainty allows for it
+
+
+class BankWarning(NamedTuple):
+    concern: Concern
+    text: str  # its cause and a remedy
 
 
 class LineSummary(TypedDict):
@@ -77,6 +93,7 @@ class ChannelSummary(TypedDict):
     gain_change: float  # the range of the gain within the run, as a fraction
     tails: TailSummary | None  # None if close pulses are only flagged
     doubts: list[str]  # checks that it failed, each with its cause and a remedy
+    concerns: list[str]  # the `Concern` of each of those
     notes: list[str]  # what was assumed
     warnings: list[str]  # how it disagrees with the rest of the array
 
@@ -93,6 +110,17 @@ def watched_lines(summary: ChannelSummary) -> list[WatchedLine]:
         }
         for line in summary.get("lines", ())
     ]
+
+
+def warnings_of(summary: ChannelSummary) -> list[BankWarning]:
+    concerns = map(Concern, summary.get("concerns", ()))
+    return list(map(BankWarning, concerns, summary.get("doubts", ())))
+
+
+def with_warnings(summary: ChannelSummary, warnings: Sequence[BankWarning]) -> ChannelSummary:
+    """The summary with these in place of its own."""
+    texts = [warning.text for warning in warnings]
+    return summary | {"doubts": texts, "concerns": [warning.concern.value for warning in warnings]}
 
 
 def no_summary() -> ChannelSummary:

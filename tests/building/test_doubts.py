@@ -121,7 +121,19 @@ def test_between_distant_lines_events_are_out_of_range_and_not_pileup(tmp_path):
     bank = build_bank(*written(tmp_path, "AlKa CuKa", continuum=0), "AlKa CuKa")
     _, flags = errors(bank, continuum=1, continuum_range=(3000, 6000))
     assert (flags == Flag.OUT_OF_RANGE).mean() > 0.95
-    assert "the energy scale is uncertain" in bank.channels[1].summary["doubts"][0]
+    summary = bank.channels[1].summary
+    assert "so events there are flagged" in " ".join(summary["notes"]) and not summary["doubts"]
+
+
+def test_iron_55_is_trusted_only_where_its_scale_is_known_and_has_no_warning(tmp_path):
+    run = written(tmp_path, "MnKa", continuum=0)
+    channel = (bank := build_bank(*run, "MnKa MnKb")).channels[1]
+    fwhm = channel.summary["lines"][-1]["fwhm_tangent"]
+    assert not channel.summary["doubts"] and channel.summary["scale_error"] < 1.1 * fwhm
+    assert np.mean(errors(bank, lines=K_ALPHA[:1])[1] == 0) > 0.95
+    assert (errors(bank, continuum=1, continuum_range=(5200, 5600))[1] != 0).all()
+    given = build_bank(*run, "MnKa MnKb", energy_range=(5200, 6600)).channels[1]
+    assert "the energy scale is uncertain" in given.summary["doubts"][0] and not given.by_size.unknown.any()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,16 +4,21 @@ import dataclasses
 
 import numpy as np
 import pytest
+from numpy.lib.recfunctions import drop_fields
 
-from accuracy import LINES
+from accuracy import LINES, SOFT_LINES
 from altering import altered
 from harness import Learner, Process, free_port, local
 from interface import STORED
-from tangentd import Bank, apply_bank, load_bank
+from tangentd import Bank, BuildError, apply_bank, build_bank, load_bank, save_bank
 from tangentd.building.rescaling import rescale_bank
+from tangentd.building.scaling import scaled_by
 from tangentd.building.settings import Settings
+from tangentd.pulse_model.assembly import GRID
 from tangentd.simulation.runs import Simulation
+from tangentd.spectra.catalogue import BUILT_IN
 from tangentd.spectra.lines import LINES as CATALOGUE
+from tangentd.summary import BankWarning, Concern, warnings_of, with_warnings
 
 
 @pytest.mark.parametrize(
@@ -131,3 +136,103 @@ def test_a_scale_that_was_one_element_out_is_not_borne_out(cli, sim, tmp_path):
     mended = rescale_bank(wrong, events, settings).channels[1]
     trusted = (channel.by_size.energy > 5900) & (channel.by_size.energy < 7400)
     assert np.abs(mended.by_size.energy - channel.by_size.energy)[trusted].max() < 3
+
+
+def first_channel(sim):
+    return sim.bank.channels[1], sim.events[sim.events["channel"] == 1].copy()
+
+
+def again(channel, events, lines=LINES, **options):
+    return rescale_bank(Bank({1: channel}), events, Settings(BUILT_IN.parse_list(lines), **options))
+
+
+def test_a_calm_run_leaves_the_drift_correction_and_its_range(sim):
+    channel, events = first_channel(sim)
+    calm = events[abs(events["baseline"] - np.median(events["baseline"])) < events["baseline"].std() / 3]
+    bank = again(channel, calm)
+    new = bank.channels[1]
+    assert (
+        channel.summary["drift_corrected"] and (new.corrections.tangent == channel.corrections.tangent).all()
+    )
+    for name in ("baseline", "drift_low", "drift_high"):
+        assert getattr(new.limits, name) == getattr(channel.limits, name)
+    good = events["flags"] == 0
+    sizes = apply_bank(bank, sim.file(1))["pulse_size"]
+    np.testing.assert_allclose(sizes[good], events["pulse_size"][good], atol=1e-5)
+
+
+def test_warnings_about_the_kept_model_survive_and_those_about_the_old_scale_do_not(cli, sim, tmp_path):
+    channel, events = first_channel(sim)
+    kept = BankWarning(Concern.PULSE_MODEL, "its pulses are odd")
+    summary = with_warnings(channel.summary, [BankWarning(Concern.LINES, "its lines were odd"), kept])
+    save_bank(Bank({1: dataclasses.replace(channel, summary=summary)}), bank := tmp_path / "old")
+    np.save(path := tmp_path / "events.npy", events)
+    command = "calibrate", bank, path, "--lines", ",".join(LINES), "-j1", "-o", tmp_path / "new"
+    refused = cli(*command, "--strict")
+    assert refused.code == 1 and kept.text in refused.err
+    assert cli(*command, "--sound-only").code == 0
+    assert warnings_of(load_bank(tmp_path / "new").channels[1].summary) == [kept]
+
+
+def test_events_with_no_pulse_size_give_the_same_scale_and_the_move_is_told(cli, sim, tmp_path):
+    channel, events = first_channel(sim)
+    events["energy"] *= 1.001
+    np.save(path := tmp_path / "events.npy", drop_fields(events, "pulse_size"))
+    done = cli("calibrate", sim.path, path, "--lines", ",".join(LINES), "-j1", "-o", tmp_path / "new")
+    new = load_bank(tmp_path / "new")
+    move = new.provenance["moved"]["1"]
+    assert move["by"] == pytest.approx(-0.001 * move["at"], abs=2) and f"by {move['by']:+.1f} eV" in done.out
+    events["pulse_size"] = np.interp(events["energy"], channel.by_size.energy, GRID, right=2)
+    np.testing.assert_allclose(
+        again(channel, events).channels[1].by_size.energy, new.channels[1].by_size.energy, atol=0.05
+    )
+
+
+@pytest.mark.parametrize("lines", ["MnKa 8200", "8200"])
+def test_a_peak_that_would_have_to_move_alone_is_not_the_listed_line(sim, lines):
+    channel, events = first_channel(sim)
+    weak_manganese = (abs(events["energy"] - 5895) < 40) & (np.arange(len(events)) % 3 == 0)
+    events = events[weak_manganese | (abs(events["energy"] - 8040) < 60)]
+    with pytest.raises(BuildError, match="the source seems to be another"):
+        again(channel, events, lines)
+
+
+@pytest.mark.slow
+def test_real_cobalt_is_not_taken_for_an_elastic_line(data):
+    bank = build_bank(data / "ssrl", None, SOFT_LINES, states="CAL0", channels=[1])
+    events = apply_bank(bank, data / "ssrl/20200219_chan1.off", states=["SCAN1", "SCAN2", "SCAN3"])
+    with pytest.raises(BuildError, match=r"800 eV lies at 77\d"):
+        again(bank.channels[1], events, "OKAlpha 800")
+
+
+def test_a_line_off_the_smooth_scale_is_named_and_widens_the_uncertainty(sim):
+    channel, events = first_channel(sim)
+    energy = events["energy"] + 5 * np.exp(-0.5 * ((events["energy"] - 6930) / 100) ** 2)
+    events["pulse_size"] = np.interp(energy, channel.by_size.energy, GRID, right=2)
+    new = again(channel, events).channels[1]
+    assert "CoKAlpha lies +" in " ".join(new.summary["doubts"])
+    assert np.interp(6800, new.by_size.energy, new.diagnostics.scale_error) > 2
+
+
+def test_a_range_that_was_given_is_kept(sim):
+    channel, events = first_channel(sim)
+    bank = again(channel, events, energy_range=(5800.0, 8100.0))
+    limits = rescale_bank(bank, events, Settings(BUILT_IN.parse_list(LINES))).channels[1].limits
+    assert (limits.energy_low, limits.energy_high) == (5800, 8100)
+
+
+def test_a_smooth_factor_moves_both_energies_the_range_and_the_lines(sim):
+    channel, before = first_channel(sim)
+    factor = 1.001 + 0.001 * GRID
+    new = scaled_by(channel, factor)
+    after = apply_bank(Bank({1: new}), sim.file(1))
+    good = before["flags"] == 0
+    assert (after["flags"] == before["flags"]).all()
+    for name in ("energy", "energy_optimal"):
+        wanted = before[name] * np.interp(before[name], channel.by_size.energy, factor)
+        np.testing.assert_allclose(after[name][good], wanted[good], atol=0.05)
+    for key in ("lines", "watched"):
+        line, old = new.summary[key][0], channel.summary[key][0]
+        shift = line["energy"] * (np.interp(line["energy"], channel.by_size.energy, factor) - 1)
+        assert line["residual"] - old["residual"] == pytest.approx(shift)
+    assert new.diagnostics.spectrum.sum() == channel.diagnostics.spectrum.sum()

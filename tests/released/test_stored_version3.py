@@ -9,7 +9,9 @@ from beamline import Client, Ioc
 from harness import Service, free_port, local
 from interface import STORED
 from tangentd import Flag, TangentdWarning, apply_bank, load_bank, read_events, save_bank
+from tangentd.formats import bank_v3
 from tangentd.formats.event_reading import EventSource
+from tangentd.summary import Concern, warnings_of
 
 THIRD = STORED / "version3"
 
@@ -48,3 +50,9 @@ def test_the_ioc_keeps_its_settings(own, tmp_path):
 def test_events_from_before_pulse_size_have_none():
     for path in (THIRD / "events.npy", THIRD / "recorded"):
         assert np.isnan(EventSource(path).read(["pulse_size"])["pulse_size"]).all()
+
+
+def test_a_released_warning_about_the_pulse_model_is_known_as_one():
+    texts = ["MnKAlpha still moves within the run", "clean pulses miss the model by 2.0 times the noise"]
+    meta, _ = bank_v3.upgrade({"summary": {"doubts": texts}}, {})
+    assert warnings_of(meta["summary"]) == [(Concern.LINES, texts[0]), (Concern.PULSE_MODEL, texts[1])]

@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from tangentd.bank import Bank, ChannelFilter
 from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
-from tangentd.building.neighbours import common_pattern, with_warnings
+from tangentd.building.neighbours import common_pattern, compared_with_neighbours
+from tangentd.building.scaling import Calibrated
 from tangentd.building.settings import Settings
 from tangentd.checks import checked
 from tangentd.errors import ArgumentError, BuildError, FormatError, TangentdError, TangentdWarning, suggestion
@@ -77,7 +78,7 @@ def build_bank(
         # Files named outright are meant as a pair, whatever their numbers.
         noise_runs = [Run(run.stem, dict.fromkeys(numbers, *run.files.values())) for run in noise_runs]
     work, failed = _plan(pulse_runs, noise_runs, channels, settings)
-    built: dict[int, ChannelFilter] = {}
+    built: dict[int, Calibrated] = {}
     paths = [path for files in work for path in (*files.pulses, *files.noise)]
     with cluster_workers(scheduler, paths) if scheduler else local_workers(min(jobs, len(work))) as run:
         pending = work
@@ -85,20 +86,18 @@ def build_bank(
         for _ in range(2):  # unsure channels get a second try, with what their neighbours saw
             unsure = set()
             for number, result in run(_attempt, [(files, settings, pattern) for files in pending]):
-                if isinstance(result, ChannelFilter):
+                if isinstance(result, Calibrated):
                     built[number] = result
                     failed.pop(number, None)
                 else:
                     failed[number] = str(result)
                     unsure |= {number} if isinstance(result, UnsureMatch) else set()
                 progress(sum(files.channel in built or files.channel in failed for files in work), len(work))
-            known = (into.channels if into else {}) | built
+            known = (into.channels if into else {}) | {n: own.channel for n, own in built.items()}
             pattern = common_pattern(
                 [known[n] for n in sorted(known)], [line.energy for line in settings.lines]
             )
             pending = [files for files in work if files.channel in unsure and pattern]
-    if not built:
-        raise NothingBuilt(failed)
     provenance = {
         "version": __version__,
         "pulses": _described(pulse_runs, [files.pulses for files in work]),
@@ -107,16 +106,16 @@ def build_bank(
         "own_lines": {line.name: entry_of(line) for line in settings.lines if line in catalogue.extra},
         "settings": settings.as_json(),
     }
-    bank = assemble(built, failed, provenance, into)
+    bank = finish_bank(built, failed, provenance, into)
     for text in _misgivings(built, failed):
         warnings.warn(text, TangentdWarning, stacklevel=3)
     return bank
 
 
-def _misgivings(built: dict[int, ChannelFilter], failed: dict[int, str]) -> list[str]:
+def _misgivings(built: dict[int, Calibrated], failed: dict[int, str]) -> list[str]:
     """Each doubt and failure once, with the channels that share it."""
     by_text = collections.defaultdict(list)
-    for number, channel in built.items():
+    for number, (channel, _) in built.items():
         for doubt in channel.summary["doubts"]:
             by_text[doubt].append(number)
     for number, reason in failed.items():
@@ -126,7 +125,7 @@ def _misgivings(built: dict[int, ChannelFilter], failed: dict[int, str]) -> list
 
 def _attempt(
     files: ChannelFiles, settings: Settings, pattern: Pattern | None
-) -> tuple[int, ChannelFilter | TangentdError]:
+) -> tuple[int, Calibrated | TangentdError]:
     # One BLAS thread makes the result the same wherever it is computed; the cores go to other channels.
     with threadpool_limits(1):
         try:
@@ -238,6 +237,15 @@ def _shortened(provenance: dict[str, Any], generations: int) -> dict[str, Any]:
     }
 
 
+def finish_bank(
+    built: dict[int, Calibrated], failed: dict[int, str], provenance: dict[str, Any], into: Bank | None
+) -> Bank:
+    """The end of every build and calibration, where the newly calibrated channels first meet."""
+    if not built:
+        raise NothingBuilt(failed)
+    return assemble({number: own.channel for number, own in built.items()}, failed, provenance, into)
+
+
 def assemble(
     built: dict[int, ChannelFilter], failed: dict[int, str], provenance: dict[str, Any], into: Bank | None
 ) -> Bank:
@@ -251,5 +259,5 @@ def assemble(
         }
         built = into.channels | built
         failed = {number: why for number, why in (into.failed | failed).items() if number not in built}
-    marked = with_warnings([built[number] for number in sorted(built)])
+    marked = compared_with_neighbours([built[number] for number in sorted(built)])
     return Bank({channel.channel: channel for channel in marked}, dict(sorted(failed.items())), provenance)

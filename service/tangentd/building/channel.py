@@ -1,29 +1,29 @@
-"""One channel's filter, from its files: noise, model, then calibration on the final estimator."""
+"""One channel's filter, from its files: the noise, the pulse model, and then its energy scale."""
 
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+
 from tangentd.bank import ChannelFilter
 from tangentd.building import limits as bounds
 from tangentd.building.crowding import fit_tails, study_crowd
-from tangentd.building.describe import describe
 from tangentd.building.filters import Filters, make_filters
-from tangentd.building.findings import Findings
-from tangentd.building.held_out import held_out_energies
+from tangentd.building.findings import ModelFindings, Predictions, SizedRun
+from tangentd.building.held_out import held_out_sizes
 from tangentd.building.inputs import ChannelFiles
 from tangentd.building.lone_events import LoneEvents, measure_lone_pulses
+from tangentd.building.model_summary import with_model_summary
 from tangentd.building.noise_sources import NoiseEstimate, estimate_noise
 from tangentd.building.preparation import Prepared
 from tangentd.building.residual_corrections import Estimator, choose_estimator, correction_tables
+from tangentd.building.scaling import Calibrated, make_scale
 from tangentd.building.settings import Settings
-from tangentd.building.sigma import calibrate_with_noise_level, sigma_factor
-from tangentd.building.watched import with_watched_lines
-from tangentd.calibration.anchors import scale_through
-from tangentd.calibration.corrections import DRIFT
-from tangentd.calibration.procedure import Calibration
-from tangentd.naming.identify import Identity, UnsureMatch, identify
+from tangentd.building.sigma import noise_level
+from tangentd.calibration.size_functions import NODES
+from tangentd.naming.identify import UnsureMatch
 from tangentd.naming.matching import Pattern
-from tangentd.pulse_model.assembly import Response, tables, uncalibrated_filter
+from tangentd.pulse_model.assembly import GRID, uncalibrated_filter
 from tangentd.pulse_model.model import PulseModel, fit_model
 from tangentd.pulse_model.screening import Fault
 
@@ -40,6 +40,7 @@ class Sized(NamedTuple):
     draft: ChannelFilter
     lone: LoneEvents
     estimator: Estimator
+    run: SizedRun
 
 
 def measure_sizes(files: ChannelFiles, settings: Settings) -> Sized:
@@ -50,6 +51,22 @@ def measure_sizes(files: ChannelFiles, settings: Settings) -> Sized:
     draft = _draft(files.channel, prepared, noise, model, filters, settings)
     lone = measure_lone_pulses(draft, prepared, model, filters.response, noise.noise, settings)
     estimator = choose_estimator(lone, model, filters, noise, settings)
+    response = estimator.response
+    weighing = estimator.departures.weighing
+    run = SizedRun(
+        measures=response.measures,
+        pulses=estimator.pulses,
+        followed=lone.followed,
+        records=prepared.run.total,
+        predicted=Predictions(
+            optimal_ratio=response.sigma_optimal / response.measures.sigma,
+            geometric_factor=response.geometric_factor,
+            tangent_share=np.interp(GRID, NODES, weighing.tangent_share) if weighing else np.ones(len(GRID)),
+        ),
+        noise_level=noise_level(noise, weighing),
+        pulse_noise=filters.scatter,
+        clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
+    )
     return Sized(
         prepared=prepared,
         noise=noise,
@@ -58,52 +75,48 @@ def measure_sizes(files: ChannelFiles, settings: Settings) -> Sized:
         draft=draft,
         lone=lone,
         estimator=estimator,
+        run=run,
     )
 
 
-def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> ChannelFilter:
+def build_channel(files: ChannelFiles, settings: Settings, pattern: Pattern | None = None) -> Calibrated:
     """Raises `BuildError` or `FormatError` with the reason if the channel can have no filter."""
-    sized = measure_sizes(files, settings)
-    prepared, noise, model, filters, draft, lone, estimator = sized
-    identity = name_peaks(sized, settings, pattern)
+    prepared, noise, model, filters, draft, lone, estimator, run = measure_sizes(files, settings)
     crowd = study_crowd(draft, prepared, model, noise.noise) if prepared.whole_records else None
     if crowd and crowd.rules.slow_share and settings.drift:
-        warmed = dataclasses.replace(estimator.pulses, warmth=crowd.warm.level - crowd.rules.usual_warmth)
-        estimator = dataclasses.replace(estimator, pulses=warmed)
-    calibration, response = calibrate_with_noise_level(identity.anchors, estimator, noise, settings.catalogue)
+        warmed = dataclasses.replace(run.pulses, warmth=crowd.warm.level - crowd.rules.usual_warmth)
+        run = dataclasses.replace(run, pulses=warmed)
+    held_out, optimal = held_out_sizes(lone, estimator, model, prepared, filters)
+    run = dataclasses.replace(run, held_out_shift=held_out, optimal_shift=optimal)
+    try:
+        channel, found = make_scale(_with_limits(draft, lone, model), run, settings, pattern=pattern)
+    except UnsureMatch as error:
+        if crowded := prepared.too_crowded():
+            raise UnsureMatch(f"{crowded}. As it is, {error}") from None
+        raise
 
-    held_out = held_out_energies(calibration, lone, estimator, model, prepared, filters)
-    widening = sigma_factor(calibration, held_out.tangent)
-    response = response.noisier(widening)
-    channel = _with_scale(draft, lone, estimator, response, calibration, model)
-    channel = _with_range(channel, identity, estimator, model, settings)
+    # The model's corrections and its pulses on tails are learnt from the lines, so they come after the scale.
+    calibration = found.calibration
+    corrections = correction_tables(
+        calibration.gain.table, estimator.departures, estimator.response, calibration.scale
+    )
+    channel = dataclasses.replace(channel, corrections=corrections)
     tails = None
     if crowd:
         channel, tails = fit_tails(
-            channel, crowd, prepared, model, noise, calibration, widening * filters.scatter
+            channel, crowd, prepared, model, noise, calibration, found.width_ratio * filters.scatter
         )
-
-    findings = Findings(
-        measures=response.measures,
-        identity=identity,
-        calibration=calibration,
-        followed=lone.followed,
-        unseen=held_out.tangent,
-        optimal=held_out.optimal,
-        stretches=prepared.stretches,
-        records=prepared.run.total,
+    findings = ModelFindings(
+        scale=found,
         prepared=prepared,
         noise=noise,
         model=model,
-        response=response,
+        response=estimator.response,
         tails=tails,
         weighing=estimator.departures.weighing,
-        width_ratio=widening,
         disturbed=lone.residuals.disturbed,
     )
-    summary, diagnostics = describe(channel, findings, settings)
-    channel = dataclasses.replace(channel, summary=summary, diagnostics=diagnostics)
-    return with_watched_lines(channel, findings.unseen, findings.calibration.scale, settings.catalogue)
+    return Calibrated.of(with_model_summary(channel, findings, settings), found)
 
 
 def _draft(
@@ -122,58 +135,12 @@ def _draft(
     )
 
 
-def name_peaks(sized: Sized, settings: Settings, pattern: Pattern | None = None) -> Identity:
-    prepared = sized.prepared
-    estimator = sized.estimator
-    pulses = estimator.pulses
-    measures = estimator.response.measures
-    steady_size = pulses.size * (1 - prepared.stretches.baseline_slope * pulses.terms[:, DRIFT])
-    # A wider line would fit any shape, so noise that a pulse adds is not allowed for.
-    sharpest = dataclasses.replace(measures, sigma=measures.sigma / max(sized.filters.scatter, 1))
-    try:
-        return identify(
-            settings.lines,
-            steady_size,
-            sharpest,
-            settings.catalogue,
-            by_hand=settings.peaks_for(sized.draft.channel),
-            pattern=pattern,
-            clipped=prepared.faults[Fault.CLIPPED] > _CLIPPED_SHARE * prepared.faults.total(),
-        )
-    except UnsureMatch as error:
-        if crowded := prepared.too_crowded():
-            raise UnsureMatch(f"{crowded}. As it is, {error}") from None
-        raise
-
-
-def _with_scale(
-    draft: ChannelFilter,
-    lone: LoneEvents,
-    estimator: Estimator,
-    response: Response,
-    calibration: Calibration,
-    model: PulseModel,
-) -> ChannelFilter:
-    scale = calibration.scale
-    by_size, by_height = tables(
-        response,
-        scale.energy,
-        typical=lone.residuals.typical,
-        limit=lone.residuals.limit,
-        unknown=bounds.unknown_sizes(scale, calibration.anchors, response.fwhm(scale.energy)[1]),
-        arrivals=bounds.arrival_bounds(model),
+def _with_limits(draft: ChannelFilter, lone: LoneEvents, model: PulseModel) -> ChannelFilter:
+    """With the baselines, residuals and arrival times that the run's lone pulses had."""
+    typical, limit, earliest, latest = np.array(
+        [lone.residuals.typical, lone.residuals.limit, *bounds.arrival_bounds(model)], np.float32
     )
-    corrections = correction_tables(calibration.gain.table, estimator.departures, response, scale)
-    return dataclasses.replace(
-        draft, limits=lone.limits, by_size=by_size, by_height=by_height, corrections=corrections
+    by_size = draft.by_size._replace(
+        residual_typical=typical, residual_limit=limit, earliest=earliest, latest=latest
     )
-
-
-def _with_range(
-    channel: ChannelFilter, identity: Identity, estimator: Estimator, model: PulseModel, settings: Settings
-) -> ChannelFilter:
-    """With its trusted range of energies. A user who gives one vouches for all of it."""
-    rough = scale_through(identity.anchors, estimator.response.measures)
-    limits = bounds.with_energy_range(channel.limits, identity.anchors, rough, model.size.min(), settings)
-    unknown = channel.by_size.unknown * (not settings.energy_range)
-    return dataclasses.replace(channel, limits=limits, by_size=channel.by_size._replace(unknown=unknown))
+    return dataclasses.replace(draft, limits=lone.limits, by_size=by_size)

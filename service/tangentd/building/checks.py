@@ -1,19 +1,19 @@
-"""A build's examination of its own result. Each failure is a doubt: a sentence with a cause and a remedy."""
+"""The checks of a new scale and of a new pulse model. A failure is a warning, with a cause and a remedy."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
 
-from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter
-from tangentd.building.findings import Findings, ScaleFindings
+from tangentd.building.findings import ModelFindings, ScaleFindings
 from tangentd.calibration.anchors import Sighting
 from tangentd.calibration.density import offsets_in_peaks
 from tangentd.calibration.profiles import WIDTH_RATIOS
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.spectra.line_model import deviances
 from tangentd.spectra.linefit import LineFit
+from tangentd.summary import BankWarning, Concern
 
 WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them
 # In log likelihood.
@@ -45,24 +45,22 @@ _PART_COUNTS = 30
 _MOST_PARTS = 8
 
 
-def doubts(channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None]) -> list[str]:
+def scale_warnings(
+    channel: ChannelFilter, found: ScaleFindings, fits: Sequence[LineFit | None], range_given: bool
+) -> list[BankWarning]:
     """`fits` are of the calibration's lines, to the unseen energies."""
     untied = list(_untied(found))  # which also explains an uncertain scale
-    return [
-        *_identity(found),
-        *_widths(found),
-        *_shapes(found, fits),
-        *_positions(found),
-        *(list(_ending(found)) or untied),
-        *_settling(found),
-        *(_residuals(channel, found) if isinstance(found, Findings) else ()),
-        *(() if untied else _scale(channel, found)),
-    ]
+    uncertain = list(_disagreement(found)) or _uncertainty(channel, found, range_given)
+    texts = {
+        Concern.LINES: [*_identity(found), *_widths(found), *_shapes(found, fits)],
+        Concern.GAIN: [*_positions(found), *(list(_ending(found)) or untied)],
+        Concern.PRECISION: [*_settling(found), *(() if untied else uncertain)],
+    }
+    return [BankWarning(concern, text) for concern in texts for text in texts[concern]]
 
 
-def doubts_of_precision(channel: ChannelFilter, found: ScaleFindings) -> list[str]:
-    """Those of the `doubts` that the scale's own error allows for."""
-    return [*_settling(found), *_scale(channel, found)]
+def model_warnings(channel: ChannelFilter, found: ModelFindings) -> list[BankWarning]:
+    return [BankWarning(Concern.PULSE_MODEL, text) for text in _residuals(channel, found)]
 
 
 def _identity(found: ScaleFindings) -> Iterator[str]:
@@ -78,7 +76,7 @@ def _identity(found: ScaleFindings) -> Iterator[str]:
         )
     if strays := found.strays:
         yield (
-            f"strong peaks near {', '.join(f'{energy:.0f}' for energy, _ in strays)} eV match no listed "
+            f"strong peaks near {', '.join(f'{energy:.0f}' for energy in strays)} eV match no listed "
             "line, so the list may be wrong: check the report, and list those lines too ('tangentd lines' "
             "has the names)"
         )
@@ -180,8 +178,10 @@ def _allowed_error(line: Sighting) -> float:
 
 
 def _ending(found: ScaleFindings) -> Iterator[str]:
-    on_lines = found.followed.copy()
-    on_lines[found.followed] = np.any([line.near(found.unseen) for line in found.calibration.seen], axis=0)
+    on_lines = found.run.followed.copy()
+    on_lines[found.run.followed] = np.any(
+        [line.near(found.unseen) for line in found.calibration.seen], axis=0
+    )
     last = np.unique(np.geomspace(8, max(8, len(on_lines) // 3), 12).astype(int))
     seen = np.cumsum(on_lines[::-1])[last - 1]
     usual = min(on_lines.mean(), _MOST_USUAL_SHARE)
@@ -203,29 +203,29 @@ def _settling(found: ScaleFindings) -> Iterator[str]:
         )
 
 
-def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
-    sizes = [anchor.size for anchor in found.calibration.anchors]
-    typical = np.interp(sizes, found.measures.size, channel.by_size.residual_typical)
+def _residuals(channel: ChannelFilter, found: ModelFindings) -> Iterator[str]:
+    measures = found.scale.measures
+    good = len(found.scale.unseen)
+    sizes = [anchor.size for anchor in found.scale.calibration.anchors]
+    typical = np.interp(sizes, measures.size, channel.by_size.residual_typical)
     # A tall pulse's shape varies a little from one photon to the next, in any real detector.
-    expected = np.hypot(
-        found.noise.rms, _SHAPE_SCATTER * np.interp(sizes, found.measures.size, found.measures.rms)
-    )
+    expected = np.hypot(found.noise.rms, _SHAPE_SCATTER * np.interp(sizes, measures.size, measures.rms))
     if (typical > _RESIDUAL_RATIO * expected).any():
         yield (
             f"clean pulses miss the model by {typical.max() / found.noise.rms:.1f} times the noise, so "
             "pile-up may pass as good: take a noise run under the same conditions, and pulses at a lower "
             "rate"
         )
-    lone = len(found.followed)
-    if len(found.unseen) < (1 - _UNLIKE_SHARE) * lone:
+    lone = len(found.scale.run.followed)
+    if good < (1 - _UNLIKE_SHARE) * lone:
         yield (
-            f"{lone - len(found.unseen)} of {lone} lone pulses do not follow the model, and such pulses "
+            f"{lone - good} of {lone} lone pulses do not follow the model, and such pulses "
             "will be flagged: look for cross-talk; or, if the detector changed state during the run, choose "
             "a steady stretch with --states"
         )
-    elif special.bdtrc(found.disturbed - 1, len(found.unseen), _DISTURBED_SHARE) < _CHANCE:
+    elif special.bdtrc(found.disturbed - 1, good, _DISTURBED_SHARE) < _CHANCE:
         yield (
-            f"{found.disturbed} of {len(found.unseen)} good pulses hold more than noise, though too little "
+            f"{found.disturbed} of {good} good pulses hold more than noise, though too little "
             "to be flagged, so their energies may be off by more than energy_sigma says: look for "
             "cross-talk, and cut it with --crosstalk-window"
         )
@@ -236,33 +236,27 @@ def _residuals(channel: ChannelFilter, found: Findings) -> Iterator[str]:
         )
 
 
-def _scale(channel: ChannelFilter, found: ScaleFindings) -> Iterator[str]:
+def _disagreement(found: ScaleFindings) -> Iterator[str]:
+    if (bend := found.calibration.bend) and bend.matters:
+        yield (
+            f"{bend.describe()}, so energies between the lines near it may be off by as much or more: if no "
+            "other line overlaps it, the detector's response has a kink there, so add lines on both sides"
+        )
+
+
+def _uncertainty(channel: ChannelFilter, found: ScaleFindings, range_given: bool) -> Iterator[str]:
+    """A range that the user gave is checked throughout. Any other holds only where the scale is known."""
     scale = found.calibration.scale
     anchors = found.calibration.anchors
     limits = channel.limits
-    energy = np.linspace(max(limits.energy_low, 1e-3 * limits.energy_high), limits.energy_high, 400)
-    listed = [anchor.shape.energy for anchor in anchors if anchor.listed]
-    between = (energy > listed[0]) & (energy < listed[-1])
+    listed = np.array([anchor.shape.energy for anchor in anchors if anchor.listed])
+    energy = np.linspace(limits.energy_low, limits.energy_high, 400)[1:] if range_given else listed
+    between = (energy >= listed[0]) & (energy <= listed[-1])
     tabulated = max(anchor.shape.uncertainty for anchor in anchors)  # no remedy would lessen this
     fwhm = FWHM_PER_SIGMA * np.interp(energy, scale.energy, channel.by_size.sigma)
     allowed = np.hypot(fwhm, 2 * tabulated) * np.where(between, _BETWEEN_FWHM, _BEYOND_FWHM) + tabulated
     error = scale.error_at(energy)
     if (error > allowed).any():
         worst = int((error / allowed).argmax())
-        remedy = "take more pulses, or add a line near there"
-        if not between[worst]:
-            remedy = f"add a line near there, or trust less with --range {_span(energy, error < allowed)}"
-        elif channel.by_size.unknown.any():
-            remedy = (
-                f"events within {_span(scale.energy, channel.by_size.unknown > 0).replace(',', ' to ')} eV "
-                "are flagged; add a line there"
-            )
-        yield (
-            f"the energy scale is uncertain by {error[worst]:.3g} eV near {energy[worst]:.0f} eV, where no "
-            f"line pins it: {remedy}"
-        )
-
-
-def _span(energy: Floats, chosen: Mask) -> str:
-    some = energy[chosen] if chosen.any() else energy
-    return f"{some[0]:.0f},{some[-1]:.0f}"
+        remedy = "add a line near there, or leave out --range" if range_given else "take more pulses"
+        yield f"the energy scale is uncertain by {error[worst]:.3g} eV near {energy[worst]:.0f} eV: {remedy}"

@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from tangentd.arrays import Floats, Mask
+from tangentd.arrays import Floats
 from tangentd.bank import NEAR_MISS, SIZE_CELLS, Limits
 from tangentd.building.settings import Settings
-from tangentd.calibration.anchors import Anchor
-from tangentd.calibration.scale import Scale
 from tangentd.pulse_model.assembly import GRID, Response
 from tangentd.pulse_model.model import PulseModel
 from tangentd.pulse_model.noise import Noise
@@ -19,9 +17,6 @@ from tangentd.pulse_model.screening import Screen
 from tangentd.records import fold
 from tangentd.robust import circular_level, robust_sigma
 
-# How far past the outer lines the scale is trusted.
-_BELOW_LINES = 0.85
-_ABOVE_LINES = 1.12
 _RESIDUAL_SIGMAS = 7.0  # red noise and small glitches give clean residuals a longer upper tail than lower
 _DISTURBED_SIGMAS = 5.0
 _LEAST_RESIDUAL_RATIO = 1.2
@@ -36,12 +31,8 @@ _NO_PULSE_SIGMAS = 3.0
 _CLEAN_POWER = 0.7  # of the limit's ratio: pulses within this set the next limit
 _RANGE_QUANTILES = (0.01, 0.99)
 _SIZE_FOR_EACH_POWER = 0.2  # that the pulses must span, to show how their arrivals move
-_BELOW_SEEN = 0.9  # how far past the pulses seen the scale is trusted, if that is nearer
-_ABOVE_SEEN = 1.03
-_UNKNOWN_SHARE = 0.002  # of the energy
 _DRIFTING = 0.25  # of the baseline's variance
 _RESTLESS = 2.5  # times its noise
-_UNKNOWN_FWHM = 10.0  # a scale that is this uncertain between two lines gives no good events there
 
 
 def first_limits(
@@ -122,21 +113,6 @@ def with_baselines(limits: Limits[float], baselines: Floats) -> Limits[float]:
     )
 
 
-def with_energy_range(
-    limits: Limits[float], anchors: list[Anchor], scale: Scale, least_size: float, settings: Settings
-) -> Limits[float]:
-    listed = [anchor.line.energy for anchor in anchors if anchor.listed]
-    lowest = listed[0]
-    highest = listed[-1]
-    seen_low, seen_high = scale.energy_at(np.array([least_size, 1])).tolist()
-    trusted = (
-        max(_BELOW_LINES * lowest, _BELOW_SEEN * min(seen_low, lowest)),
-        min(_ABOVE_LINES * highest, _ABOVE_SEEN * max(seen_high, highest)),
-    )
-    energy_low, energy_high = settings.energy_range or trusted
-    return dataclasses.replace(limits, energy_low=float(energy_low), energy_high=float(energy_high))
-
-
 def baseline_drifts(drift: Floats, noise: float) -> bool:
     """Whether the pulses' baselines stand out from their own `noise`: by moving together, or by far more.
 
@@ -146,9 +122,3 @@ def baseline_drifts(drift: Floats, noise: float) -> bool:
     together = ranks[1:] @ ranks[:-1] / (ranks @ ranks)
     restless = robust_sigma(drift) > _RESTLESS * noise  # as on the slow tails of earlier pulses
     return bool(np.ptp(drift) and (restless or together > max(_DRIFTING, 3 / np.sqrt(len(drift)))))
-
-
-def unknown_sizes(scale: Scale, anchors: list[Anchor], fwhm: Floats) -> Mask:
-    """Along `GRID`: where the lines are too far apart to give a scale."""
-    between = (anchors[0].size < GRID) & (anchors[-1].size > GRID)
-    return between & (scale.error > np.maximum(_UNKNOWN_FWHM * fwhm, _UNKNOWN_SHARE * scale.energy))

@@ -51,7 +51,7 @@ def common_pattern(channels: Sequence[ChannelFilter], energies: Sequence[float])
     return {energy: (mean, sigma) for energy, mean, sigma in usual if np.isfinite(mean)}
 
 
-def with_warnings(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:
+def compared_with_neighbours(channels: Sequence[ChannelFilter]) -> list[ChannelFilter]:
     """The channels, each with its summary's `warnings` saying how it disagrees with the others."""
     names = {line["energy"]: line["name"] for channel in channels for line in channel.summary["lines"]}
     energies = sorted(names)

@@ -41,7 +41,7 @@ class Anchor:
     untied: float = 0.0  # the error from steps of gain since the line was seen, which no line could show
 
 
-def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
+def scale_through(anchors: Sequence[Anchor], measures: Measures, roughness: float = 0) -> Scale:
     rows = [
         (
             a.size,
@@ -51,7 +51,8 @@ def scale_through(anchors: Sequence[Anchor], measures: Measures) -> Scale:
         )
         for a in sorted(anchors, key=lambda anchor: anchor.shape.energy)
     ]
-    return fit_scale(measures, *np.array(rows).T)
+    sizes, energies, errors, tabulated = np.array(rows).T
+    return fit_scale(measures, sizes, energies, errors, tabulated, roughness)
 
 
 class Sighting:

@@ -5,18 +5,20 @@ guide depends on the detector. Each is tried, with a Gaussian process for the lo
 and the results are averaged by their evidence. Their scatter is the scale's uncertainty.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.arrays import Floats
+from tangentd.arrays import Floats, Ints
 from tangentd.errors import BuildError
 
 # Every pairing of a length, in units of the top line's measure, with a curvature.
-_LENGTHS, _CURVATURES = (
-    axis.reshape(-1, 1, 1) for axis in np.meshgrid((0.25, 0.5, 1.0, 2.0), (0.003, 0.01, 0.03, 0.1, 0.3))
-)
+_LENGTHS = np.reshape((0.25, 0.5, 1.0, 2.0), (-1, 1, 1))
+_CURVATURES = np.reshape((0.003, 0.01, 0.03, 0.1, 0.3), (-1, 1, 1))
 _AREA_SLOPE = 0.15  # prior sigmas of dy/dx: a TES keeps its area nearly in proportion with energy
 _OTHER_SLOPE = 0.6
 _LEVEL_VARIANCE = 0.1
@@ -24,6 +26,7 @@ _GROWING_FROM = 0.8  # of the lowest line's size: a measure must grow from here 
 _RISING_SPAN = (0.95, 1.02)  # of the outer lines' sizes, within which the scale must rise
 _CHANGE_SLOPES = np.array([0.1, 0.7])  # of a change of gain in log energy, over that change
 _ERROR_LENGTH = 0.15  # in log energy, over which a scale's errors go together
+_ROUGH_LENGTH = 0.04  # in log energy: about the distance from one element's lines to the next's
 _LEAST_RISE = 1e-5  # of the top energy, from one size to the next
 
 
@@ -37,6 +40,9 @@ class Measures:
     length: Floats  # along the whitened curve
     sigma: Floats  # the predicted scatter of size
     earlier: "Scale | None" = None  # a scale that held until the gain changed
+
+    def noisier(self, ratio: float) -> "Measures":
+        return dataclasses.replace(self, sigma=ratio * self.sigma)
 
     def every(self, step: int) -> "Measures":
         arrays = self.size, self.area, self.rms, self.length, self.sigma
@@ -75,52 +81,50 @@ class Scale:
         return np.asarray(np.interp(energy, self.energy, self.error))
 
 
+class _Curves(NamedTuple):
+    """Log energy on a grid of g sizes, by each of m priors."""
+
+    mean: Floats  # (m, g)
+    variance: Floats  # (m, g)
+    evidence: Floats  # (m,)
+
+
+class _Lines(NamedTuple):
+    """Each is (n,). The errors are fractions of the energy."""
+
+    size: Floats
+    energy: Floats
+    error: Floats
+    tabulated: Floats
+    roughness: float
+
+
 def fit_scale(
-    measures: Measures, sizes: Floats, energies: Floats, errors: Floats, tabulated: Floats
+    measures: Measures,
+    sizes: Floats,
+    energies: Floats,
+    errors: Floats,
+    tabulated: Floats,
+    roughness: float = 0,
 ) -> Scale:
     """A scale through lines of `energies` that were seen at `sizes`, to within `errors` in eV.
 
     `tabulated` are the errors of the energies themselves. They add to the scale's error, and do not bend it.
-
-    For a measure m, y = log(E / m) is a Gaussian process in x = m / m_top - 1. With its covariance K among
-    the lines (with their errors), and k between them and any size, the curve is k K^-1 y, its variance is k_0
-    - k K^-1 k^T, and the log evidence is -(y K^-1 y + log det K) / 2.
+    `roughness` is the rms of a further change in log gain from one line to the next, as at a kink.
     """
     if (np.diff(sizes) <= 0).any():
         raise BuildError("the calibration is not monotonic: two lines fall on the same peak")
     grid = measures.size
-    if measures.earlier:
-        return _corrected(measures.earlier, grid, sizes, energies, errors, tabulated)
-    curves = []
-    variances = []
-    evidence = []
-    for number, measure in enumerate(
-        (measures.area, measures.rms, measures.length)[: 3 if len(sizes) > 1 else 1]
-    ):
-        at_lines = np.interp(sizes, grid, measure)
-        if not (measure[1:] > 0).all() or not (np.diff(measure[grid >= _GROWING_FROM * sizes[0]]) > 0).all():
-            continue
-        x = at_lines / at_lines[-1] - 1
-        everywhere = measure[1:] / at_lines[-1] - 1
-        gain = np.log(energies / at_lines)
-        slope = _OTHER_SLOPE if number else _AREA_SLOPE
-        offset = gain - gain[-1]
-        covariance = _kernel(x[:, None], x, slope) + np.diag((errors / energies) ** 2 + 1e-12)
-        cross = _kernel(everywhere[:, None], x, slope)
-        inverse = np.linalg.inv(covariance)
-        weights = cross @ inverse
-        curves.append(np.log(measure[1:]) + gain[-1] + weights @ offset)
-        unexplained = _kernel(everywhere, everywhere, slope)[:, 0] - np.sum(weights * cross, axis=2)
-        variances.append(np.abs(unexplained) + weights**2 @ (tabulated / energies) ** 2)
-        volume = np.linalg.slogdet(2 * np.pi * covariance)[1] - np.log(2 * np.pi * _LEVEL_VARIANCE)
-        evidence.append(-0.5 * (inverse @ offset @ offset + volume))
-    if not curves:
-        raise BuildError("the calibration is not monotonic: the model's pulses do not grow with their rms")
-    each = np.concatenate(evidence)
-    curve = np.concatenate(curves)
-    share = np.exp(each - (total := np.logaddexp.reduce(each)))
+    lines = _Lines(sizes, energies, errors / energies, tabulated / energies, roughness)
+    curves = (
+        [_from_earlier(measures.earlier, grid, lines)]
+        if measures.earlier
+        else _from_measures(measures, lines)
+    )
+    curve, variance, evidence = map(np.concatenate, zip(*curves, strict=True))
+    share = np.exp(evidence - (total := np.logaddexp.reduce(evidence)))
     mean = share @ curve
-    error = np.sqrt(share @ (np.concatenate(variances) + (curve - mean) ** 2))
+    error = np.sqrt(share @ (variance + (curve - mean) ** 2))
     energy = np.append(0, np.exp(mean))
     falling = np.flatnonzero(np.diff(energy) <= _LEAST_RISE * energy.max())
     if (
@@ -128,43 +132,92 @@ def fit_scale(
     ).any():
         raise BuildError("the calibration is not monotonic between the lines; check which peak is which")
     rising = _rising(energy, int(np.searchsorted(grid, sizes[0])))
-    return Scale(grid, rising, energy * np.append(0, error), float(total - np.log(len(each))))
+    return Scale(grid, rising, energy * np.append(0, error), float(total - np.log(len(evidence))))
 
 
-def _corrected(
-    earlier: Scale, grid: Floats, sizes: Floats, energies: Floats, errors: Floats, tabulated: Floats
-) -> Scale:
-    """The `earlier` scale times a smooth factor, so that it keeps its shape where no line speaks.
+def _regress(guide: Floats, kernel: Callable[[Ints, Ints], Floats], lines: _Lines) -> _Curves:
+    """Gaussian-process regression of y = log(E / guide), for a `guide` at the n lines and then on the grid.
 
-    y = log(E / E_earlier) is a Gaussian process in x = log E_earlier: a level; a slope and a bend in
-    proportion to the mean of y; and the earlier scale's own error. Two proportions are averaged by their
-    evidence.
+    `kernel` gives the m priors' covariances between two sets of those places, by number. With K among the
+    lines (with their errors), and k between them and any size, the curve is k K^-1 y, its variance is
+    k_0 - k K^-1 k^T, and the log evidence is -(y K^-1 y + log det K) / 2.
     """
-    old = np.maximum(earlier.energy_at(np.append(sizes, grid)), _LEAST_RISE * earlier.energy[-1])
-    lines = slice(len(sizes))
-    y = np.log(energies / old[lines])
-    x = np.clip(np.log(old / old[lines].mean()), -1, 1)
-    old_error = earlier.error_at(old) / old
-    own = np.outer(old_error, old_error) * np.exp(-0.5 * ((x[:, None] - x) / _ERROR_LENGTH) ** 2)
-    smooth = y.mean() ** 2 * (np.outer(x, x) + np.outer(x**2, x**2) / 2)
-    kernel = _LEVEL_VARIANCE + _CHANGE_SLOPES[:, None, None] ** 2 * smooth + own
-    covariance = kernel[:, lines, lines] + np.diag((errors / energies) ** 2 + 1e-12)
+    count = len(lines.size)
+    places = np.arange(len(guide))
+    log_guide = np.log(guide)
+    y = np.log(lines.energy) - log_guide[:count]
+    cross = kernel(places[:, None], places[:count])
+    if lines.roughness:
+        apart = (log_guide[:, None] - log_guide[:count]) / _ROUGH_LENGTH
+        cross += lines.roughness**2 * np.exp(-0.5 * apart**2)
+    covariance = cross[:, :count] + np.diag(lines.error**2 + 1e-12)
     inverse = np.linalg.inv(covariance)
-    weights = kernel[:, :, lines] @ inverse
-    curves = weights @ y
-    unexplained = np.diagonal(kernel, 0, 1, 2) - np.vecdot(weights, kernel[:, :, lines])
-    variances = np.abs(unexplained) + weights**2 @ (tabulated / energies) ** 2
-    evidence = -0.5 * (inverse @ y @ y + np.linalg.slogdet(covariance)[1])
-    share = np.exp(evidence - np.logaddexp.reduce(evidence))
-    mean = share @ curves
-    error = np.sqrt(share @ (variances + (curves - mean) ** 2))
-    energy = earlier.energy_at(grid) * np.exp(mean[len(sizes) :])
-    return Scale(grid, _rising(energy, int(np.searchsorted(grid, sizes[0]))), energy * error[len(sizes) :])
+    weights = cross[:, count:] @ inverse
+    own = kernel(places[count:], places[count:])[:, 0] + lines.roughness**2
+    unexplained = own - np.vecdot(weights, cross[:, count:])
+    volume = np.linalg.slogdet(2 * np.pi * covariance)[1] - np.log(2 * np.pi * _LEVEL_VARIANCE)
+    return _Curves(
+        mean=log_guide[count:] + weights @ y,
+        variance=np.abs(unexplained) + weights**2 @ lines.tabulated**2,
+        evidence=-0.5 * (inverse @ y @ y + volume),
+    )
 
 
-def _kernel(a: Floats, b: Floats, slope: float) -> Floats:
+def _from_measures(measures: Measures, lines: _Lines) -> list[_Curves]:
+    """For each measure m that grows with size, log(E / m) is a Gaussian process in x = m / m_top - 1."""
+    grid = measures.size
+    curves = []
+    choices = (measures.area, _AREA_SLOPE), (measures.rms, _OTHER_SLOPE), (measures.length, _OTHER_SLOPE)
+    for measure, slope in choices[: 3 if len(lines.size) > 1 else 1]:
+        if (measure[1:] > 0).all() and (np.diff(measure[grid >= _GROWING_FROM * lines.size[0]]) > 0).all():
+            at_lines = np.interp(lines.size, grid, measure)
+            relative = np.append(at_lines, measure[1:]) / at_lines[-1]
+            kernel = functools.partial(_measure_kernel, relative - 1, slope)
+            curves.append(_regress(relative * lines.energy[-1], kernel, lines))
+    if not curves:
+        raise BuildError("the calibration is not monotonic: the model's pulses do not grow with their rms")
+    return curves
+
+
+def _from_earlier(earlier: Scale, grid: Floats, lines: _Lines) -> _Curves:
+    """The `earlier` scale times a smooth factor, so that it keeps its shape where no line speaks."""
+    old = np.maximum(earlier.energy_at(np.append(lines.size, grid[1:])), _LEAST_RISE * earlier.energy[-1])
+    return _regress(old, _change_kernel(earlier, old, lines.energy), lines)
+
+
+def change_chi_squared(earlier: Scale, sizes: Floats, energies: Floats, errors: Floats) -> float:
+    """How ill a change of gain since the `earlier` scale explains lines at these `sizes`: y K^-1 y."""
+    old = earlier.energy_at(sizes)
+    places = np.arange(len(old))
+    covariance = _change_kernel(earlier, old, energies)(places[:, None], places) + np.diag(
+        (errors / old) ** 2
+    )
+    y = np.log(energies / old)
+    return float((np.linalg.inv(covariance) @ y @ y).min())
+
+
+def _change_kernel(earlier: Scale, old: Floats, energies: Floats) -> Callable[[Ints, Ints], Floats]:
+    """The priors of y = log(E / E_earlier), among `old` energies, of which the first are the lines'.
+
+    In x = log E_earlier, y is a level; a slope and a bend in proportion to the lines' mean change; and the
+    earlier scale's own error. There is one prior for each proportion.
+    """
+    at_lines = old[: len(energies)]
+    change = _CHANGE_SLOPES[:, None, None] * np.log(energies / at_lines).mean()
+    x = np.clip(np.log(old / at_lines.mean()), -1, 1)
+    error = earlier.error_at(old) / old
+
+    def kernel(i: Ints, j: Ints) -> Floats:
+        own = error[i] * error[j] * np.exp(-0.5 * ((x[i] - x[j]) / _ERROR_LENGTH) ** 2)
+        return _LEVEL_VARIANCE + change**2 * (x[i] * x[j] + (x[i] * x[j]) ** 2 / 2) + own
+
+    return kernel
+
+
+def _measure_kernel(x: Floats, slope: float, i: Ints, j: Ints) -> Floats:
     """The prior covariance of y: a level, a straight line, and a smooth bend of each length and size."""
-    return _LEVEL_VARIANCE + slope**2 * a * b + _CURVATURES**2 * np.exp(-0.5 * ((a - b) / _LENGTHS) ** 2)
+    bends = _CURVATURES**2 * np.exp(-0.5 * ((x[i] - x[j]) / _LENGTHS[:, None]) ** 2)
+    return (_LEVEL_VARIANCE + slope**2 * x[i] * x[j] + bends).reshape(-1, *bends.shape[2:])
 
 
 def _rising(energy: Floats, anchor: int) -> Floats:

@@ -104,6 +104,12 @@ def show_bank(bank: Bank, path: Path, most_channels: int) -> None:
         f"The energy scale's uncertainty within the trusted range is at most {worst['scale_error']:.1f} "
         f"eV{where}."
     )
+    if moved := bank.provenance.get("moved"):
+        number, move = max(moved.items(), key=lambda item: abs(item[1]["by"]))
+        display.say(
+            f"Against the earlier bank, the scale moved furthest at {move['at']:.0f} eV"
+            f"{f' in channel {number}' * (len(moved) > 1)}, by {move['by']:+.1f} eV."
+        )
     if shares := [tails["tallest_good"] / tails["pulse_height"] for c in channels if (tails := c["tails"])]:
         display.say(
             f"Pulses are recovered on tails of up to {statistics.median(shares):.1%} of their height."

@@ -6,13 +6,22 @@ import numpy as np
 
 from tangentd.bank import SHAPE_POWERS, SHIFT_TERMS
 from tangentd.records import Array
+from tangentd.summary import Concern
+
+# Formats 2 and 3 kept only a warning's text. These words are in each that was about the pulse model.
+_OF_PULSE_MODEL = ("miss the model", "do not follow the model", "hold more than noise", "all arrive within")
 
 
 def upgrade(meta: dict[str, Any], arrays: dict[str, Array]) -> tuple[dict[str, Any], dict[str, Array]]:
     """Format 3 has a shorter model of tails for a detector that neither rings nor has slow tails.
 
-    The factors that it lacks become zeros.
+    The factors that it lacks become zeros. Its warnings gain their concerns.
     """
+    concerns = [
+        (Concern.PULSE_MODEL if any(words in text for words in _OF_PULSE_MODEL) else Concern.LINES).value
+        for text in meta["summary"].get("doubts", ())
+    ]
+    meta = meta | {"summary": meta["summary"] | {"concerns": concerns}}
     if not meta.get("crowding") or len(arrays["recovery/mixing"]) == len(SHAPE_POWERS):
         return meta, arrays
     mixing = arrays["recovery/mixing"]

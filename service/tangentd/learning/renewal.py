@@ -13,8 +13,9 @@ import numpy as np
 
 from tangentd.applying.files import filter_files
 from tangentd.bank import Bank, ChannelFilter
-from tangentd.building.array import NothingBuilt, assemble, explain
-from tangentd.building.rescaling import COLUMNS, OTHER_SOURCE, PATTERN_LINES, rescale_bank
+from tangentd.building.array import NothingBuilt, assemble, explain, finish_bank
+from tangentd.building.line_naming import PATTERN_LINES, OtherSource
+from tangentd.building.rescaling import COLUMNS, rescale_channels
 from tangentd.building.settings import Settings
 from tangentd.consumers.client import Control
 from tangentd.errors import BuildError, ControlError, TangentdError
@@ -32,7 +33,11 @@ Builder = Callable[[Path, Path | None, set[int]], Bank]  # from pulses, any capt
 
 
 def _own_provenance(bank: Bank | None) -> dict[str, object]:
-    return {key: value for key, value in bank.provenance.items() if key != "previous"} if bank else {}
+    return (
+        {key: value for key, value in bank.provenance.items() if key not in ("previous", "moved")}
+        if bank
+        else {}
+    )
 
 
 @dataclass(frozen=True)
@@ -136,21 +141,18 @@ class Renewal:
         Also gives the channels in which that filter shows the lines to be others, with the reason.
         """
         files = [file for file in open_run(capture.folder / "pulses")[0] if file.channel in numbers]
-        chosen = Bank({n: earlier.channels[n] for n in numbers & earlier.channels.keys()}, {}, {}, earlier.id)
+        chosen = Bank(
+            {n: earlier.channels[n] for n in numbers & earlier.channels.keys()}, {}, earlier.provenance
+        )
         if not (files and chosen.channels):
             return {}, {}
         events = np.concatenate(list(filter_files(chosen, files)))
-        try:
-            columns = {name: events[name] for name in COLUMNS}
-            bank = rescale_bank(chosen, columns, self.settings, self.jobs, sound_only=True)
-            rescaled = {number: bank.channels[number] for number in bank.provenance["rebuilt"]}
-            failed = {int(number): why for number, why in bank.provenance["not_rebuilt"].items()}
-        except NothingBuilt as error:
-            rescaled = {}
-            failed = error.failed
-        if rescaled:
-            log.info("channels %s keep their pulse models, with new scales", format_channels(rescaled))
-        return rescaled, {number: why for number, why in failed.items() if why.startswith(OTHER_SOURCE)}
+        columns = {name: events[name] for name in COLUMNS}
+        built, failed = rescale_channels(chosen, columns, self.settings, self.jobs, sound_only=True)
+        if built:
+            log.info("channels %s keep their pulse models, with new scales", format_channels(built))
+        other_source = {number: str(why) for number, why in failed.items() if isinstance(why, OtherSource)}
+        return finish_bank(built, {}, {}, None).channels if built else {}, other_source
 
     def _save(self, bank: Bank) -> Path:
         """A name holds the time and the id, so that no bank replaces another, and an event's can be found."""

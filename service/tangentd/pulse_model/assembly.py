@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tangentd import bank
-from tangentd.arrays import Floats, Ints, Mask
+from tangentd.arrays import Floats, Ints
 from tangentd.bank import Alignment, ChannelFilter, Corrections, Limits, SizeTable, Weights
 from tangentd.calibration.scale import Measures
-from tangentd.events import FWHM_PER_SIGMA
 from tangentd.filtering.surfaces import SMALLEST_SIZE, Surfaces
 from tangentd.pulse_model.filters import Metric, optimal_filter
 from tangentd.pulse_model.model import PulseModel
@@ -38,20 +37,10 @@ class Response:
     sigma_optimal: Floats
     geometric_factor: Floats
 
-    def noisier(self, ratio: float) -> "Response":
-        measures = dataclasses.replace(self.measures, sigma=ratio * self.measures.sigma)
-        return dataclasses.replace(self, measures=measures, sigma_optimal=ratio * self.sigma_optimal)
-
     def with_variances(self, sizes: Floats, variance: Floats, variance_optimal: Floats) -> "Response":
         measures = dataclasses.replace(self.measures, sigma=np.interp(GRID, sizes, np.sqrt(variance)))
         sigma_optimal = np.interp(GRID, sizes, np.sqrt(variance_optimal))
         return dataclasses.replace(self, measures=measures, sigma_optimal=sigma_optimal)
-
-    def fwhm(self, energy: Floats) -> Floats:
-        """(2, grid): the optimal and the tangent filter's predicted FWHM, given each size's `energy`."""
-        return (
-            FWHM_PER_SIGMA * np.gradient(energy, GRID) * np.array([self.sigma_optimal, self.measures.sigma])
-        )
 
 
 def respond(
@@ -121,31 +110,11 @@ def _weights(subspace: Subspace, optimal: Floats, pulses: Pulses) -> Weights:
     )
 
 
-def tables(
-    response: Response,
-    energy: Floats,
-    *,
-    typical: Floats,
-    limit: Floats,
-    unknown: Mask,
-    arrivals: tuple[Floats, Floats],
-) -> tuple[SizeTable, Floats]:
-    """`by_size` and `by_height`, for the energies and the residual's levels along `GRID`."""
-    sigma = response.measures.sigma * np.gradient(energy, GRID)
-    by_size = SizeTable(
-        *np.array(
-            [energy, sigma, response.height, typical, limit, response.peak, unknown, *arrivals], np.float32
-        )
-    )
-    return by_size, height_table(response.height, energy)
-
-
-def height_table(height: Floats, energy: Floats) -> Floats:
-    """Energy on an even grid of the optimal filter's output, from both along `GRID`. It goes on straight."""
+def _size_by_height(height: Floats) -> Floats:
+    """Size on an even grid of the optimal filter's output, from that along `GRID`. It goes on straight."""
     height = np.maximum.accumulate(height) + 1e-9 * GRID
-    beyond = (energy[-1] - energy[-2]) / max(height[-1] - height[-2], 1e-4)
-    by_height = np.interp(GRID, height, energy) + beyond * np.maximum(GRID - height[-1], 0)
-    return by_height.astype(np.float32)
+    beyond = GRID[1] / max(height[-1] - height[-2], 1e-4)
+    return (np.interp(GRID, height, GRID) + beyond * np.maximum(GRID - height[-1], 0)).astype(np.float32)
 
 
 def uncalibrated_filter(
@@ -160,13 +129,16 @@ def uncalibrated_filter(
     basis = response.subspace.basis
     earliest, latest = response.subspace.surface.arrival_range
     none = np.zeros((bank.CORRECTION_CELLS + 1, bank.CORRECTION_TERMS), np.float32)
-    by_size, by_height = tables(
-        response,
-        GRID,
-        typical=np.ones(len(GRID)),
-        limit=np.full(len(GRID), _NO_LIMIT),
-        unknown=np.zeros(len(GRID), bool),
-        arrivals=(np.full(len(GRID), earliest - 1), np.full(len(GRID), latest + 1)),
+    by_size = SizeTable(
+        energy=GRID,
+        sigma=response.measures.sigma,
+        height=response.height,
+        residual_typical=np.ones(len(GRID)),
+        residual_limit=np.full(len(GRID), _NO_LIMIT),
+        peak=response.peak.astype(float),
+        unknown=np.zeros(len(GRID)),
+        earliest=np.full(len(GRID), earliest - 1),
+        latest=np.full(len(GRID), latest + 1),
     )
     return ChannelFilter(
         channel=channel,
@@ -177,8 +149,8 @@ def uncalibrated_filter(
         weights=response.weights,
         norms=np.linalg.norm(basis, axis=1).astype(np.float32),
         optimal_response=(basis @ response.weights.optimal).astype(np.float32),
-        by_size=by_size,
-        by_height=by_height,
+        by_size=SizeTable._make(np.array(by_size, np.float32)),
+        by_height=_size_by_height(response.height),
         alignment=alignment,
         corrections=Corrections(none, none, np.pad(none, ((0, 0), (0, len(basis) + 1)))),
     )

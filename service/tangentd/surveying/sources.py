@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tangentd.building.channel import Sized, name_peaks
+from tangentd.building.channel import Sized
+from tangentd.building.line_naming import name_peaks
 from tangentd.building.settings import Settings
 from tangentd.errors import BuildError
 from tangentd.naming.identify import Identity
@@ -85,7 +86,7 @@ def suggest(sized: Sized, settings: Settings) -> Suggestion | None:
     for name, lines, prior in candidates:
         with contextlib.suppress(BuildError):
             identity = name_peaks(
-                sized, dataclasses.replace(settings, lines=settings.catalogue.parse_list(lines))
+                sized.run, dataclasses.replace(settings, lines=settings.catalogue.parse_list(lines)), {}
             )
             explained = 1 - identity.peaks.counts[identity.strays].sum() / identity.peaks.counts.sum()
             if explained > _LEAST_EXPLAINED and sum(anchor.listed for anchor in identity.anchors) > 1:
