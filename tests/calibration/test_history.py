@@ -45,3 +45,15 @@ def test_a_neighbouring_elements_lines_are_no_change_of_gain():
     changing = np.where(np.arange(count) < 2000, first, second)
     values = np.where(rng.random(count) < 0.6, rng.choice([8.3, 8.47], count), changing)
     assert not find_stretches(np.arange(count), values + 5e-4 * rng.standard_normal(count), 0.03).steps
+
+
+def test_a_broad_peak_that_moves_a_little_is_no_step():
+    """The sharp lines of another source set the width by which a step is judged."""
+    steps = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        sharp = rng.choice([8.3, 8.47, 8.6], 2000) + 5e-4 * rng.standard_normal(2000)
+        broad = [rng.normal(centre, 3e-3, 150) for centre in (7.001, 7.0)]
+        values = np.concatenate([broad[0], sharp, broad[1]])
+        steps += find_stretches(np.arange(len(values)), values, 0.03).steps
+    assert steps == 0

@@ -48,6 +48,7 @@ _ARRIVAL_DECAY = 0.6  # of the prior, from each order of arrival time to the nex
 # would cost the drift correction and the end's gain more than it is worth.
 _WORTHWHILE_HISTORY = 0.06
 _ONE_LINE_SHARE = 0.95
+_ROUNDING = 1e-6
 _HISTORY_WAVES = 6
 _HISTORY_SLOPES = (0.2, 1.0)  # of the priors: a change's slope in log energy, over the change
 _UNSEEN_STEPS = np.geomspace(2e-5, 2e-3, 11)  # rms steps of gain when a source changes, all as likely
@@ -211,6 +212,12 @@ def _regress(
     by_time = np.arange(len(size)) * FOLDS // len(size)
     white = {
         name: groups.whiten(sharpness[:, None] * terms) for name, terms in columns.items() if terms.any()
+    }
+    # Where no line spans a change in a term, whitening leaves only rounding, which must not be fitted.
+    white = {
+        name: terms
+        for name, terms in white.items()
+        if abs(terms).max() > _ROUNDING * abs(columns[name]).max()
     }
     by_line = {name: _line_folds(terms, size) for name, terms in white.items()}
     worthwhile = NEEDED_GAIN + _WORTHWHILE_HISTORY * groups.weight.sum()

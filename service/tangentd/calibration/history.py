@@ -201,20 +201,22 @@ def _match(stretch: Floats, spectrum: Floats, width: float, reach: float) -> tup
     probe = stretch[:: -(-len(stretch) // _COMPARED_EVENTS)]
     shifts = width / 3 * np.arange(-(most := int(3 * reach / width)), most + 1)
     step = float(shifts[_peakiness(spectrum, probe - shifts[:, None], width).mean(axis=1).argmax()])
-    if abs(step) <= _LEAST_STEP * width or _a_line_stayed(probe, spectrum, step, width):
+    if abs(step) <= _LEAST_STEP * width or not _explains_spectrum(probe, spectrum, step, width):
         step = 0.0
     return _correlation(probe - step, spectrum, np.hypot(_LEAST_STEP * width, _UNEVENNESS * step)), step
 
 
-def _a_line_stayed(stretch: Floats, spectrum: Floats, step: float, width: float) -> bool:
-    """One line that has not moved refutes a step.
+def _explains_spectrum(stretch: Floats, spectrum: Floats, step: float, width: float) -> bool:
+    """Whether a step makes the stretch as a whole far likelier under the `spectrum`, and no line has stayed.
 
-    It shows as events that lie on a line only without the step. Chance would put as many at twice the step.
+    Its rival is any shift that is too small to be a step, since a broad peak hardly tells one from the other.
+    A line that stayed shows as events that lie on a line only without the step. Chance would put as many at
+    twice the step.
     """
     density = Density(spectrum, np.hypot(width, _UNEVENNESS * step))
-    moved = density.at(stretch - step)
-    stayed, by_chance = (
-        np.count_nonzero(density.at(stretch - shift) > _ON_A_LINE * (moved + _STRAY_EVENTS))
-        for shift in (0, 2 * step)
-    )
-    return bool(stayed - by_chance > _STAYED_SIGMAS * np.sqrt(stayed + by_chance))
+    shifts = np.append([step, 2 * step, 0], _LEAST_STEP * width * np.linspace(-1, 1, 10))
+    at_shift = density.at(stretch - shifts[:, None])
+    with_step, _, *without = np.log(at_shift + _STRAY_EVENTS).sum(axis=1)
+    by_chance, stayed = np.count_nonzero(at_shift[1:3] > _ON_A_LINE * (at_shift[0] + _STRAY_EVENTS), axis=1)
+    none_stayed = stayed - by_chance <= _STAYED_SIGMAS * np.sqrt(stayed + by_chance)
+    return bool(none_stayed and with_step - max(without) > _DIVISION_COST)
