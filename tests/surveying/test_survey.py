@@ -10,6 +10,7 @@ import harness
 from accuracy import LINES, SOFT_LINES
 from altering import altered
 from tangentd import load_bank
+from tangentd.simulation.runs import K_ALPHA, Simulation
 
 
 def test_the_suggested_command_builds_the_right_bank(cli, sim, tmp_path, monkeypatch):
@@ -61,3 +62,9 @@ def test_it_listens_to_dastard(own, sim):
     assert [each["channel"] for each in found["channels"]] == [7] and set(found["suggested_lines"]) == set(
         LINES
     )
+
+
+def test_iron_55_is_known_with_a_caution(cli, tmp_path):
+    Simulation(1, 2000, noise_records=1, lines=K_ALPHA[:1], continuum=0).write(tmp_path)
+    done = cli("survey", tmp_path / "pulses")
+    assert "MnKAlpha,MnKBeta" in done.out and "check that this is your source" in " ".join(done.out.split())

@@ -96,7 +96,9 @@ def _verdict(survey: dict[str, Any]) -> str:
         )
     state = "".join(f" in the state {name}" for name in survey["suggested_states"])
     how_sure = "almost surely" if survey["confidence"] == "sure" else "probably, but not surely,"
-    return f"Channel {survey['examined_channel']}{state} {how_sure} shows {survey['source']}. Try:"
+    caution = " Two lines can hardly tell one element from the next, so check that this is your source."
+    caution *= len(survey["suggested_lines"]) == 2
+    return f"Channel {survey['examined_channel']}{state} {how_sure} shows {survey['source']}.{caution} Try:"
 
 
 def _figure(value: float | None, spec: str) -> str:

@@ -22,9 +22,9 @@ from tangentd.naming.peaks import Peaks, find_peaks
 from tangentd.spectra.lines import LINES
 
 SOFT_MIX = ("CKAlpha", "NKAlpha", "OKAlpha", "FeLAlpha", "NiLAlpha", "CuLAlpha")
+_IRON_55 = "Fe-55, or manganese", ("MnKAlpha", "MnKBeta")
 _SOURCES = {
     "the soft x-ray mix": SOFT_MIX,
-    "Fe-55, or manganese": ("MnKAlpha", "MnKBeta"),
     "Gd-153": ("Gd153_97", "Gd153_103"),
     "Co-57": ("Co57_122", "Co57_136"),
     "Am-241": ("Am241_26", "Am241_60"),
@@ -33,7 +33,7 @@ _SOURCES = {
 _METALS = ("Sc", "Ti", "V", "Cr", "Mn", "Fe", "Co", "Ni", "Cu", "Zn")
 _LIGHT = ("Mg", "Al", "Si", "Cl", "K", "Ca")  # that are often among a wheel's targets
 _METAL_LISTS = 5
-# Log odds before looking, against a spectrum of other lines.
+# Log odds before looking, against a spectrum of other lines. Fe-55 is as common as all of those together.
 _NAMED_ODDS = -3.0
 _METALS_ODDS = -5.0
 _LEAST_EXPLAINED = 0.5  # of the counts in peaks
@@ -80,7 +80,7 @@ def suggest(sized: Sized, settings: Settings) -> Suggestion | None:
     peaks = find_peaks(np.interp(sized.estimator.pulses.size, measures.size, measures.rms))
     if len(peaks.counts) < 2:
         return None
-    candidates = [(name, lines, _NAMED_ODDS) for name, lines in _SOURCES.items()]
+    candidates = [(*_IRON_55, 0.0), *((name, lines, _NAMED_ODDS) for name, lines in _SOURCES.items())]
     candidates += [("x-ray fluorescence", lines, _METALS_ODDS) for lines in _metal_lists(sized, peaks)]
     found = []
     for name, lines, prior in candidates:
