@@ -219,7 +219,9 @@ def test_an_iron_55_source(tmp_path, lines, said):
     bank = build_bank(tmp_path / "pulses", tmp_path / "noise", lines)
     events, channel = apply_bank(bank, tmp_path / "pulses"), about(bank)
     error = (events["energy"] - np.load(tmp_path / "truth.npy")["energy"])[events["flags"] == 0]
-    assert any(said in note and "trusted from 5014" in note for note in channel["notes"])
+    low = channel["energy_range"][0]
+    assert any(said in note and f"trusted from {low:.0f}" in note for note in channel["notes"])
+    assert 5600 < low < 5860 and channel["scale_error"] < 4 and not channel["doubts"]
     assert abs(np.median(error)) < 0.5 and np.abs(error).max() < 2 * channel["scale_error"] + 6
 
 

@@ -8,11 +8,12 @@ import pytest
 import harness
 from accuracy import LINES
 from altering import altered
-from tangentd import load_bank
+from tangentd import build_bank, load_bank, save_bank
 from tangentd.formats.ljh import open_ljh
 from tangentd.formats.runs import open_records
 from tangentd.learning.capture import Capture
 from tangentd.records import Records
+from tangentd.simulation.runs import K_ALPHA, Simulation
 
 NAMES = ("CHANNELNAMES", ["chan1", "chan2", "chan3", "chan4"])
 
@@ -80,6 +81,29 @@ def test_each_calibration_state_renews_the_bank_and_a_restart_resumes_it(own, si
     path.unlink()
     status = own(harness.Service(first, *flags, "--resume")).status()
     assert status["bank"] == sim.bank.id and "cannot be resumed" in status["warnings"][-1]
+
+
+@pytest.mark.slow
+def test_a_bank_from_iron_55_is_renewed_from_iron_55(own, sim, tmp_path):
+    Simulation(1, 1500, noise_records=300, lines=K_ALPHA[:1], continuum=0).write(tmp_path)
+    pulses = tmp_path / "pulses/sim_pulses_chan1.ljh"
+    save_bank(build_bank(pulses, tmp_path / "noise", "MnKa MnKb"), first := tmp_path / "first.bank")
+    dastard = own(harness.FakeDastard(harness.free_port(), [NAMES]))
+    service = own(harness.Service(first, "--source", harness.local(harness.free_port())))
+    service.status()
+    options = "--states", "CAL*", "--control", service.control.endpoint, "--lines", "MnKa,MnKb", "-j", 1
+    learn = own(harness.Learner("--dastard", dastard.address, *options, "-o", tmp_path / "learnt"))
+    dastard.answer()
+    learn.wait_for_log("Dastard names")
+    dastard.tell("STATELABEL", "CAL0")
+    dastard.records.await_indices(range(4))
+    dastard.records.send(harness.messages(pulses))
+    dastard.records.send(harness.messages(sim.file(4), 1) * 9000)  # enough to put the rest on disk
+    harness.wait_for(lambda: list(tmp_path.glob("learnt/captures/*/pulses/*chan4.ljh3")))
+    dastard.tell("STATELABEL", "SCAN")
+    learn.wait_for_log("now runs bank")
+    bank = load_bank(*tmp_path.glob("learnt/*.bank"))
+    assert service.status()["bank"] == bank.id and not bank.channels[1].summary["doubts"]
 
 
 def test_one_capture_from_a_bare_source(own, sim, tmp_path):

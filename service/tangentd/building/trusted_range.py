@@ -34,7 +34,12 @@ def with_trusted_range(
     scale = found.calibration.scale
     known = np.ones(len(scale.energy), bool)
     if not given:
-        on_lines = [line.near(scale.energy) for line in found.calibration.seen if line.anchor.listed]
+        # A sharp line may be narrower than a cell of the table.
+        on_lines = [
+            line.near(scale.energy) | (np.abs(scale.size - line.anchor.size) < 2 * scale.size[1])
+            for line in found.calibration.seen
+            if line.anchor.listed
+        ]
         known = np.any([scale.error < _allowed_error(channel, found), *on_lines], axis=0)
     low, high = given or _widest_range(channel, found)
     # An end that lies where the scale is not known moves in, to where it is.
