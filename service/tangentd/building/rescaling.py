@@ -57,14 +57,13 @@ def _measures(channel: ChannelFilter) -> Measures:
     tangents = (
         Surfaces([channel.surface]).tangents(np.zeros(len(GRID), np.intp), GRID, 0 * GRID).astype(float)
     )
-    pulses = tangents[:, 0] @ channel.basis
-    pulses = np.sign(channel.by_size.peak[-1]) * (pulses - (pulses @ channel.weights.baseline)[:, None])
+    areas = (channel.basis - (channel.basis @ channel.weights.baseline)[:, None])[:, quiet:].sum(axis=1)
     speed = np.linalg.norm(tangents[:, 1], axis=1)
     known = channel.summary["lines"][-1]
     rms = known["pulse_rms"] / np.interp(known["energy"] + known["residual"], channel.by_size.energy, GRID)
     return Measures(
         GRID,
-        pulses[:, quiet:].sum(axis=1),
+        np.sign(channel.by_size.peak[-1]) * tangents[:, 0] @ areas,
         rms * GRID,
         np.append(0, np.cumsum(speed[1:] + speed[:-1])),
         size_sigma(channel),

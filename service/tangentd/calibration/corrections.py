@@ -253,7 +253,7 @@ def fit_gain(pulses: LonePulses, scale: Scale, measures: Measures, lines: Sequen
     columns = design.in_time(some.place, raw) | design.in_bank(some.terms, some.size)
     coefficients = {"drift": np.full(len(NODES), some.stretches.baseline_slope)}
     # The drift is one factor until the lines are sharp, since a weak one that is smeared seems to have none.
-    one_factor = True
+    one_factor = bool(some.terms.any())
     for round_number in range(_MOST_ROUNDS):
         # An effect blurs the lines that are to show it, so the first round asks less of it.
         needed = NEEDED_GAIN if round_number else _FIRST_NEEDED_GAIN

@@ -5,9 +5,11 @@ psi = -p'/p is the *score*. So psi / <psi'> estimates each event's offset, with 
 Here p is a kernel density of the events themselves, without the one that is being scored.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from tangentd.arrays import Floats, Ints
 from tangentd.signals import convolve
@@ -24,12 +26,17 @@ _STRAY_EVENTS = 0.5  # added to the density everywhere, so that one chance neigh
 _BANDWIDTHS = 0.5 * 1.6 ** np.arange(6)  # in the detector's standard deviations
 
 
-def kernel_sum(counts: Floats | Ints, cells: float, derivative: int = 0) -> Floats:
-    """A histogram smoothed by a Gaussian of height 1 and standard deviation `cells`, or a derivative."""
+@functools.lru_cache
+def _kernel(cells: float, derivative: int) -> Floats:
     reach = int(_KERNEL_WIDTHS * cells) + 1
     x = np.arange(-reach, reach + 1) / cells
     hermite = (1, -x, x**2 - 1)[derivative]
-    smooth = convolve(counts.astype(float), hermite * np.exp(-0.5 * x**2) / cells**derivative)
+    return hermite * np.exp(-0.5 * x**2) / cells**derivative
+
+
+def kernel_sum(counts: Floats | Ints, cells: float, derivative: int = 0) -> Floats:
+    """A histogram smoothed by a Gaussian of height 1 and standard deviation `cells`, or a derivative."""
+    smooth = convolve(np.asarray(counts, float), _kernel(cells, derivative))
     return smooth if derivative else np.where(smooth > _ROUNDING, smooth, 0)
 
 
@@ -39,11 +46,12 @@ def matched_width(counts: Floats | Ints, candidates: Floats) -> float:
     Its merit is the pairs of events within it, less those that a flat spectrum would give, over its root. The
     narrowest that does nearly as well as the best is taken, so that neighbouring lines stay apart.
     """
-
-    def pairs(cells: float) -> float:
-        return float(counts @ kernel_sum(counts, cells) - counts.sum())
-
-    merits = np.array([(pairs(cells) - pairs(4 * cells) / 4) / np.sqrt(cells) for cells in candidates])
+    length = fft.next_fast_len(len(counts) + int(4 * _KERNEL_WIDTHS * candidates.max()), real=True)
+    lags = np.arange(length - len(counts))
+    pairs = fft.irfft(np.abs(fft.rfft(counts, length)) ** 2, length)[lags]  # at each distance
+    pairs[0] = (pairs[0] - counts.sum()) / 2  # no event is paired with itself
+    squared = (lags / candidates[:, None]) ** 2
+    merits = (np.exp(-squared / 2) - np.exp(-squared / 32) / 4) @ pairs / np.sqrt(candidates)
     return float(candidates[np.argmax(merits >= merits.max() - _NEARLY_BEST * abs(merits.max()))])
 
 
@@ -104,22 +112,21 @@ def offsets_in_peaks(spectrum: Floats, values: Floats, peak: Ints, sigma: float 
     """
     peak = np.unique(peak, return_inverse=True)[1]
     counts = np.bincount(peak)
-    likelihoods = []
-    scores = []
-    slopes = []
-    for width in sigma * _BANDWIDTHS:
-        density = Density(spectrum, width)
-        # An event's own kernel has a height of 1, no slope, and its own curvature.
-        others = np.maximum(density.at(values) - 1, 0)
-        floor = _STRAY_EVENTS * width / (sigma * _BANDWIDTHS[-1])
-        likelihoods.append(np.bincount(peak, np.log((others + floor) / width)))
-        others += _STRAY_EVENTS
-        score = -density.at(values, 1) / others
-        scores.append(score)
-        slopes.append(score**2 - (density.at(values, 2) + _OWN_CURVATURE / width**2) / others)
-    best = np.argmax(likelihoods, axis=0)[peak], np.arange(len(values))
-    score = np.array(scores)[best]
+    densities = [Density(spectrum, width) for width in sigma * _BANDWIDTHS]
+    # An event's own kernel has a height of 1, no slope, and its own curvature.
+    others = np.maximum([density.at(values) - 1 for density in densities], 0)
+    logs = np.log(others / _BANDWIDTHS[:, None] + _STRAY_EVENTS / _BANDWIDTHS[-1])
+    best = np.argmax([np.bincount(peak, row) for row in logs], axis=0)[peak]
+    score, slopes = np.zeros((2, len(values)))
+    for number in np.unique(best):
+        density = densities[number]
+        rows = best == number
+        height = others[number, rows] + _STRAY_EVENTS
+        score[rows] = -density.at(values[rows], 1) / height
+        slopes[rows] = (
+            score[rows] ** 2 - (density.at(values[rows], 2) + _OWN_CURVATURE / density.width**2) / height
+        )
     variance = np.bincount(peak, score**2) / counts + 1e-12
     # For a true density the mean slope of the score is its variance. Noise in p makes it less.
-    slope = np.clip(np.bincount(peak, np.array(slopes)[best]) / counts, 1e-12, variance)
+    slope = np.clip(np.bincount(peak, slopes) / counts, 1e-12, variance)
     return Offsets(score / slope[peak], (slope**2 / variance)[peak])

@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from tangentd.arrays import Floats
@@ -41,11 +42,10 @@ def density(
     """
     length = fft.next_fast_len(2 * count, real=True)
     omega = 2 * np.pi * fft.rfftfreq(length, cell)
-    cores = transform(line, omega, line.energy + first) * np.exp(
-        -0.5 * np.outer(np.maximum(sigmas, cell), omega) ** 2
-    )
     spread = 1 + tails[:, None, None] * (1 / (1 - 1j * omega * _TAIL_LENGTH * line.energy) - 1)
-    return np.maximum(fft.irfft(spread * cores, length)[..., :count], 0) / cell
+    tailed = spread * transform(line, omega, line.energy + first) / cell
+    gaussians = np.exp(-0.5 * np.outer(np.maximum(sigmas, cell), omega).astype(np.float32) ** 2)
+    return np.maximum(fft.irfft(tailed.astype(np.complex64) * gaussians, length)[..., :count], 0)
 
 
 def blended(line: Line, others: Iterable[tuple[Line, float]], reach: tuple[float, float]) -> Line:
@@ -74,10 +74,12 @@ class Window:
         self.count = len(inside)
         # No real line has exactly its tabulated shape, so many counts must not make it seem to matter more.
         self._weight = min(len(inside), most) / max(len(self._offsets), 1)
-        tenths = np.histogram(inside, 10, (self._low, self._high))[0]
+        tenths = np.bincount(
+            (10 * (inside - self._low) / (self._high - self._low)).astype(np.intp), minlength=10
+        )
         # The three emptiest tenths of the window show the background, but are a little low by chance.
         self._background = float(
-            np.clip(8 * np.sort(tenths)[:3].mean() / max(len(inside), 1), *_BACKGROUND_SHARES)
+            np.clip(8 * np.sort(tenths[:10])[:3].mean() / max(len(inside), 1), *_BACKGROUND_SHARES)
         )
 
     def scan(
@@ -95,29 +97,27 @@ class Window:
         reach = max(1, int(self._slack / cell))
         shapes = density(line, first - 2 * cell, cell, _CELLS, self.sigma * ratios)
         grid = first + cell * (np.arange(_CELLS) - 2)
-        within = (grid > stretches[:, None] * self._low) & (grid < stretches[:, None] * self._high)
-        mass = np.einsum("sc,twc->stw", within, shapes) * cell + 1e-9
+        steps = np.arange(-reach, reach + 1)
+        # A shift moves counts into the window or out of it, as when a strong neighbour lies at its edge.
+        ends = np.searchsorted(grid, np.outer([self._low, self._high], stretches))[..., None] - steps
+        below = np.cumsum(shapes, axis=-1).take(ends - 1, axis=-1, mode="clip")
+        held = np.moveaxis(below[:, :, 1] - below[:, :, 0], 2, 0) * cell + 1e-9
+        mass = held[..., reach]
         relative = (1 - self._background) * span * stretches[:, None, None] / mass
-        shapes = shapes.astype(np.float32)
         logs = np.log(relative[..., None].astype(np.float32) * shapes + self._background)
         at = (stretches[:, None] * self._offsets - grid[0]) / cell
-        cells, past = np.divmod(at + _CELLS * np.arange(len(stretches))[:, None], 1)
+        padded = _CELLS + 2 * reach
+        cells, past = np.divmod(at + reach + padded * np.arange(len(stretches))[:, None], 1)
         counts = sum(
-            np.bincount(cells.astype(np.intp).ravel() + step, share.ravel(), _CELLS * len(stretches))
+            np.bincount(cells.astype(np.intp).ravel() + step, share.ravel(), padded * len(stretches))
             for step, share in ((0, 1 - past), (1, past))
         )
-        data = fft.rfft(np.float32(counts).reshape(-1, 1, 1, _CELLS))
-        steps = np.arange(-reach, reach + 1)
-        # A shift also moves counts into the window or out of it, as when a strong neighbour lies at its edge.
-        held = (
-            fft.irfft(fft.rfft(within.astype(np.float32))[:, None, None] * fft.rfft(shapes).conj())[
-                ..., steps
-            ]
-            * cell
+        shifted = np.ascontiguousarray(
+            sliding_window_view(np.float32(counts).reshape(-1, padded), _CELLS, axis=1)
         )
-        total = (1 - self._background) * np.maximum(held, 0) / mass[..., None] + self._background
-        likelihoods = fft.irfft(data * fft.rfft(logs).conj())[..., steps] - len(self._offsets) * np.log(total)
-        return self._weight * likelihoods, steps * cell
+        likelihoods = (logs.reshape(len(stretches), -1, _CELLS) @ shifted.mT).reshape(held.shape)
+        total = (1 - self._background) * held / mass[..., None] + self._background
+        return self._weight * (likelihoods - len(self._offsets) * np.log(total)).astype(float), steps * cell
 
 
 def position(likelihoods: Floats, shifts: Floats) -> tuple[float, float]:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from tangentd.arrays import Floats, Ints
 
@@ -47,11 +46,12 @@ class Fitted(NamedTuple):
         return float(np.sqrt(row @ self.covariance @ row))
 
 
-def _evidence(gram: Floats, moment: Floats) -> float:
-    """Twice the log marginal likelihood, against no terms, from Z^T Z and Z^T y with a unit prior on z."""
-    root = linalg.cholesky(gram + np.eye(len(gram)), lower=True, check_finite=False)
-    explained = linalg.solve_triangular(root, moment, lower=True, check_finite=False)
-    return float(explained @ explained - 2 * np.log(np.diag(root)).sum())
+def _evidence(gram: Floats, moment: Floats, amplitudes: Floats) -> Floats:
+    """Twice the log marginal likelihood, against no terms, for each prior rms of z, from Z^T Z and Z^T y."""
+    values, vectors = np.linalg.eigh(gram)
+    information = amplitudes[:, None] ** 2 * np.maximum(values, 0)
+    explained = (amplitudes[:, None] * (moment @ vectors)) ** 2 / (1 + information)
+    return np.sum(explained - np.log1p(information), axis=1)
 
 
 def _posterior_mean(gram: Floats, moment: Floats) -> Floats:
@@ -63,12 +63,12 @@ def _best_prior(family: Family, kept: Floats, target: Floats) -> Floats:
     options = []
     for shape in family.shapes:
         terms = family.columns @ shape
-        both = np.hstack([kept, terms])
-        gram = both.T @ both
-        moment = both.T @ target
-        for amplitude in _AMPLITUDES / np.sqrt(np.sum(terms**2) / len(terms) + 1e-300):
-            scale = np.append(np.ones(kept.shape[1]), np.full(terms.shape[1], amplitude))
-            options.append((_evidence(gram * np.outer(scale, scale), moment * scale), amplitude * shape))
+        shared = kept.T @ terms
+        # What the kept terms leave of these, once they are marginalised.
+        left = terms - kept @ _posterior_mean(kept.T @ kept, shared)
+        amplitudes = _AMPLITUDES / np.sqrt(np.sum(terms**2) / len(terms) + 1e-300)
+        evidence = _evidence(terms.T @ left, left.T @ target, amplitudes)
+        options.append((evidence.max(), amplitudes[evidence.argmax()] * shape))
     return max(options, key=lambda option: option[0])[1]
 
 
@@ -129,7 +129,7 @@ def variance_over_amplitudes(columns: Floats, target: Floats, amplitudes: Floats
     """
     gram = columns.T @ columns
     moment = columns.T @ target
-    evidence = np.array([_evidence(gram * amplitude**2, moment * amplitude) for amplitude in amplitudes])
+    evidence = _evidence(gram, moment, amplitudes)
     chance = np.exp((evidence - evidence.max()) / 2)
     variances = [
         np.vecdot(weights @ np.linalg.inv(gram + np.eye(len(gram)) / amplitude**2), weights)

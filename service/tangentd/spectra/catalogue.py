@@ -1,6 +1,7 @@
 """Finding lines by what people type, and by what goes with what."""
 
 import difflib
+import functools
 import math
 import re
 import unicodedata
@@ -25,6 +26,7 @@ _SOURCES = (  # the lines that one radioactive source gives together
 _IUPAC = {"KAlpha": "kl3", "KBeta": "km3", "LAlpha": "l3m5", "LBeta1": "l2m4"}
 
 
+@functools.lru_cache(1024)
 def _key(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower()
     return "".join(_SPELLINGS.get(char, char) for char in text if char.isalnum() or char == ".")
@@ -124,11 +126,11 @@ class Catalogue:
         """The fluorescence line that a bare energy may stand for. A K-alpha's may have been rounded."""
         near = [
             other
-            for other in self.lines
+            for other in (() if line.components else self.lines)
             if abs(other.energy - line.energy) < max(1, _ROUNDING * line.energy * ("KAlpha" in other.name))
             and other.has_width
         ]
-        return None if line.components else min(near, key=lambda o: abs(o.energy - line.energy), default=None)
+        return min(near, key=lambda o: abs(o.energy - line.energy), default=None)
 
     def source_mates(self, lines: Sequence[Line]) -> list[Line]:
         """Lines that are not among `lines`, but share a radioactive source with a gamma ray there."""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.records import Array
@@ -19,6 +19,10 @@ from tangentd.spectra.lines import Line
 # The parameters. After these, each neighbour has its counts, and its shift from where the line puts it.
 OWN = 10
 SHIFT, FWHM, COUNTS, BACKGROUND, LOW_SHARE, LOW_LENGTH, HIGH_SHARE, HIGH_LENGTH, SLOPE, BEND = range(OWN)
+
+_MOST_STEPS = 60
+_FIRST_DAMPING = 0.01
+_SETTLED_DEVIANCE = 0.002  # a step that changes it by less moves nothing by a twentieth of its error
 
 
 class Fitted(NamedTuple):
@@ -95,35 +99,34 @@ class LineModel:
         return np.maximum(lines, 0) + background * level + 1e-9, np.array([by[place] for place in free])
 
     def fit(self, start: Array, free: list[int]) -> Fitted:
-        """The likeliest parameters, moving only the `free` ones."""
+        """The likeliest parameters, moving only the `free` ones, by the Levenberg-Marquardt method.
+
+        A parameter is held at a bound for as long as the gradient presses it there. scipy's general solver
+        spends longer on each step than the model does.
+        """
         observed = self.observed
-        total = observed.sum()
-        fwhm = start[FWHM]
-        best = start.copy()
-        own = [fwhm, fwhm, total, total / (len(observed) * self._width), 1, 10 * fwhm, 1, 10 * fwhm, 1, 1]
-        scale = np.array([*own, *[total, fwhm] * (len(self._shapes) - 1)])[free]
-        low, high = self.bounds[:, free] / scale
-        jacobian = np.empty((len(observed), len(free)))
-
-        def misfit(scaled: Array) -> Array:
-            best[free] = scaled * scale
-            expected, slopes = self(best, free)
-            roots = deviances(observed, expected)
-            small = np.abs(roots) < 1e-4
-            steepness = np.where(small, expected**-0.5, (1 - observed / expected) / np.where(small, 1, roots))
-            jacobian[:] = (slopes * steepness).T * scale
-            return roots
-
-        result = optimize.least_squares(
-            misfit,
-            np.clip(start[free] / scale, low + 1e-6, high - 1e-6),
-            lambda scaled: jacobian.copy(),  # it is always asked for at the point last evaluated
-            bounds=(low, high),
-            ftol=1e-5,
-            max_nfev=60,
-        )
-        best[free] = result.x * scale
-        return Fitted(best, free, 2 * float(result.cost))
+        low, high = self.bounds[:, free]
+        best = trial = start.copy()
+        trial[free] = np.clip(start[free], low, high)
+        deviance = np.inf
+        damping = _FIRST_DAMPING
+        for _ in range(_MOST_STEPS):
+            expected, slopes = self(trial, free)
+            gain = deviance - (tried := float(np.sum(deviances(observed, expected) ** 2)))
+            if gain > 0:
+                best = trial
+                deviance = tried
+                downhill = slopes @ (observed / expected - 1)
+                # The mean of the observed and expected informations, which is sound in empty bins too.
+                curvature = (slopes * (observed + expected) / (2 * expected**2)) @ slopes.T
+            if abs(gain) < _SETTLED_DEVIANCE:
+                break
+            damping = damping / 3 if gain > 0 else 10 * max(damping, _FIRST_DAMPING)
+            moving = np.where(downhill > 0, best[free] < high, best[free] > low) & (np.diag(curvature) > 0)
+            damped = np.diag(damping * np.diag(curvature) + ~moving) + curvature * np.outer(moving, moving)
+            trial = best.copy()
+            trial[free] = np.clip(best[free] + np.linalg.solve(damped, downhill * moving), low, high)
+        return Fitted(best, free, deviance)
 
     def errors(self, fitted: Fitted) -> Array:
         """Standard errors from the Fisher information; 0 for what is held."""
