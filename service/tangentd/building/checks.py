@@ -8,11 +8,11 @@ from scipy import special
 from tangentd.bank import ChannelFilter
 from tangentd.building.findings import ModelFindings, ScaleFindings
 from tangentd.calibration.anchors import Sighting
-from tangentd.calibration.density import offsets_in_peaks
 from tangentd.calibration.profiles import WIDTH_RATIOS
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.spectra.line_model import deviances
 from tangentd.spectra.linefit import LineFit
+from tangentd.spectra.peak_shapes import offsets_in_peaks
 from tangentd.summary import BankWarning, Concern
 
 WIDTH_RATIO = 1.4  # real detectors are often a third wider than their noise alone would make them

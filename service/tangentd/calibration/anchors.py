@@ -8,13 +8,13 @@ import numpy as np
 
 from tangentd.arrays import Floats, Mask
 from tangentd.calibration import profiles
-from tangentd.calibration.density import peak_position
 from tangentd.calibration.scale import Measures, Scale, fit_scale
 from tangentd.errors import FitError
 from tangentd.events import FWHM_PER_SIGMA
 from tangentd.spectra.catalogue import Catalogue
 from tangentd.spectra.linefit import LineFit, fit_histogram
 from tangentd.spectra.lines import Line
+from tangentd.spectra.peak_shapes import peak_position
 
 BETA_RATIO = 0.13
 _FIT_COUNTS = 250  # with fewer, a grid places a line as well as a fit does

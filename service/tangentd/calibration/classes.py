@@ -12,8 +12,8 @@ That makes a hidden Markov chain, and the forward-backward rule gives each class
 import numpy as np
 
 from tangentd.arrays import Floats, Ints
-from tangentd.calibration.density import Density
 from tangentd.events import FWHM_PER_SIGMA
+from tangentd.spectra.templates import Density
 
 _BIASES = np.concatenate([-np.geomspace(12, 1.2, 10), np.linspace(-1, 1, 25), np.geomspace(1.2, 12, 10)])
 _FACTORS = np.array([1, 1.12, 1.25, 1.5, 1.8, 2.3, 3, 5, 12])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from tangentd.arrays import Floats, Ints
-from tangentd.calibration.density import Density
+from tangentd.spectra.templates import Density
 
 WIDEST_CHANGE = 0.03
 _LEAST_EVENTS = 40

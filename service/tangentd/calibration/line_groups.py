@@ -12,7 +12,8 @@ from scipy import sparse
 
 from tangentd.arrays import Floats, Ints, Mask
 from tangentd.calibration.anchors import Sighting
-from tangentd.calibration.density import Density, offsets_in_peaks
+from tangentd.spectra.peak_shapes import offsets_in_peaks
+from tangentd.spectra.templates import Density
 
 _LEAST_EVENTS = 8
 _MODE_EVENTS = 50  # with fewer, a doublet's weaker part may pass for its top

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tangentd.arrays import Floats
-from tangentd.calibration.density import Density
+from tangentd.spectra.templates import Density
 
 _WIDTHS = 1.2 * 2.0 ** np.arange(5)  # of the templates, in the detector's sigmas
 _FLOOR_EVENTS = 2.0  # added to the density, with this share of its mean, so that only lines pull

@@ -5,10 +5,10 @@ import numpy as np
 from tangentd.arrays import Floats
 from tangentd.bank import CORRECTION_TERMS
 from tangentd.calibration.corrections import CONSTANT, FOLDS, table_gain, term_modes, term_priors
-from tangentd.calibration.density import Density
 from tangentd.calibration.regression import Family, fit_families
 from tangentd.calibration.size_functions import NODES, by_size
 from tangentd.robust import robust_sigma
+from tangentd.spectra.templates import Density
 
 _OUTLIER_SIGMAS = 5.0
 _LINE_WIDTH = 0.003  # in size

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from tangentd.arrays import Floats, Ints
-from tangentd.calibration.density import kernel_sum, matched_width
 from tangentd.signals import maxima
+from tangentd.spectra.peak_shapes import matched_width
+from tangentd.spectra.templates import kernel_sum
 
 MAX_PEAKS = 30
 _CELL = 1e-4  # in the logarithm of the label

@@ -5,6 +5,7 @@ psi = -p'/p is the *score*. So the sum of their scores measures a small shift. A
 every shift in turn. It uses numpy alone, so that `serve` can.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from tangentd.arrays import Floats, Ints
 
 CELLS_PER_WIDTH = 3
-_KERNEL_WIDTHS = 6
+KERNEL_WIDTHS = 6  # each way
 _MARGIN_WIDTHS = 8
 _LONGEST_PLAIN_KERNEL = 100  # beyond which transforms are quicker than a sum
 _ROUNDING = 1e-9  # of an event: the transform leaves less where there are none
@@ -20,11 +21,17 @@ _CONTINUUM_WIDTHS = 30  # each way, over which the continuum is taken
 _MOST_GROUPS = 8
 
 
+@functools.lru_cache
+def _kernel(cells: float, derivative: int) -> Floats:
+    reach = int(KERNEL_WIDTHS * cells) + 1
+    x = np.arange(-reach, reach + 1) / cells
+    return (1, -x, x**2 - 1)[derivative] * np.exp(-0.5 * x**2) / cells**derivative
+
+
 def kernel_sum(counts: Floats | Ints, cells: float, derivative: int = 0) -> Floats:
     """A histogram smoothed by a Gaussian of height 1 and standard deviation `cells`, or a derivative."""
-    reach = int(_KERNEL_WIDTHS * cells) + 1
-    x = np.arange(-reach, reach + 1) / cells
-    kernel = (1, -x, x**2 - 1)[derivative] * np.exp(-0.5 * x**2) / cells**derivative
+    kernel = _kernel(cells, derivative)
+    reach = len(kernel) // 2
     if len(kernel) <= _LONGEST_PLAIN_KERNEL:
         smooth = np.convolve(counts.astype(float), kernel)
     else:

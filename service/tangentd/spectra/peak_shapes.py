@@ -5,19 +5,14 @@ psi = -p'/p is the *score*. So psi / <psi'> estimates each event's offset, with 
 Here p is a kernel density of the events themselves, without the one that is being scored.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from tangentd.arrays import Floats, Ints
-from tangentd.signals import convolve
+from tangentd.spectra.templates import KERNEL_WIDTHS, Density, kernel_sum
 
-_CELLS_PER_WIDTH = 3
-_KERNEL_WIDTHS = 6
-_MARGIN_WIDTHS = 8
-_ROUNDING = 1e-9  # of an event: the transform leaves less where there are none
 _NEARLY_BEST = 0.08
 _FINE_CELLS = 100  # to a peak's width
 _MODE_ERROR = 1.2  # over a mean's
@@ -26,27 +21,13 @@ _STRAY_EVENTS = 0.5  # added to the density everywhere, so that one chance neigh
 _BANDWIDTHS = 0.5 * 1.6 ** np.arange(6)  # in the detector's standard deviations
 
 
-@functools.lru_cache
-def _kernel(cells: float, derivative: int) -> Floats:
-    reach = int(_KERNEL_WIDTHS * cells) + 1
-    x = np.arange(-reach, reach + 1) / cells
-    hermite = (1, -x, x**2 - 1)[derivative]
-    return hermite * np.exp(-0.5 * x**2) / cells**derivative
-
-
-def kernel_sum(counts: Floats | Ints, cells: float, derivative: int = 0) -> Floats:
-    """A histogram smoothed by a Gaussian of height 1 and standard deviation `cells`, or a derivative."""
-    smooth = convolve(np.asarray(counts, float), _kernel(cells, derivative))
-    return smooth if derivative else np.where(smooth > _ROUNDING, smooth, 0)
-
-
 def matched_width(counts: Floats | Ints, candidates: Floats) -> float:
     """The width, in cells, at which a histogram's peaks stand out most above their counting noise.
 
     Its merit is the pairs of events within it, less those that a flat spectrum would give, over its root. The
     narrowest that does nearly as well as the best is taken, so that neighbouring lines stay apart.
     """
-    length = fft.next_fast_len(len(counts) + int(4 * _KERNEL_WIDTHS * candidates.max()), real=True)
+    length = fft.next_fast_len(len(counts) + int(4 * KERNEL_WIDTHS * candidates.max()), real=True)
     lags = np.arange(length - len(counts))
     pairs = fft.irfft(np.abs(fft.rfft(counts, length)) ** 2, length)[lags]  # at each distance
     pairs[0] = (pairs[0] - counts.sum()) / 2  # no event is paired with itself
@@ -71,33 +52,6 @@ def peak_position(values: Floats, guess: float, width: float, sigma: float) -> t
         weights = np.exp(-0.5 * ((values - centre) / (cells * cell)) ** 2) + 1e-300
         centre = float(weights @ values / weights.sum())
     return centre, float(_MODE_ERROR * cells * cell / np.sqrt(max(weights.sum(), 1)))
-
-
-class Density:
-    """Values smoothed by a Gaussian of standard deviation `width`, to which each adds a height of 1."""
-
-    def __init__(self, values: Floats, width: float) -> None:
-        self.width = width
-        self._cell = width / _CELLS_PER_WIDTH
-        margin = _MARGIN_WIDTHS * width
-        self.grid = np.arange(values.min() - margin, values.max() + margin, self._cell)
-        place = (values - self.grid[0]) / self._cell
-        below = place.astype(np.intp)
-        # Each value is shared between the two nearest cells.
-        self.counts = np.bincount(below, below + 1 - place, len(self.grid))
-        self.counts += np.bincount(below + 1, place - below, len(self.grid))
-
-    def on_grid(self, derivative: int = 0) -> Floats:
-        return kernel_sum(self.counts, _CELLS_PER_WIDTH, derivative) / self._cell**derivative
-
-    def at(self, values: Floats, derivative: int = 0) -> Floats:
-        return np.interp(values, self.grid, self.on_grid(derivative), left=0, right=0)
-
-    def peaks(self, values: Floats) -> Ints:
-        """A number for the peak that each value lies in. Peaks end at the valleys between them."""
-        rising = np.diff(self.on_grid()) > 0
-        valleys = self.grid[1:-1][rising[1:] & ~rising[:-1]]
-        return np.searchsorted(valleys, values)
 
 
 class Offsets(NamedTuple):
