@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from tangentd.bank import Bank, ChannelFilter
+from tangentd.building.alignment import aligned
 from tangentd.building.channel import build_channel
 from tangentd.building.inputs import ChannelFiles, holds_pulses
 from tangentd.building.neighbours import common_pattern, compared_with_neighbours
@@ -243,7 +244,7 @@ def finish_bank(
     """The end of every build and calibration, where the newly calibrated channels first meet."""
     if not built:
         raise NothingBuilt(failed)
-    return assemble({number: own.channel for number, own in built.items()}, failed, provenance, into)
+    return assemble(aligned(built), failed, provenance, into)
 
 
 def assemble(

@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from tangentd.arrays import Floats
+from tangentd.arrays import Floats, Mask
 from tangentd.bank import ChannelFilter
 from tangentd.building.findings import ScaleFindings
 from tangentd.events import FWHM_PER_SIGMA
+from tangentd.spectra.templates import Density
 
 # How far past the outer lines the scale may be trusted, since no line can show a bend there.
 _BELOW_LINES = 0.85
@@ -15,6 +16,7 @@ _ABOVE_LINES = 1.12
 # And how far past the pulses seen, if that is nearer.
 _BELOW_SEEN = 0.9
 _ABOVE_SEEN = 1.03
+_PEAK_SIGMAS = 3.0  # of the kernel that finds how far a peak reaches
 _TABULATED_ERRORS = 3  # no run can lessen the error of a tabulated energy, and extrapolating multiplies it
 
 
@@ -22,6 +24,14 @@ def _allowed_error(channel: ChannelFilter, found: ScaleFindings) -> Floats:
     """Along `GRID`: the scale is known where its standard error is under this, which is about a FWHM."""
     tabulated = max(anchor.shape.uncertainty for anchor in found.calibration.anchors)
     return FWHM_PER_SIGMA * channel.by_size.sigma + _TABULATED_ERRORS * tabulated
+
+
+def _with_whole_peaks(known: Mask, channel: ChannelFilter, energies: Floats) -> Mask:
+    """A range that ended inside a peak would move the centre of its good events."""
+    density = Density(energies, _PEAK_SIGMAS * float(np.median(channel.by_size.sigma[known])))
+    in_peak = np.interp(channel.by_size.energy, density.grid, density.peakiness()) > 0
+    peak = np.cumsum(~in_peak)
+    return known | (in_peak & np.isin(peak, peak[known & in_peak]))
 
 
 def with_trusted_range(
@@ -41,6 +51,7 @@ def with_trusted_range(
             if line.anchor.listed
         ]
         known = np.any([scale.error < _allowed_error(channel, found), *on_lines], axis=0)
+        known = _with_whole_peaks(known, channel, found.unseen)
     low, high = given or _widest_range(channel, found)
     # An end that lies where the scale is not known moves in, to where it is.
     inside = scale.energy[known & (scale.energy > low) & (scale.energy < high)]

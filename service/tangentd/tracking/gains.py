@@ -20,6 +20,7 @@ _SEARCHED = 160  # of a channel's latest events, or of the array's
 _POOLED = 1024  # of the array's latest events, that are kept; and a look adds at most an eighth of those
 _MOST_SEARCHES = 8  # at one look, besides those that find a step
 _MOST_STEPS = 40
+_MOST_DOUBT = 0.01 * FORM  # after a long pause, a freer curve could bring any peaks onto the lines
 _STEP_PHOTONS = 20  # a step is placed no better than by so many, since chemistry may have moved the lines too
 
 
@@ -68,9 +69,10 @@ class Gains:
     def _forecast(self) -> None:
         """`applied` has only the parts that are known to have moved. The others are exactly 0."""
         common, own = self.common.filter, self.own.filter
-        self._curves = Curves(common.forecast(common.weights), own.forecast(own.weights))
+        self._curves = Curves(common.forecast(common.best), own.forecast(own.best))
+        unmoved = self._curves.common._replace(level=np.zeros((1, TERMS)), rate=np.zeros((1, TERMS)))
         self.applied = Curves(
-            common.forecast(common.weights * self.common.moved), own.forecast(self.own.applied_weights)
+            self._curves.common if self.common.moved else unmoved, own.forecast(self.own.applied_models)
         )
 
     def keep_history(self) -> None:
@@ -138,9 +140,9 @@ class Gains:
     def _prior(self, slot: int | None) -> Floats:
         """How far off each term may be. A step may have been misjudged, so it counts for a few searches."""
         followed = self.common.filter if slot is None else self.own.filter
-        covariance = followed.covariance[slot or 0, followed.log_weights[slot or 0].argmax(), LEVEL, LEVEL]
+        covariance = followed.covariance[slot or 0, followed.best[slot or 0], LEVEL, LEVEL]
         self._unsettled[row := -1 if slot is None else slot] /= 2
-        return np.hypot(np.sqrt(np.diag(covariance)), FORM * self._unsettled[row])
+        return np.hypot(np.minimum(np.sqrt(np.diag(covariance)), _MOST_DOUBT), FORM * self._unsettled[row])
 
     def _take(self, slot: int | None, step: Step, energy: Floats, time_s: Floats, now_s: float) -> bool:
         """Put a step into its part's filter, unless it would take the gain beyond reach."""

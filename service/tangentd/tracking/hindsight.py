@@ -125,6 +125,7 @@ class Hindsight:
     def __init__(self, gains: Gains, read: Reader, span_s: Floats) -> None:
         self._gains = gains
         self._span_s = span_s
+        self._wander = gains.own.wander_in_hindsight()
         self._seen: dict[int | None, Measurement] = dict(_by_row(gains.own.filter.history).items())
         if gains.common.filter.history:
             self._seen[None] = _by_row(gains.common.filter.history)[0]
@@ -152,7 +153,7 @@ class Hindsight:
             followed, moved = gains.common.filter, gains.common.moved
             wander = int(followed.evidence[0].argmax())
         else:
-            followed, wander = gains.own.filter, gains.own.wander_in_hindsight(part)
+            followed, wander = gains.own.filter, int(self._wander[part])
             moved = wander != STILL or bool(moves)
         return _path(followed.model, wander, self._seen[part], moves, self._span_s) if moved else UNMOVED
 

@@ -5,7 +5,7 @@ Each of the curve's terms x has a rate v, which takes a random walk. Over a time
     x' = x + v t,    Var[x', v'] = (FORM FWHM)^2 / T^3 [[t^3 / 3, t^2 / 2], [t^2 / 2, t]]
 
 T is about the time in which the gain wanders by one FWHM. Nobody knows it beforehand, so one filter runs for
-each of several values, and they are weighed by how well each has predicted the measurements. The last has T
+each of several values, and the one that has lately predicted the measurements best is used. The last has T
 infinite: a gain that does not move. The state may also hold an offset for each line that is measured.
 """
 
@@ -21,6 +21,7 @@ WANDER_S = np.append(10 * 4.0 ** np.arange(7), np.inf)  # T
 STILL = len(WANDER_S) - 1
 LEVEL, RATE, OFFSETS = slice(TERMS), slice(TERMS, 2 * TERMS), slice(2 * TERMS, None)
 _LEAST_LOG_WEIGHT = -8.0  # against the best model, so that any other can soon take over
+_QUICKEST = 4.0  # in FWHM for each T
 _LONGEST_GAP = 30.0  # in units of T: by then nothing is known, and more would only cost precision
 
 
@@ -66,9 +67,12 @@ class Model:
         carry[..., offsets, offsets] = kept
         added[..., level, level] = walk * t**3 / 3
         added[..., level, rate] = added[..., rate, level] = walk * t**2 / 2
-        added[..., rate, rate] = walk * t
         added[..., offsets, offsets] = (1 - kept**2) * self._offset_variances
-        return _Belief(carry, added + jump[..., None] * np.eye(self.size))
+        added += jump[..., None] * np.eye(self.size)
+        # A rate that is far too quick for its model would run away with the level during a pause.
+        quickest = (_QUICKEST * self.unit * FORM / wander_s[..., None]) ** 2
+        added[..., rate, rate] = walk * t + np.minimum(jump[..., RATE], quickest)
+        return _Belief(carry, added)
 
 
 def _carried(belief: _Belief, carry: Floats, added: Floats) -> _Belief:
@@ -142,20 +146,19 @@ class Filter:
         self.log_weights[rows] = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG_WEIGHT)
 
     @property
-    def weights(self) -> Floats:
-        weights = np.exp(self.log_weights)
-        return weights / weights.sum(axis=1, keepdims=True)
+    def best(self) -> Ints:
+        """Each gain's likeliest model."""
+        return self.log_weights.argmax(axis=1)
 
-    def forecast(self, weights: Floats) -> Forecast:
-        mean = np.einsum("nm,nmd->nd", weights, self.mean)
-        horizon_s = np.exp(weights @ np.log(np.minimum(WANDER_S, WANDER_S[STILL - 1])))
-        return Forecast(mean[:, LEVEL], mean[:, RATE], np.fmax(self.time_s, 0), horizon_s)
+    def forecast(self, models: Ints) -> Forecast:
+        mean = self.mean[np.arange(len(models)), models]
+        return Forecast(mean[:, LEVEL], mean[:, RATE], np.fmax(self.time_s, 0), WANDER_S[models])
 
     def expected(self, row: int, time_s: float) -> _Belief:
         """One gain's state at some time, by its likeliest model."""
         best = self.log_weights[row].argmax()
         elapsed_s = np.fmax(time_s - self.time_s[row], 0)
-        step = self.model.transition(WANDER_S[best], elapsed_s, np.zeros(1), np.ones(1))
+        step = self.model.transition(WANDER_S[best], elapsed_s, np.zeros(self.model.size), np.ones(1))
         return _carried(_Belief(self.mean[row, best], self.covariance[row, best]), *step)
 
 

@@ -6,7 +6,7 @@ Only differences between channels show, so the usual channel is taken not to hav
 
 import numpy as np
 
-from tangentd.arrays import Floats, Ints
+from tangentd.arrays import Floats, Ints, Mask
 from tangentd.spectra.templates import scores_against_others
 from tangentd.tracking.curve import TERMS, Axis
 from tangentd.tracking.kalman import LEVEL, STILL, Filter, Measurement, Model
@@ -16,6 +16,7 @@ _BLOCK_EVENTS = (100, 24)  # in all, and more for each channel, that are compare
 _LEAST_WEIGHT = 1e-9
 _FIRST_FWHM = 0.25  # how far a channel may be from the rest at the start
 _MOVING_LOG_ODDS = 5.0  # against a channel that has not drifted, before its drift is corrected
+_PLAIN_LOG_ODDS = 7.0
 
 
 def information(
@@ -25,6 +26,13 @@ def information(
     first = [np.bincount(slots, gradient * column, count) for column in terms.T]
     second = [[np.bincount(slots, weight * one * other, count) for one in terms.T] for other in terms.T]
     return np.array(first, float).T, np.array(second, float).T
+
+
+def _drifting(log_likelihoods: Floats) -> Mask:
+    """By slot, from each model's likelihood. The more channels plainly drift, the less the rest must show."""
+    log_odds = log_likelihoods.max(axis=1) - log_likelihoods[:, STILL]
+    share = max(np.mean(log_odds > _PLAIN_LOG_ODDS), np.exp(-_MOVING_LOG_ODDS))
+    return log_odds > -np.log(share)
 
 
 class OwnGains:
@@ -66,7 +74,7 @@ class OwnGains:
             time_s[0]
             + np.bincount(slots, weight * (time_s - time_s[0]))[rows] / np.bincount(slots, weight)[rows]
         )
-        level = self.filter.forecast(self.filter.weights).at(rows, when_s)
+        level = self.filter.forecast(self.filter.best).at(rows, when_s)
         level -= np.median(level - self.steps[rows], axis=0)
         values, vectors = np.linalg.eigh(second[rows])
         roots = np.sqrt(np.maximum(values, 1e-9 * values[:, -1:]))
@@ -80,13 +88,11 @@ class OwnGains:
         return True
 
     @property
-    def applied_weights(self) -> Floats:
-        """The models' weights, with all on the one that does not drift unless that is plainly wrong."""
-        weights = self.filter.weights
-        still = self.filter.log_weights[:, STILL] > -_MOVING_LOG_ODDS
-        weights[still] = np.eye(STILL + 1)[STILL]
-        return weights
+    def applied_models(self) -> Ints:
+        """By slot: the model that does not drift, unless that is likely to be wrong."""
+        return np.where(_drifting(self.filter.log_weights), self.filter.best, STILL)
 
-    def wander_in_hindsight(self, slot: int) -> int:
-        """The model that best explains all of a channel's measurements."""
-        return int((self.filter.evidence[slot] + _MOVING_LOG_ODDS * np.eye(STILL + 1)[STILL]).argmax())
+    def wander_in_hindsight(self) -> Ints:
+        """By slot: the model that best explains all of its measurements."""
+        evidence = self.filter.evidence
+        return np.where(_drifting(evidence), evidence.argmax(axis=1), STILL)
