@@ -22,6 +22,7 @@ SHIFT, FWHM, COUNTS, BACKGROUND, LOW_SHARE, LOW_LENGTH, HIGH_SHARE, HIGH_LENGTH,
 
 _MOST_STEPS = 60
 _FIRST_DAMPING = 0.01
+_LEAST_DAMPING = 1e-8  # two parameters may do just the same, as in a line that fills one bin
 _SETTLED_DEVIANCE = 0.002  # a step that changes it by less moves nothing by a twentieth of its error
 
 
@@ -121,7 +122,7 @@ class LineModel:
                 curvature = (slopes * (observed + expected) / (2 * expected**2)) @ slopes.T
             if abs(gain) < _SETTLED_DEVIANCE:
                 break
-            damping = damping / 3 if gain > 0 else 10 * max(damping, _FIRST_DAMPING)
+            damping = max(damping / 3, _LEAST_DAMPING) if gain > 0 else 10 * max(damping, _FIRST_DAMPING)
             moving = np.where(downhill > 0, best[free] < high, best[free] > low) & (np.diag(curvature) > 0)
             damped = np.diag(damping * np.diag(curvature) + ~moving) + curvature * np.outer(moving, moving)
             trial = best.copy()
