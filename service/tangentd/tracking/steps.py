@@ -36,6 +36,7 @@ _KERNEL_SIGMAS = np.array([1.0, 2.5])  # for unknown peaks, narrow and broad
 _CONTINUUM_SIGMAS = 40.0
 _LEAST_PEAK = 3  # events
 _PEAK_SIGMAS = 8.0  # a doublet is one peak
+_APART = 0.03  # of their energy: nearer peaks, like any element's L-alpha and L-beta, are one witness
 _ROUNDS = 12  # of fitting a mixture
 # The next element's ions give a whole pattern of narrow lines at least this far away, by Moseley's law.
 _NEXT_ELEMENT = 0.025
@@ -148,7 +149,7 @@ class StepTest:
         if odds.onto_others > enough and len(set(array.slots[other & since])) > 1:
             return Step(change, root, first, at, shift, certain=True)
 
-        peaks = len(set(peak[moved]))
+        peaks = 1 + np.count_nonzero(np.diff(np.log(np.sort(restored[moved]))) > _APART)
         lead = max(odds.onto_known, odds.onto_lines if peaks > 2 else 0) - oddness
         ions = not (self._broad or part.reshaped) and abs(shift / at) > _NEXT_ELEMENT
         # A channel that agrees with the others has no step of its own.
