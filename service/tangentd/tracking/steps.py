@@ -36,7 +36,7 @@ _KERNEL_SIGMAS = np.array([1.0, 2.5])  # for unknown peaks, narrow and broad
 _CONTINUUM_SIGMAS = 40.0
 _LEAST_PEAK = 3  # events
 _PEAK_SIGMAS = 8.0  # a doublet is one peak
-_APART = 0.03  # of their energy: nearer peaks, like any element's L-alpha and L-beta, are one witness
+_APART = 0.03  # of their energy: nearer peaks, like any element's L-alpha and L-beta, count as one
 _ROUNDS = 12  # of fitting a mixture
 # The next element's ions give a whole pattern of narrow lines at least this far away, by Moseley's law.
 _NEXT_ELEMENT = 0.025
