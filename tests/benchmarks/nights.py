@@ -195,7 +195,8 @@ def as_events(bank, slots, time_s, measured, rng):
 
 def applied(bank, events, track, causal=False):
     """The events as `apply` would leave them, and its conditions."""
-    bank = harness.cloned(bank, int(events["channel"].max()))
+    if len(bank.channels) == 1:
+        bank = harness.cloned(bank, int(events["channel"].max()))
     drift, history = RunDrift(bank, parse_choice(track, BUILT_IN), BUILT_IN, causal), RunHistory()
     pieces = drift.follow(iter([events]), history, lambda times: np.ones(len(times), bool))
     return np.concatenate(list(pieces)), history.conditions()

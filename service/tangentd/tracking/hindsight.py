@@ -103,11 +103,11 @@ def _by_row(history: Sequence[tuple[Ints, Measurement]] | None) -> dict[int, Mea
         return {}
 
     def padded(seen: Measurement) -> Measurement:
-        spare = TERMS - seen.value.shape[1]
-        design = np.pad(seen.design, ((0, 0), (0, spare), (0, 0))) if spare else seen.design
-        return seen._replace(
-            design=design, value=np.pad(seen.value, ((0, 0), (0, spare))) if spare else seen.value
-        )
+        """With empty rows, so that a centroid's one value stacks with a step's three."""
+        if seen.value.shape[1] == TERMS:
+            return seen
+        first = np.eye(TERMS, 1)
+        return seen._replace(design=first @ seen.design, value=seen.value @ first.T)
 
     rows = np.concatenate([rows for rows, _ in history])
     parts = list(map(np.concatenate, zip(*(padded(seen) for _, seen in history), strict=True)))

@@ -22,6 +22,7 @@ from tangentd.tracking.lines import Choice, check_tracked, references
 
 EPOCH_NS = 1_000_000_000
 _LEAST_EVENTS = 24  # for a look
+_LEAST_EACH = 4  # and for each channel
 _MOST_WAITING = 1 << 20  # events, if the clock has stopped
 _SET_BACK = 3  # epochs: a clock that goes back by more has been set
 _MOVED_FWHM = 0.4  # a shift from which the user is told
@@ -151,10 +152,11 @@ class Tracker:
         """Set `_look_at`, from the epochs of the waiting events and of those that are `coming`."""
         if self._look_at != _NEVER:
             return
+        least = max(_LEAST_EVENTS, _LEAST_EACH * len(self._keys))
         waiting = [part["time_ns"] // EPOCH_NS for part in self._waiting]
-        epochs = np.concatenate([*waiting, coming[:_LEAST_EVENTS]])
-        if len(epochs) >= _LEAST_EVENTS:
-            enough = int(np.partition(epochs, _LEAST_EVENTS - 1)[_LEAST_EVENTS - 1])
+        epochs = np.concatenate([*waiting, coming[:least]])
+        if len(epochs) >= least:
+            enough = int(np.partition(epochs, least - 1)[least - 1])
             # Until its epoch is surely over, later events may bring that moment forward.
             self._look_at = enough + 2 if enough + 2 <= newest else _NEVER
 
