@@ -21,6 +21,15 @@ from tangentd.spectra.lines import LINES as CATALOGUE
 from tangentd.summary import BankWarning, Concern, warnings_of, with_warnings
 
 
+def test_channels_that_are_not_chosen_keep_their_scales_in_silence(cli, sim, tmp_path):
+    events, new = tmp_path / "events.npy", tmp_path / "new.bank"
+    np.save(events, apply_bank(sim.bank, sim.file(1)))
+    result = cli("calibrate", sim.path, events, "--lines", ",".join(LINES), "--channels", 1, "-o", new)
+    bank = load_bank(new)
+    assert not result.err and bank.provenance["rebuilt"] == [1] and not bank.provenance["not_rebuilt"]
+    np.testing.assert_array_equal(bank.channels[2].by_size.energy, sim.bank.channels[2].by_size.energy)
+
+
 @pytest.mark.parametrize(
     ("suffix", "track", "jobs"), [(".npy", (), 2), (".parquet", ("--track", "MnKa,CuKa"), 1)]
 )

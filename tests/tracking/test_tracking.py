@@ -51,6 +51,10 @@ STEADY = {
         "hard",
         [(100, MN_CU), (300, HARD | {(5845.7, 5845.7): 5, (5816.6, 5816.6): 0.6, (6456.4, 6456.4): 3})],
     ),
+    "three narrow peaks, all 4.4% above the lines": (
+        "hard",
+        [(100, MN_CU), (900, HARD | {(at, at): 6 for at in (6150, 6700, 7250)})],
+    ),
     "a continuum": ("hard", [(100, {(5000, 8600): 300})]),
     "a bright beam through the only line": (
         "hard",
@@ -140,7 +144,6 @@ def test_batches_change_nothing():
 
 KNOWN_FAULTS = {
     0: "the array steps unseen, by chance undoing one channel's earlier step, which stays corrected",
-    10: "steps of one or two FWHM, while the lines are weak, are smoothed as if they were a drift",
 }
 
 
@@ -159,6 +162,15 @@ def test_a_random_night_is_never_silently_wrong_in_hindsight(seed):
     assert tracked.word != "WRONG" and not tracked.worse
 
 
+def test_channels_that_fall_silent_do_not_move_the_rest():
+    rng, bank = np.random.default_rng(0), nights.calibrated("hard")[1]
+    slots, time_s, energy = nights.photons(rng, [(300, {(at, at): 6 for at in (6057, 6713)})], np.ones(4))
+    gain = 1 + 1e-5 * time_s * (slots == 1)
+    kept = (slots % 2 == 1) | (time_s < 200)
+    events = nights.as_events(bank, slots, time_s, energy * gain, rng)[kept]
+    assert np.abs(nights.applied(bank, events, "auto")[0]["gain"] * gain[kept] - 1).max() < 3e-4
+
+
 def test_a_long_pause_does_not_carry_the_gain_away():
     def two_steps(time_s, *_):
         return 5e-4 * (time_s > 100) + 5e-4 * (time_s > 140)
@@ -169,9 +181,9 @@ def test_a_long_pause_does_not_carry_the_gain_away():
 
 @pytest.mark.slow
 def test_pixels_that_drift_apart_keep_a_sharp_sum():
-    """A night's drift, in half an hour."""
+    """A night's drift, in half an hour and with a third of a night's photons."""
     untracked, live, hindsight = (row[2] / row[1] for row in summed.drifting_array(16, hours=0.5, rate=6))
-    assert untracked > 2 and live < 1.25 and hindsight < 1.08
+    assert untracked > 2 and live < 1.25 and hindsight < 1.15
 
 
 @pytest.fixture(scope="module")

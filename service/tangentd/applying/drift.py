@@ -74,9 +74,6 @@ class _Spans:
         self._since_s = np.where(figures != 0, np.fmin(self._since_s, now_s), np.nan)
         self._figures = figures
 
-    def forget(self) -> None:
-        self._since_s[:] = np.nan
-
     def _lasting(self, among: Mask | bool, end_s: float) -> list[tuple[int, float, float, float]]:
         slots = np.flatnonzero(among & np.isfinite(self._since_s)).tolist()
         return [(slot, self._since_s[slot], end_s, self._figures[slot]) for slot in slots]
@@ -98,6 +95,7 @@ class _Pass:
         self._tracker = tracker
         self._numbers = numbers
         self._everything = everything
+        self._present = set(np.flatnonzero(np.bincount(everything["channel"])).tolist())
         self._history = history
         self._chosen = chosen
         self._lost = _Spans(len(numbers))
@@ -123,25 +121,19 @@ class _Pass:
             self._look_back(rows)
 
     def _note(self, signs: list[Sign], time_ns: Ints) -> None:
+        signs = [sign._replace(channels=sorted(self._present.intersection(sign.channels))) for sign in signs]
+        signs = [sign for sign in signs if sign.channels]
         if signs and len(time_ns := time_ns[self._chosen(time_ns)]):
             self._history.note(signs, int(time_ns.min()), int(time_ns.max()))
 
     def _remember(self, now_s: float) -> None:
         self._lost.update(self._tracker.lost.astype(float), now_s)
-        if self._tracker.gains.jumped_s.min() == now_s:
-            self._unsure.forget()  # since hindsight mends what has just been settled
         self._unsure.update(self._tracker.unsure_shift[:1], now_s)
 
     def _look_back(self, rows: Ints) -> None:
         if not len(rows):
             return
         time_s = self._everything["time_ns"][rows] / 1e9
-        gains = self._tracker.gains
-        # Once the gain is known to move, hindsight follows every shift that is too small to be a step.
-        followed = gains.common.moved * gains.common.reach_ev
-        for _, start_s, end_s, shift in (span for span in self._unsure.all() if abs(span[3]) > followed):
-            times_ns = (1e9 * np.linspace(start_s, min(end_s, time_s[-1]), 100)).astype(np.int64)
-            self._note(unsure_signs(self._numbers, np.full(len(self._numbers), shift)), times_ns)
         slots = np.searchsorted(self._numbers, self._everything["channel"][rows])
         order = np.argsort(slots, kind="stable")
         by_slot = np.split(order, np.searchsorted(slots[order], np.arange(1, len(self._numbers))))
@@ -154,13 +146,24 @@ class _Pass:
             telling = is_telling(events)
             return slots[among[telling]], time_s[among[telling]], events["energy"][telling].astype(float)
 
-        found = Hindsight(gains, read, np.array([time_s.min() - 1, time_s.max()]))
+        found = Hindsight(self._tracker.gains, read, np.array([time_s.min() - 1, time_s.max()]))
+        self._note_unsure(found, time_s[-1])
         lost = self._lost.all()
         for slot, among in enumerate(by_slot):
             spans = [span[1:3] for span in lost if span[0] == slot]
             if len(among) and (spans or found.moved(slot)):
                 events = np.array(self._everything[rows[among]])
                 self._everything[rows[among]] = self._mended(slot, events, found, spans)
+
+    def _note_unsure(self, found: Hindsight, last_s: float) -> None:
+        """Tell of the shifts that might have been the gain's, except where hindsight has followed them."""
+        gains = self._tracker.gains
+        for _, start_s, end_s, shift in self._unsure.all():
+            time_s = np.linspace(start_s, min(end_s, last_s), 100)
+            followed = found.common.at(time_s) @ gains.common.terms.T * gains.references.energy
+            left = np.abs(followed).max(axis=1) < abs(shift) / 2
+            signs = unsure_signs(self._numbers, np.full(len(self._numbers), shift))
+            self._note(signs, (1e9 * time_s[left]).astype(np.int64))
 
     def _mended(
         self, slot: int, events: Events, found: Hindsight, lost: Sequence[tuple[float, float]]

@@ -1,7 +1,7 @@
 """`calibrate`: a bank's own events, made ready for `make_scale`, which gives its pulse models new scales."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -178,8 +178,8 @@ def rescale(earlier: ChannelFilter, events: _Events, settings: Settings, sound_o
     usable &= (size > 0) & (size <= 1)
     if (count := int(usable.sum())) < MIN_PULSES:
         raise BuildError(
-            f"too few events: {count} are usable, and {MIN_PULSES} are needed; if most are flagged, "
-            "the pulse shape has changed, so build again"
+            f"too few events: {count} are usable, and {MIN_PULSES} are needed. If the channel has many "
+            "events that are flagged, its pulses' shape may have changed, and it must be built again"
         )
     size = size[usable]
     baselines = events["baseline"][usable]
@@ -300,9 +300,11 @@ def rescale_bank(
     jobs: int = 1,
     progress: Callable[[int, int], object] = lambda *_: None,
     sound_only: bool = False,
+    channels: Collection[int] | None = None,
 ) -> Bank:
-    """The provenance says how far each scale `moved`, or why the channel keeps the one that it had."""
-    built, failed = rescale_channels(bank, events, settings, jobs, progress, sound_only)
+    """The provenance says how far each scale `moved`, or why one of the `channels` keeps the one it had."""
+    chosen = dataclasses.replace(bank, channels={n: bank.channels[n] for n in channels or bank.channels})
+    built, failed = rescale_channels(chosen, events, settings, jobs, progress, sound_only)
     provenance = {key: value for key, value in bank.provenance.items() if key != "previous"} | {
         "version": __version__,
         "lines": [{"name": line.name, "energy": line.energy} for line in settings.lines],

@@ -53,6 +53,7 @@ def add_commands(commands: Commands) -> None:
         "-o", "--output", type=Path, required=True, metavar="NEW", help="the bank to write; it must not exist"
     )
     arguments.add_states(parser, "use")
+    arguments.add_channels(parser, "calibrate only these; the others keep their scales")
     add("--sound-only", action="store_true", help="a channel with doubts keeps its earlier scale")
     add_scale_options(parser)
 
@@ -114,6 +115,7 @@ def _calibrate(options: Options) -> None:
             f"{options.output} exists: banks are kept, so that each event's can still be found"
         )
     bank = load_bank(options.bank)
+    channels = _chosen(bank, options.channels)
     catalogue = read_catalogue(options.line_file)
     settings = Settings(
         catalogue.parse_list(options.lines),
@@ -127,7 +129,7 @@ def _calibrate(options: Options) -> None:
     )
     display.warn(*source.warnings())
     with display.progress("Calibrating channels") as advance:
-        bank = rescale_bank(bank, events, settings, options.jobs, advance, options.sound_only)
+        bank = rescale_bank(bank, events, settings, options.jobs, advance, options.sound_only, channels)
     _save(bank, options)
 
 

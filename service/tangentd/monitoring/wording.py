@@ -91,9 +91,8 @@ KINDS = {
     ),
     "gain_changed": Kind(
         CRITICAL,
-        "the gain has changed on channels {channels}, by about {detail:+.1%} as the pulses' shapes show. "
-        "Those "
-        "that no longer fit their model are flagged: calibrate again",
+        "the gain has changed on channels {channels}, at worst by about {detail:+.1%}, as the pulses' shapes "
+        "show. Those that no longer fit their model are flagged: calibrate again",
     ),
     # Each channel beside the others
     "channels_misaligned": Kind(
@@ -124,9 +123,8 @@ KINDS = {
     ),
     "gain_jumped": Kind(
         WARNING,
-        "tracking has just corrected channels {channels} by up to {detail:+.1f} eV, so the events before "
-        "that "
-        "may be off by as much",
+        "the gain of channels {channels} has just jumped, by up to {detail:+.1f} eV. Tracking has "
+        "corrected it, but the events before that may be off by as much",
     ),
     "scale_unsure": Kind(
         WARNING,

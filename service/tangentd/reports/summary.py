@@ -66,7 +66,7 @@ def _measured(medians: list[LineMedians]) -> str:
                 f"{tangent:.2f} +- {line['fwhm_observed_error']:.2f} eV, against the optimal filter's "
                 f"{optimal:.2f} +- {line['fwhm_observed_optimal_error']:.2f} eV."
             )
-    return "The two filters' widths were not measured: that needs a narrow line, or one of known shape."
+    return "The two filters' widths were not compared: that needs a build, with a line of known shape."
 
 
 def _predicted_gain(line: LineMedians) -> float:

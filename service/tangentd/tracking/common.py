@@ -43,7 +43,6 @@ class CommonGain:
         self.moved = False  # whether the gain is known to have
         # A line that is further off than this needs a step.
         self._reach = np.maximum(axis.fwhm(energy), BEYOND_CHEMISTRY * self._chemistry)
-        self.reach_ev = float(np.min(self._reach * energy))
         self._design = np.hstack([self.terms, 0 * self.terms, np.eye(len(energy))])
         # By line and cell: events, and the sums of their times and of the corrections that they were given.
         self._windows = np.zeros((3, len(energy), BINS))

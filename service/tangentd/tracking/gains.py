@@ -20,6 +20,7 @@ _SEARCHED = 160  # of a channel's latest events, or of the array's
 _POOLED = 1024  # of the array's latest events, that are kept; and a look adds at most an eighth of those
 _MOST_SEARCHES = 8  # at one look, besides those that find a step
 _MOST_STEPS = 40
+_RECENT_S = 60.0
 _MOST_DOUBT = 0.01 * FORM  # after a long pause, a freer curve could bring any peaks onto the lines
 _STEP_PHOTONS = 20  # a step is placed no better than by so many, since chemistry may have moved the lines too
 
@@ -56,7 +57,7 @@ class Gains:
         self.steps: list[FoundStep] | None = None  # a list, if they are wanted for hindsight
         self.confirmed_s = np.full(count, np.nan)  # when the gain was last measured
         self.unsure = 0.0  # in eV: a peak's shift from a line, if it may be a step of the common gain
-        self.jump = np.zeros(count)  # in eV: the last step, and when it was found
+        self.jump = np.zeros(count)  # in eV: the last steps, and when they were found
         self.jumped_s = np.full(count, -np.inf)
         self.usual_energies = references.energy[[0, -1]]  # between which most of the latest events lie
         self._unsettled = np.zeros(count + 1)  # the size of each slot's last step, and of the array's
@@ -74,6 +75,10 @@ class Gains:
         self.applied = Curves(
             self._curves.common if self.common.moved else unmoved, own.forecast(self.own.applied_models)
         )
+
+    def recent_jump(self, now_s: float) -> Floats:
+        """In eV: the sum of the steps that each slot has just taken."""
+        return self.jump * (np.abs(now_s - self.jumped_s) < _RECENT_S)
 
     def keep_history(self) -> None:
         """From now on, keep what `hindsight` needs."""
@@ -167,8 +172,8 @@ class Gains:
         self._unsettled[-1 if slot is None else slot] = np.abs(step.change).max()
         self.own.restart(slot)
         self._channels.restart(slots)
+        self.jump[slots] = self.recent_jump(now_s)[slots] + step.shift
         self.confirmed_s[slots] = self.jumped_s[slots] = now_s
-        self.jump[slots] = step.shift
         if self.steps is not None:
             restored = energy * np.exp(-self.axis.log_error(step.change, energy))
             self.steps.append(FoundStep(slot, when_s, step.change, restored))

@@ -157,12 +157,16 @@ class Hindsight:
             moved = wander != STILL or bool(moves)
         return _path(followed.model, wander, self._seen[part], moves, self._span_s) if moved else UNMOVED
 
+    @property
+    def common(self) -> Path:
+        return self._paths.get(None, UNMOVED)
+
     def moved(self, slot: int) -> bool:
         return any(self._paths.get(part, UNMOVED) is not UNMOVED for part in (None, slot))
 
     def at(self, slots: Ints, time_s: Floats) -> Floats:
         """(n, TERMS): some events' curves."""
-        x = self._paths.get(None, UNMOVED).at(time_s)
+        x = self.common.at(time_s)
         order = np.argsort(slots, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(slots[order])) + 1):
             x[rows] += self._paths.get(int(slots[rows[0]]), UNMOVED).at(time_s[rows])

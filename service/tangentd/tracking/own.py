@@ -42,6 +42,7 @@ class OwnGains:
         self._axis = axis
         self.filter = Filter(Model(axis.unit, _FIRST_FWHM), count)
         self.steps = np.zeros((count, TERMS))  # the sum of each one's
+        self._drifts = np.full((count, TERMS), np.nan)  # apart from those, when each was last compared
         self._waiting: list[Floats] = []
 
     def add(self, slots: Ints, energy: Floats, time_s: Floats) -> None:
@@ -75,7 +76,9 @@ class OwnGains:
             + np.bincount(slots, weight * (time_s - time_s[0]))[rows] / np.bincount(slots, weight)[rows]
         )
         level = self.filter.forecast(self.filter.best).at(rows, when_s)
-        level -= np.median(level - self.steps[rows], axis=0)
+        # A channel that has fallen silent still counts, or the usual channel would change with it.
+        self._drifts[rows] = level - self.steps[rows]
+        level -= np.median(self._drifts[np.isfinite(self._drifts[:, 0])], axis=0)
         values, vectors = np.linalg.eigh(second[rows])
         roots = np.sqrt(np.maximum(values, 1e-9 * values[:, -1:]))
         design = np.zeros((len(rows), TERMS, 2 * TERMS))

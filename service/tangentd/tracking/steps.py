@@ -229,6 +229,8 @@ class StepTest:
         here, there = self.cells(energy), self.cells(restored)
         unmoved = [self._families[:, here], theirs[here]]
         known = [self._families[:, there], theirs[there], self._spectrum(before)[there]]
-        mixtures = unmoved, [theirs[there]], known, [known[0], unknown], [*unmoved, unknown], [theirs[here]]
+        # A peak that is taken for a known line must have that line's shape.
+        beside = [known[0], unknown * (self._known[there] < self._flat)]
+        mixtures = unmoved, [theirs[there]], known, beside, [*unmoved, unknown], [theirs[here]]
         likelihoods = np.array([_log_likelihood(np.vstack([*parts, continuum])) for parts in mixtures])
         return _Odds(*(likelihoods[1:] - likelihoods[0]))

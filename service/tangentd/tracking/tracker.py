@@ -32,7 +32,6 @@ _HOLDING_S = 15.0
 _HOLDING_EVENTS = (500, 2000)  # the second is for lines that come in bursts, as from a pulsed source
 _BURST_MEMORY = 0.97  # of the longest wait for a line, from one look that sees one to the next
 _UNSURE_S = 15.0  # a shift that is settled sooner is not told
-_JUMP_TOLD_S = 60.0
 _NEVER = np.iinfo(np.int64).max
 # A changed gain gives these flags, so events that have no other still show the lines.
 _TELLING = Flag.GAIN_CHANGED | Flag.OUT_OF_RANGE
@@ -274,5 +273,5 @@ class Tracker:
             scale_wrong=over_fwhm & (not self.corrects),
             gain_unknown=self.lost,
             unsure_shift=self.unsure_shift,
-            gain_jump=gains.jump * (np.abs(self._now_s - gains.jumped_s) < _JUMP_TOLD_S) * self.corrects,
+            gain_jump=gains.recent_jump(self._now_s) * self.corrects,
         )
