@@ -101,7 +101,8 @@ def test_real_channels_of_different_geometry_in_one_batch(kernel, nsls2, bessy, 
     width, slots = max(rows.shape[1] for rows in samples), np.repeat(range(3), list(map(len, samples)))
     padded = [np.pad(rows, ((0, 0), (0, width - rows.shape[1]))) for rows in samples]
     order = np.argsort(np.concatenate([np.arange(len(rows)) for rows in samples]), kind="stable")
-    channels = [dataclasses.replace(*run.bank.channels.values(), channel=n) for n, run in enumerate(runs)]
+    banks = nsls2.bank, bessy.bank, build_bank(aps.pulses, aps.noise, aps.lines, energy_range=(510, 625))
+    channels = [dataclasses.replace(*bank.channels.values(), channel=n) for n, bank in enumerate(banks)]
     records = Records(np.concatenate(headers), np.concatenate(padded))[order]
     assert len(assert_agree(kernel, channels, records, slots[order])) > 680
 

@@ -128,6 +128,8 @@ class LiveTable:
                 slices[rows] = own[0] + np.searchsorted(
                     self.first_ns[own[0] + 1 : own[1]], times[rows], "right"
                 )
+        # A gap that is longer than its slice spans a pause, and would hide that a source is pulsed.
+        gaps[gaps * self._usual.record_s * 1e9 > np.append(self.end_ns - self.first_ns, 0)[slices]] = np.inf
         cells, places = np.unique(slices * self._width + columns % self._width, return_inverse=True)
         sums = dead_time.tally(places, len(cells), flags, column(piece, "grade"), gaps)
         if counted is not None:
