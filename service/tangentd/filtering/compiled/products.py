@@ -14,7 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 TILE_ROWS = 3
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+# Without AVX-512, a store under a mask is slow, at least on AMD processors.
+_MASKS_ARE_QUICK = bool(binding.get_host_cpu_features().get("avx512f"))
+LANES = 16 if _MASKS_ARE_QUICK else 8
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
 _INTS = ir.VectorType(_INT, LANES)
@@ -47,8 +49,22 @@ class _Matrix:
         return _call(self._builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, arguments)
 
     def store(self, row: Any, column: Any, values: Any) -> None:
-        arguments = [values, *self._vector_at(row, column)]
-        _call(self._builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), arguments)
+        build = self._builder
+        address, alignment, within = self._vector_at(row, column)
+        if _MASKS_ARE_QUICK:
+            _call(
+                build,
+                f"llvm.masked.store.v{LANES}f32.p0",
+                ir.VoidType(),
+                [values, address, alignment, within],
+            )
+            return
+        left = build.sub(self.columns, column)
+        with build.if_else(build.icmp_signed(">=", left, left.type(LANES))) as (whole, part):
+            with whole:
+                build.store(values, address, align=4)
+            with part, _every(build, 1, left) as (lane, _):
+                build.store(build.extract_element(values, lane), self.place(row, build.add(column, lane)))
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], fastmath: tuple[str, ...] = ()) -> Any:
